@@ -12,7 +12,7 @@ import xarray as xr
 from scipy import stats
 
 import pymc_reweight as pmr
-from pymc_reweight.diagnostics.divergence import cumulative_jensen_shannon
+from pymc_reweight.results.divergence import cumulative_jensen_shannon
 
 from .common import in_fresh_process, peak_megabytes, show, timed
 from .weights_speed import eight_schools, nuts, refit_seconds

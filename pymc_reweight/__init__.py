@@ -8,9 +8,6 @@ from .reporting import UnreliableWeightsWarning
 if TYPE_CHECKING:
     from . import proposals as proposals
     from . import weights as weights
-    from .diagnostics.report import diagnose as diagnose
-    from .diagnostics.report import summary as summary
-    from .diagnostics.verdict import Diagnostics as Diagnostics
     from .execution import Checkpoint as Checkpoint
     from .filling.design import Design as Design
     from .filling.design import fill_space as fill_space
@@ -20,6 +17,9 @@ if TYPE_CHECKING:
     from .plots.degeneracy import plot_spectrum as plot_spectrum
     from .plots.degeneracy import plot_weights as plot_weights
     from .plots.shift import plot_shift as plot_shift
+    from .results.report import diagnose as diagnose
+    from .results.report import summary as summary
+    from .results.verdict import Diagnostics as Diagnostics
     from .retarget.marginals import match_marginals as match_marginals
     from .retarget.power import power_scale as power_scale
     from .retarget.prior_grid import sensitivity as sensitivity
@@ -46,9 +46,9 @@ _HOMES = {
     "expectation": "sampling.integrals",
     "rare_event": "sampling.integrals",
     "sample_importance": "sampling.posterior",
-    "Diagnostics": "diagnostics.verdict",
-    "diagnose": "diagnostics.report",
-    "summary": "diagnostics.report",
+    "Diagnostics": "results.verdict",
+    "diagnose": "results.report",
+    "summary": "results.report",
     "change_prior": "retarget.priors",
     "with_priors": "retarget.priors",
     "match_marginals": "retarget.marginals",

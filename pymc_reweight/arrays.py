@@ -82,3 +82,11 @@ def row_blocks(rows: int, width: int, elements: int = 2**21) -> list[slice]:
     """Slices of `rows` rows of `width` values, each with at most about `elements` values."""
     step = max(1, elements // max(width, 1))
     return [slice(start, min(start + step, rows)) for start in range(0, rows, step)]
+
+
+def kish_ess(weights: Array) -> float:
+    return float(weights.sum() ** 2 / np.square(weights).sum())
+
+
+def library_of(target: Any) -> str:
+    return type(target).__module__.split(".")[0]

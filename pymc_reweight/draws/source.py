@@ -10,8 +10,8 @@ import numpy as np
 import xarray as xr
 
 from ..arrays import Array, as_floats, suggestion
+from ..targets.samples import Layout, by_label
 from .container import SAMPLE_DIMS, groups_of, with_chain_and_draw
-from .samples import Layout, by_label
 
 FORMAT_VERSION = 1
 WEIGHTED = "weighted_"

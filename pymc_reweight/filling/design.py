@@ -9,12 +9,12 @@ import numpy as np
 import xarray as xr
 
 from ..arrays import Array, Seed, as_floats, require_choice, require_count, require_finite
-from ..diagnostics.verdict import Diagnostics, html_table, text_table
 from ..draws.container import single_chain
-from ..draws.weighting import Weighting
 from ..execution import Checkpoint, Runner
 from ..reporting import Progress, warn
-from ..sampling.history import adaptation_group, fresh_result
+from ..results.history import adaptation_group, fresh_result
+from ..results.verdict import Diagnostics, html_table, text_table
+from ..results.weighting import Weighting
 from .rounds import SHORTFALL_LIMIT, Filler, Tuning
 from .simulator import Failures, Simulator
 

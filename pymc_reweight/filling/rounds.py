@@ -11,9 +11,8 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy import stats
 
-from ..arrays import Array, as_floats, require_count
+from ..arrays import Array, as_floats, kish_ess, require_count
 from ..reporting import Progress
-from ..weights.container import kish_ess
 from ..weights.resampling import systematic_resample
 from .perturbation import Perturbation, local_widths
 from .selection import inclusion_chances, neighbour_volumes, spread_selection

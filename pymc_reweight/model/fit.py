@@ -9,11 +9,11 @@ import numpy as np
 import xarray as xr
 
 from ..arrays import Array
+from ..backends.batched import BatchedFunction
 from ..draws.container import SAMPLE_DIMS
 from ..draws.lazy import rows_on_demand
-from ..draws.samples import by_label
 from ..draws.source import WEIGHTED, Draws
-from .batched import BatchedFunction
+from ..targets.samples import by_label
 from .graph import ModelGraph, resolve_model
 from .swap import layout_of, swap_priors
 from .transforms import bounds
@@ -32,7 +32,7 @@ class Fit:
 
     @staticmethod
     def of(draws: Draws, model: Any) -> "Fit":
-        from .bambi_fit import BambiFit, is_bambi
+        from ..adapters.bambi import BambiFit, is_bambi
 
         if is_bambi(model):
             return BambiFit(draws, model)

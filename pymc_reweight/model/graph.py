@@ -1,22 +1,19 @@
 """A model's log-density terms and Deterministics, as graphs of its variables' own values."""
 
-import hashlib
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pymc as pm
-import pytensor.tensor as pt
 import xarray as xr
 from pymc.logprob.basic import conditional_logp
-from pymc.pytensorf import constant_fold
-from pytensor.graph.replace import clone_replace
-from pytensor.graph.rewriting.utils import rewrite_graph
-from pytensor.graph.traversal import ancestors, explicit_graph_inputs, toposort
 
 from ..arrays import Array, suggestion
-from .batched import BatchedFunction, evaluate_constant, without_compiler
+from ..backends.batched import BatchedFunction
+from ..backends.flags import without_compiler
+from ..backends.graphs import lowered, placeholder, substitute, total
+from ..backends.shapes import evaluate_constant
 
 
 def resolve_model(model: Any) -> Any:
@@ -28,60 +25,6 @@ def resolve_model(model: Any) -> Any:
     if not hasattr(model, "free_RVs"):
         raise TypeError(f"model must be a PyMC model, not {type(model).__name__}.")
     return model
-
-
-def substitute(outputs: Sequence[Any], replacements: Mapping[Any, Any]) -> list[Any]:
-    """New graphs with the replacements made all at once. The originals are left alone."""
-    memo = dict(replacements)
-    for node in toposort(outputs, blockers=list(memo)):
-        if any(variable in memo for variable in node.inputs):
-            inputs = [memo.get(variable, variable) for variable in node.inputs]
-            for old, new in zip(node.outputs, node.clone_with_new_inputs(inputs, False).outputs):
-                memo.setdefault(old, new)
-    return [memo.get(output, output) for output in outputs]
-
-
-def bind(outputs: Sequence[Any], inputs: Mapping[str, Any]) -> list[Any]:
-    """`outputs` with other graphs in place of the inputs of these names."""
-    return substitute(outputs, {root: inputs[root.name] for root in explicit_graph_inputs(outputs)})
-
-
-def has_named_dims(variable: Any) -> bool:
-    """Whether this is a `pymc.dims` variable."""
-    return hasattr(variable.type, "dims")
-
-
-def placeholder(like: Any, name: str) -> Any:
-    plain = pt.TensorType(like.type.dtype, like.type.shape)(name)
-    return with_named_dims(plain, like) if has_named_dims(like) else plain
-
-
-def with_named_dims(plain: Any, like: Any) -> Any:
-    from pytensor.xtensor import as_xtensor
-
-    return as_xtensor(plain, dims=like.type.dims)
-
-
-def lowered(outputs: Sequence[Any]) -> list[Any]:
-    """The graphs in plain tensor operations."""
-    if not any(map(has_named_dims, ancestors(outputs))):
-        return list(outputs)
-    plain = [output.values if has_named_dims(output) else output for output in outputs]
-    with without_compiler():
-        return list(rewrite_graph(clone_replace(plain), include=("lower_xtensor",)))
-
-
-def shape_of(variable: Any) -> tuple[int, ...]:
-    if None not in variable.type.shape:
-        return tuple(variable.type.shape)
-    with without_compiler():
-        lengths = constant_fold(tuple(lowered([variable])[0].shape), raise_not_constant=False)
-    return tuple(map(int, evaluate_constant(*map(pt.as_tensor, lengths))))
-
-
-def total(terms: Iterable[Any]) -> Any:
-    zero = pt.zeros((), dtype="float64")
-    return pt.add(zero, *sums) if (sums := [term.sum() for term in terms]) else zero
 
 
 class ModelGraph:
@@ -215,35 +158,3 @@ class ModelGraph:
             }
             arrays[name] = xr.DataArray(values, coords, dims)
         return xr.Dataset(arrays)
-
-
-def same_computation(first: Any, second: Any) -> bool:
-    """Whether two graphs apply the same operations to equal data and like-named inputs."""
-    numbers: dict[Any, int] = {}
-
-    def number(output: Any) -> int:
-        known: dict[Any, int] = {}
-
-        def of(variable: Any) -> int:
-            if variable not in known:
-                known[variable] = numbers.setdefault(_identity(variable), len(numbers))
-            return known[variable]
-
-        for node in toposort([output]):
-            inputs = tuple(map(of, node.inputs))
-            for i, variable in enumerate(node.outputs):
-                known[variable] = numbers.setdefault((node.op, i, inputs), len(numbers))
-        return of(output)
-
-    return number(first) == number(second)
-
-
-def _identity(root: Any) -> Any:
-    value = (
-        root.get_value(borrow=True) if hasattr(root, "get_value") else getattr(root, "data", root)
-    )
-    if value is root:
-        return root.name
-    if isinstance(value, np.ndarray | np.generic):
-        return value.dtype.str, value.shape, hashlib.sha256(value.tobytes()).digest()
-    return repr(value) if value is None or isinstance(value, slice) else id(value)

@@ -7,8 +7,10 @@ import pymc as pm
 from pymc.distributions.shape_utils import change_dist_size
 from pytensor.graph.traversal import ancestors
 
-from .batched import BatchedFunction, without_compiler
-from .graph import ModelGraph, shape_of
+from ..backends.batched import BatchedFunction
+from ..backends.flags import without_compiler
+from ..backends.shapes import shape_of
+from .graph import ModelGraph
 from .transforms import bounds, is_ordered, is_truncated, links
 
 _PRIOR_DRAWS = 2**20

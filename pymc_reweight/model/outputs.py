@@ -11,9 +11,11 @@ from pytensor.gradient import NullTypeGradError
 from pytensor.graph.traversal import explicit_graph_inputs
 
 from ..arrays import Array, suggestion
+from ..backends.batched import BatchedFunction
+from ..backends.flags import without_compiler
+from ..backends.shapes import shape_of
 from ..weights.sample_density import reference_points
-from .batched import BatchedFunction, without_compiler
-from .graph import ModelGraph, shape_of
+from .graph import ModelGraph
 from .prior_map import PriorMap
 from .transforms import bounds, is_ordered, surface
 

@@ -12,11 +12,14 @@ from pytensor.graph.traversal import explicit_graph_inputs
 from scipy import special, stats
 
 from ..arrays import Array
+from ..backends.batched import BatchedFunction
+from ..backends.flags import without_compiler
+from ..backends.graphs import bind, has_named_dims, lowered, placeholder, total
+from ..backends.shapes import shape_of
 from ..draws.container import single_chain
 from ..reporting import warn
-from ..weights.quantiles import bisect
-from .batched import BatchedFunction, without_compiler
-from .graph import ModelGraph, bind, has_named_dims, lowered, placeholder, shape_of, total
+from ..targets.quantiles import bisect
+from .graph import ModelGraph
 from .normalisation import log_prior_mass
 from .transforms import is_ordered, is_truncated
 

@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array
+from ..backends.batched import BatchedFunction
+from ..backends.graphs import total
 from ..draws.lazy import read_rows
-from .batched import BatchedFunction
 from .fit import Fit
-from .graph import ModelGraph, total
+from .graph import ModelGraph
 from .unconstrained import Coordinates
 
 # Samplers that update variables in turn store an `lp` from the middle of a sweep.

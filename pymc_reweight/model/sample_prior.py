@@ -11,10 +11,10 @@ import numpy as np
 import pytensor.tensor as pt
 
 from ..arrays import Array
+from ..backends.batched import BatchedFunction
+from ..targets.black_box import ArrayFunction, custom_distribution
+from ..targets.foreign import Prior, interval_transform
 from ..weights.sample_density import SampleDensity
-from .batched import BatchedFunction
-from .black_box import ArrayFunction, custom_distribution
-from .foreign import Prior, interval_transform
 from .graph import ModelGraph
 from .transforms import bounds, is_ordered, links, surface
 

@@ -20,11 +20,13 @@ from pymc.util import UNSET
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor.random.type import RandomType
 
-from ..draws.samples import Layout, read_samples, target_items
-from ..weights.laws import is_distribution
-from .batched import without_compiler
-from .foreign import Prior, as_prior, scratch_model
-from .graph import ModelGraph, has_named_dims, lowered, shape_of, with_named_dims
+from ..backends.flags import without_compiler
+from ..backends.graphs import has_named_dims, lowered, with_named_dims
+from ..backends.shapes import shape_of
+from ..targets.foreign import Prior, as_prior, scratch_model
+from ..targets.laws import is_distribution
+from ..targets.samples import Layout, read_samples, target_items
+from .graph import ModelGraph
 from .sample_prior import central_value, chart_of, joint_log_density, prior_from_samples
 from .transforms import default_transform, is_ordered, is_truncated, links
 

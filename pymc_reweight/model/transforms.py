@@ -6,7 +6,8 @@ import numpy as np
 import pytensor.tensor as pt
 from pymc.distributions.transforms import _default_transform
 
-from .graph import ModelGraph, has_named_dims
+from ..backends.graphs import has_named_dims
+from .graph import ModelGraph
 
 _FIXED_BOUNDS = {
     "log": (0.0, np.inf),

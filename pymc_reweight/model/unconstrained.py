@@ -13,9 +13,12 @@ from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors, explicit_graph_inputs
 
 from ..arrays import Array
+from ..backends.batched import BatchedFunction
+from ..backends.flags import without_compiler
+from ..backends.graphs import bind, lowered, placeholder, substitute, total
+from ..backends.shapes import shape_of
 from ..execution import Runner
-from .batched import BatchedFunction, without_compiler
-from .graph import ModelGraph, bind, lowered, placeholder, shape_of, substitute, total
+from .graph import ModelGraph
 
 
 class Coordinates:

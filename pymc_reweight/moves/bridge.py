@@ -12,10 +12,10 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy.special import logsumexp, ndtri
 
-from ..arrays import Array
+from ..arrays import Array, kish_ess
 from ..reporting import Progress
 from ..weights.autocorrelation import relative_efficiency
-from ..weights.container import kish_ess, normalise
+from ..weights.container import normalise
 from ..weights.pareto import fit_tail
 from ..weights.resampling import systematic_resample, tempering_power
 from .markov import CrankNicolson, Hamiltonian, discrete_sweep

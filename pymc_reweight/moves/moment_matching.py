@@ -12,9 +12,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from ..arrays import Array
+from ..arrays import Array, kish_ess
 from ..reporting import Progress
-from ..weights.container import kish_ess, normalise
+from ..weights.container import normalise
 from ..weights.resampling import tempering_power
 from .particles import BudgetExhausted, Evaluator, tempered
 

@@ -7,8 +7,8 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from ..diagnostics.verdict import Diagnostics
 from ..draws.container import draws_of, groups_of
+from ..results.verdict import Diagnostics
 
 MOST_PANELS = 40
 Size = tuple[float, float] | None

@@ -10,9 +10,9 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from ..arrays import suggestion
-from ..diagnostics.report import column_blocks, labels_of
 from ..draws.container import draws_of
 from ..draws.source import Draws
+from ..results.report import column_blocks, labels_of
 from .canvas import Size, literal, panels, shared_legend
 
 _MOST_PAIRS = 6

@@ -3,8 +3,7 @@
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
-from ..arrays import Array
-from ..weights.container import kish_ess
+from ..arrays import Array, kish_ess
 
 _BINS = 512
 

@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from ..diagnostics.report import diagnose
-from ..diagnostics.verdict import PARETO_K_LIMIT
 from ..draws.container import draws_of
 from ..draws.source import Draws
-from ..draws.weighting import stored_sample, stored_weighting
 from ..proposals.spectrum import ell
+from ..results.report import diagnose
+from ..results.verdict import PARETO_K_LIMIT
+from ..results.weighting import stored_sample, stored_weighting
 from ..weights.pareto import fit_tail
 from .canvas import Size, adaptation_of, panels, shared_legend, verdict_title, whole_ticks
 

@@ -7,12 +7,12 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ..arrays import Array, require_choice
-from ..diagnostics.report import column_blocks, diagnose, labels_of
-from ..draws.baseline import TARGET_LEVELS, baseline_of
 from ..draws.container import draws_of
 from ..draws.source import Draws
-from ..draws.weighting import stored_sample
 from ..reporting import warn
+from ..results.baseline import TARGET_LEVELS, baseline_of
+from ..results.report import column_blocks, diagnose, labels_of
+from ..results.weighting import stored_sample
 from . import curves
 from .canvas import (
     MOST_PANELS,

@@ -7,8 +7,8 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import logsumexp
 
-from ..arrays import Array
-from ..weights.container import kish_ess, normalise
+from ..arrays import Array, kish_ess
+from ..weights.container import normalise
 from .base import Proposal
 
 Fitter = Callable[[Array, Array], Proposal]

@@ -8,8 +8,7 @@ from numpy.typing import ArrayLike
 from scipy.linalg import solve_triangular
 from scipy.special import gammaln
 
-from ..arrays import Array, Seed, require_choice, require_count
-from ..weights.container import kish_ess
+from ..arrays import Array, Seed, kish_ess, require_choice, require_count
 from .base import as_rows, weighted_points
 from .spectrum import Spectrum, eigenpairs, ell, gap_rank, held_out_variances, stands_out
 

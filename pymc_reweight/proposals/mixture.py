@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..arrays import Array, Seed, as_probabilities, require_count
-from ..weights.container import kish_ess, log_of
+from ..arrays import Array, Seed, as_probabilities, kish_ess, require_count
+from ..weights.container import log_of
 from ..weights.resampling import systematic_resample
 from .base import Proposal, weighted_points
 from .gaussian import LowRankGaussian

@@ -9,8 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Array
-from ..weights.container import kish_ess
+from ..arrays import Array, kish_ess
 
 _FOLDS = 5
 

@@ -8,8 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..arrays import Array
-from ..weights.container import kish_ess
+from ..arrays import Array, kish_ess
 from .gaussian import LowRankGaussian
 from .mixture import Cluster, Mixture, clusters
 from .spectrum import Spectrum

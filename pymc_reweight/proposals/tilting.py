@@ -7,9 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import stats
 
-from ..arrays import Array, Seed, as_floats
-from ..weights.container import kish_ess
-from ..weights.laws import is_discrete, scipy_parameters
+from ..arrays import Array, Seed, as_floats, kish_ess
+from ..targets.laws import is_discrete, scipy_parameters
 from .base import as_rows, weighted_points
 
 # The member of the family whose mean is m above `loc`, given the original's parameters.

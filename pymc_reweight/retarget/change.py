@@ -8,9 +8,11 @@ import numpy as np
 from pytensor.graph.traversal import ancestors
 
 from ..arrays import Array
-from ..model.batched import BatchedFunction
+from ..backends.batched import BatchedFunction
+from ..backends.graphs import same_computation, total
+from ..backends.shapes import shape_of
 from ..model.fit import Fit
-from ..model.graph import ModelGraph, same_computation, shape_of, total
+from ..model.graph import ModelGraph
 from ..model.normalisation import Unnormalised, log_prior_mass
 from ..model.provenance import require_same_data
 from ..model.support import has_wider_support, reaches_further, require_same_surface

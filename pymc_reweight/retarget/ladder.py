@@ -6,10 +6,10 @@ import numpy as np
 from scipy.special import logsumexp
 
 from ..arrays import require_count
-from ..draws.weighting import Weighting
 from ..model.fit import Fit
-from ..model.marginals import pymc_law
 from ..reporting import Progress
+from ..results.weighting import Weighting
+from ..targets.marginals import pymc_law
 from ..weights.sample_density import ESTIMATORS
 from .change import Change
 from .matching import Block, Matcher, matched_weighting

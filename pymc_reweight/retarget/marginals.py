@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Seed
-from ..diagnostics.gain import describe_gain
-from ..draws.result import Revision, build_result
-from ..draws.samples import Layout, read_samples, target_items
 from ..draws.source import Draws
-from ..weights.laws import Law, Samples, as_law, is_distribution, marginals_of
+from ..results.builder import Revision, build_result
+from ..results.gain import describe_gain
+from ..targets.laws import Law, Samples, as_law, is_distribution, marginals_of
+from ..targets.samples import Layout, read_samples, target_items
 from .matching import Block, Matcher, already_follow, matched_weighting
 
 

@@ -6,16 +6,16 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array, require_choice
-from ..diagnostics.controls import matched_controls
-from ..diagnostics.errors import Controls
-from ..draws.baseline import TARGET_LEVELS
 from ..draws.source import Draws
-from ..draws.weighting import Weighting, stored_sample
+from ..results.baseline import TARGET_LEVELS
+from ..results.controls import matched_controls
+from ..results.errors import Controls
+from ..results.weighting import Weighting, stored_sample
+from ..targets.laws import Law, marginals_of
 from ..weights.container import Weights, log_of, normalise
 from ..weights.coverage import convergence_problem, tolerable_mass, uncovered_mass
 from ..weights.hermite import DEFAULT_RIDGE, mehler_weights
 from ..weights.l2_optimal import l2o_weights
-from ..weights.laws import Law, marginals_of
 from ..weights.raking import neighbourhoods, rake
 from ..weights.simplex_qp import SolverOptions
 from ..weights.sites import Sites

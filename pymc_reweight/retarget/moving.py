@@ -8,9 +8,7 @@ import xarray as xr
 from scipy.special import logsumexp
 
 from ..arrays import Array
-from ..diagnostics.verdict import ess_limit
-from ..draws.weighting import Weighting, stored_weighting
-from ..model.batched import BatchedFunction
+from ..backends.batched import BatchedFunction
 from ..model.provenance import require_same_data, require_stored_density
 from ..model.transforms import bounds, surface
 from ..model.unconstrained import LogDensity
@@ -19,6 +17,8 @@ from ..moves.markov import metropolis
 from ..moves.moment_matching import match_moments
 from ..moves.particles import BudgetExhausted, Evaluator, Particles
 from ..reporting import Progress
+from ..results.verdict import ess_limit
+from ..results.weighting import Weighting, stored_weighting
 from ..threads import single_threaded_blas
 from ..weights.pareto import fit_tail
 from ..weights.resampling import tempering_power

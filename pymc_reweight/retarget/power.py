@@ -8,10 +8,10 @@ import numpy as np
 
 from ..arrays import Array, Seed, require_choice, row_blocks, suggestion
 from ..draws.lazy import read_rows
-from ..draws.result import Revision, build_result
 from ..draws.source import Draws
-from ..draws.weighting import Weighting
 from ..reporting import Progress
+from ..results.builder import Revision, build_result
+from ..results.weighting import Weighting
 
 
 def power_scale(

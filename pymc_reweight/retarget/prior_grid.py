@@ -10,14 +10,14 @@ import pandas as pd
 import xarray as xr
 
 from ..arrays import Array, Seed, require_choice
-from ..diagnostics.divergence import cumulative_jensen_shannon
-from ..diagnostics.errors import WeightedSample
-from ..diagnostics.report import column_blocks, interval_levels, summary_table
-from ..draws.weighting import stored_diagnostics, stored_sample
 from ..execution import Checkpoint, Runner
 from ..model.fit import Fit
 from ..model.graph import ModelGraph
 from ..reporting import SILENT, Progress, warn
+from ..results.divergence import cumulative_jensen_shannon
+from ..results.errors import WeightedSample
+from ..results.report import column_blocks, interval_levels, summary_table
+from ..results.weighting import stored_diagnostics, stored_sample
 from ..sampling.bridge_sampling import FEWEST_DRAWS, log_integral
 from ..sampling.target import posterior_density
 from ..threads import single_threaded_blas

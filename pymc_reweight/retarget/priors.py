@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from ..adapters.bambi import bambi_with_priors, is_bambi
 from ..arrays import Seed, require_choice
 from ..draws.source import Draws
-from ..model.bambi_fit import bambi_with_priors, is_bambi
 from ..model.fit import Fit
 from ..model.graph import ModelGraph, resolve_model
 from ..model.prior_map import warn_of_ignored_potentials

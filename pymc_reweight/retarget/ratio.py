@@ -8,8 +8,8 @@ from numpy.polynomial.legendre import leggauss
 from scipy.special import logsumexp
 
 from ..arrays import Array
-from ..draws.weighting import Weighting
 from ..model.fit import TINY
+from ..results.weighting import Weighting
 from ..weights.container import normalise
 from .change import Change
 

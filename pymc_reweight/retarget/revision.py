@@ -8,9 +8,9 @@ import numpy as np
 import xarray as xr
 
 from ..arrays import Array
-from ..draws.result import Revision, build_result
-from ..model.graph import same_computation
+from ..backends.graphs import same_computation
 from ..model.provenance import signature
+from ..results.builder import Revision, build_result
 from .change import Change
 from .moving import Outcome
 

@@ -8,9 +8,9 @@ import xarray as xr
 
 from ..arrays import Array, Seed, as_floats
 from ..draws.container import SAMPLE_DIMS, with_chain_and_draw
-from ..draws.result import Revision, build_result
 from ..draws.source import Draws, aligned
-from ..draws.weighting import Weighting
+from ..results.builder import Revision, build_result
+from ..results.weighting import Weighting
 from ..weights.container import Weights, log_of
 from ..weights.pareto import checked_log_ratios
 

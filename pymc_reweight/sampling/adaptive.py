@@ -6,7 +6,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from ..arrays import Array, require_choice, require_count
+from ..arrays import Array, kish_ess, require_choice, require_count
 from ..execution import Runner, one_value_each, rows_of
 from ..proposals import ExponentialTilt, LowRankGaussian, Mixture, VonMisesFisherNakagami
 from ..proposals.adaptation import Pool, clipped, minimise_variance
@@ -16,7 +16,7 @@ from ..proposals.subspace import fit_subspace
 from ..proposals.surface import Surface
 from ..reporting import Progress
 from ..threads import single_threaded_blas
-from ..weights.container import kish_ess, normalise
+from ..weights.container import normalise
 from ..weights.pareto import fit_tail
 from .inputs import Inputs
 

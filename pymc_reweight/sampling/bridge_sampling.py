@@ -7,9 +7,9 @@ from scipy.optimize import brentq
 from scipy.special import expit
 
 from ..arrays import Array
-from ..diagnostics.verdict import PARETO_K_LIMIT
 from ..model.unconstrained import LogDensity
 from ..proposals.posterior import Candidate
+from ..results.verdict import PARETO_K_LIMIT
 from ..weights.autocorrelation import relative_efficiency
 from ..weights.container import normalise
 from ..weights.pareto import psis

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-from ..diagnostics.verdict import Diagnostics, html_table, text_table
+from ..results.verdict import Diagnostics, html_table, text_table
 
 
 @dataclass(frozen=True, repr=False, eq=False)

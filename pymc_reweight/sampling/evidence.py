@@ -6,7 +6,6 @@ import numpy as np
 
 from ..arrays import Array, Seed, require_choice, require_count
 from ..draws.source import Draws
-from ..draws.weighting import Weighting, stored_diagnostics, stored_sample
 from ..model.fit import Fit
 from ..model.graph import ModelGraph
 from ..model.normalisation import log_prior_mass
@@ -15,11 +14,12 @@ from ..model.provenance import require_recorded_model, require_same_data, requir
 from ..model.unconstrained import LogDensity
 from ..proposals.gaussian import require_rank
 from ..reporting import Progress
+from ..results.history import adaptation_group, fresh_result
+from ..results.weighting import Weighting, stored_diagnostics, stored_sample
 from ..weights.container import normalise
 from ..weights.resampling import systematic_resample
 from .bridge_sampling import FEWEST_DRAWS, log_integral
 from .estimate import Estimate
-from .history import adaptation_group, fresh_result
 from .target import posterior_density, posterior_groups, require_room
 
 _PRIOR_DRAWS = 2**16

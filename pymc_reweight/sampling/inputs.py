@@ -11,7 +11,7 @@ from ..arrays import Array, require_count
 from ..draws.container import single_chain
 from ..proposals import ExponentialTilt, LowRankGaussian
 from ..proposals.base import Proposal
-from ..weights.laws import Marginal, as_marginals, is_distribution
+from ..targets.laws import Marginal, as_marginals, is_distribution
 
 
 @dataclass(frozen=True)

@@ -6,17 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, Seed, require_choice
-from ..diagnostics.verdict import PARETO_K_LIMIT, Diagnostics
-from ..draws.weighting import Weighting
+from ..arrays import Array, Seed, kish_ess, require_choice
 from ..execution import Checkpoint, Runner
 from ..proposals.adaptation import affordable_power, clipped
 from ..reporting import Progress, warn
-from ..weights.container import kish_ess, log_of, normalise
+from ..results.history import adaptation_group, fresh_result
+from ..results.verdict import PARETO_K_LIMIT, Diagnostics
+from ..results.weighting import Weighting
+from ..weights.container import log_of, normalise
 from ..weights.pareto import psis
 from .adaptive import Batch, Options, Sampler
 from .estimate import Estimate
-from .history import adaptation_group, fresh_result
 from .inputs import read_inputs
 
 _ELITE_SHARE = 0.2

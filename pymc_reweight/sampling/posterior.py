@@ -4,9 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, Seed, require_count
+from ..arrays import Array, Seed, library_of, require_count
 from ..draws.source import Draws
-from ..draws.weighting import Weighting
 from ..execution import Checkpoint, Runner
 from ..model.fit import Fit
 from ..model.graph import ModelGraph, resolve_model
@@ -16,11 +15,11 @@ from ..proposals.adaptation import Pool, affordable_power, clipped
 from ..proposals.gaussian import require_rank
 from ..proposals.posterior import Candidate, with_tails
 from ..reporting import Progress
+from ..results.history import adaptation_group, fresh_result
+from ..results.weighting import Weighting
 from ..threads import single_threaded_blas
-from ..weights.laws import library_of
 from ..weights.pareto import psis
 from .evidence import equally_weighted
-from .history import adaptation_group, fresh_result
 from .start import draws_from_nothing
 from .target import best_proposal, posterior_density, posterior_groups, require_room
 

@@ -7,9 +7,10 @@ import numpy as np
 import xarray as xr
 
 from ..arrays import Array
+from ..backends.graphs import total
 from ..draws.container import single_chain
 from ..model.fit import per_draw_data
-from ..model.graph import ModelGraph, total
+from ..model.graph import ModelGraph
 from ..model.unconstrained import LogDensity
 from ..proposals.posterior import Candidate, from_gradients, from_points
 from ..weights.resampling import systematic_resample

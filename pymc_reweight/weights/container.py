@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, kish_ess
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -65,10 +65,6 @@ class Weights:
 
     def __repr__(self) -> str:
         return f"Weights(method={self.method!r}, n={len(self)}, ess={self.ess:.1f})"
-
-
-def kish_ess(weights: Array) -> float:
-    return float(weights.sum() ** 2 / np.square(weights).sum())
 
 
 def normalise(log_weights: Array) -> Array:

@@ -10,8 +10,8 @@ import numpy as np
 
 from ..arrays import Array
 from ..reporting import warn
+from ..targets.laws import Law, Marginal, marginals_of
 from .container import Weights
-from .laws import Law, Marginal, marginals_of
 
 
 def tolerable_mass(draws: float) -> float:

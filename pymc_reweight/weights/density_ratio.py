@@ -7,10 +7,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..arrays import Array, Seed, as_points
+from ..targets.laws import as_law, samples_of
 from . import ratio_models
 from .container import Weights
 from .coverage import announced, uncovered_mass
-from .laws import as_law, samples_of
 from .resampling import evenly_resampled
 from .simplex_qp import require_affordable
 from .sites import Sites

@@ -15,10 +15,10 @@ from scipy import stats
 from scipy.special import ndtri
 
 from ..arrays import Array, Seed, as_points
+from ..targets.laws import Law, Marginal, Samples, as_law, marginals_of
 from .container import Weights
 from .coverage import announced, uncovered_mass
 from .kernels import ExponentialKernel, SumKernel
-from .laws import Law, Marginal, Samples, as_law, marginals_of
 from .resampling import evenly_resampled
 from .simplex_qp import SolverOptions, require_affordable, solve
 from .sites import Sites

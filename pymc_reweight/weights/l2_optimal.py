@@ -12,10 +12,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..arrays import Array, Seed, as_floats, as_points, require_choice, require_finite
+from ..targets.laws import Law, Marginal, Samples, as_law, marginals_of
 from .container import Weights
 from .coverage import announced, uncovered_mass
 from .kernels import CubeKernel, SumKernel
-from .laws import Law, Marginal, Samples, as_law, marginals_of
 from .simplex_qp import SolverOptions, require_affordable, solve
 from .sites import Sites
 from .solvers import Problem

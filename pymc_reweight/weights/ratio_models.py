@@ -13,11 +13,11 @@ import numpy as np
 from scipy.spatial.distance import cdist, pdist
 
 from ..arrays import Array, row_blocks
+from ..targets.laws import Samples
 from .container import normalise
 from .kernel_density import KernelDensity, folds_of, thinned
 from .kernels import CubeKernel, ExponentialKernel
 from .l2_optimal import pooled_axes, to_unit_cube
-from .laws import Samples
 from .simplex_qp import SolverOptions, solve
 from .sites import Sites
 from .solvers import Problem

@@ -3,9 +3,9 @@
 import numpy as np
 from scipy.optimize import brentq
 
-from ..arrays import Array
-from .container import kish_ess, normalise
-from .laws import Samples
+from ..arrays import Array, kish_ess
+from ..targets.laws import Samples
+from .container import normalise
 
 
 def systematic_resample(weights: Array, count: int, rng: np.random.Generator) -> Array:

@@ -6,9 +6,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..arrays import Array, Seed, as_points, require_count
+from ..targets.laws import Law, Marginal, as_law, marginals_of, samples_of
 from .container import Weights
 from .coverage import announced, uncovered_mass
-from .laws import Law, Marginal, as_law, marginals_of, samples_of
 from .sites import Sites
 from .voronoi import nearest, spread
 

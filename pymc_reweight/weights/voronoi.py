@@ -11,10 +11,10 @@ from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
 
 from ..arrays import Array, Seed, as_points, row_blocks
+from ..targets.laws import Law, Marginal, as_law, marginals_of, samples_of
 from ..threads import thread_count
 from .container import Weights
 from .coverage import announced, column_uncovered_mass, uncovered_mass
-from .laws import Law, Marginal, as_law, marginals_of, samples_of
 from .sites import Sites
 
 # Above this many dimensions a KD-tree visits most points, and a matrix product is faster.

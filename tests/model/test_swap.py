@@ -4,7 +4,7 @@ import pytest
 from scipy import stats
 
 import pymc_reweight as pmr
-from pymc_reweight.model.batched import without_compiler
+from pymc_reweight.backends.flags import without_compiler
 from tests.helpers import Regression, Z, assert_moments, group, posterior, scalar_case, scalar_truth
 
 

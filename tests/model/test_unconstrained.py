@@ -3,9 +3,11 @@ import pymc as pm
 import pytest
 
 import pymc_reweight as pmr
-from pymc_reweight.model import batched
-from pymc_reweight.model.batched import BatchedFunction, without_compiler
-from pymc_reweight.model.graph import ModelGraph, total
+from pymc_reweight.backends import batched
+from pymc_reweight.backends.batched import BatchedFunction
+from pymc_reweight.backends.flags import without_compiler
+from pymc_reweight.backends.graphs import total
+from pymc_reweight.model.graph import ModelGraph
 from pymc_reweight.model.unconstrained import LogDensity
 from tests.model import zoo
 

@@ -4,7 +4,7 @@ import pymc as pm
 import pytest
 
 import pymc_reweight as pmr
-from pymc_reweight.diagnostics.divergence import cumulative_jensen_shannon
+from pymc_reweight.results.divergence import cumulative_jensen_shannon
 from tests.helpers import Regression, Z, assert_moments, group, weights_of
 
 

@@ -10,9 +10,9 @@ from pymc.distributions.transforms import Interval, simplex
 from pymc.util import UNSET
 from pytensor.graph.traversal import ancestors
 
-from ..arrays import Array
-from ..weights.laws import is_discrete, library_of, scipy_parameters
+from ..arrays import Array, library_of
 from .black_box import ArrayFunction, custom_distribution
+from .laws import is_discrete, scipy_parameters
 
 
 @dataclass(frozen=True)

@@ -1,33 +1,22 @@
 """Evaluate graphs over many draws, in bounded memory, on the cheapest back end."""
 
-import threading
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import pytensor
 from pymc.pytensorf import compile as compile_pymc
 from pytensor.graph.traversal import explicit_graph_inputs
 
 from ..arrays import Array, row_blocks
 from ..threads import map_threads
+from .flags import PYTENSOR_LOCK, without_compiler
 from .program import NotVectorisable, Program
 
 # Values in the widest array of a chunk: small enough for the second-level cache.
 _CHUNK_ELEMENTS = 2**17
 # Rough costs in seconds. They are fixed, not timed, so that a seed always takes the same path.
 _COMPILE_COST, _LOOPED_NODE_COST, _INTERPRETED_COST = 8.0, 1e-5, 4e-3
-# PyTensor's flags are global, and its compiled functions hold state, so threads take turns.
-_PYTENSOR = threading.RLock()
-
-
-@contextmanager
-def without_compiler() -> Iterator[None]:
-    """PyTensor compiles C even to fold a constant, which takes a second on a cold cache."""
-    with _PYTENSOR, pytensor.config.change_flags(cxx="", mode="FAST_COMPILE"):
-        yield
 
 
 class BatchedFunction:
@@ -120,14 +109,14 @@ class BatchedFunction:
         return empty
 
     def _compile(self) -> Any:
-        with _PYTENSOR, warnings.catch_warnings():
+        with PYTENSOR_LOCK, warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Numba will use object mode")
             return compile_pymc(self._inputs, self._outputs, on_unused_input="ignore")
 
     def _one_by_one(self, values: Mapping[str, Array], count: int) -> list[Array]:
         columns = [np.asarray(values[var.name], dtype=var.dtype) for var in self._inputs]
         rows, failure = {}, None
-        with _PYTENSOR, np.errstate(all="ignore"):
+        with PYTENSOR_LOCK, np.errstate(all="ignore"):
             for i in range(count):
                 try:
                     rows[i] = self._pointwise(*(np.array(column[i]) for column in columns))
@@ -138,8 +127,3 @@ class BatchedFunction:
             raise failure
         missing = [np.full(np.shape(value), np.nan) for value in next(iter(rows.values()))]
         return [np.stack(output) for output in zip(*(rows.get(i, missing) for i in range(count)))]
-
-
-def evaluate_constant(*outputs: Any) -> list[Array]:
-    """The values of graphs that have no inputs."""
-    return [value[0] for value in BatchedFunction(outputs)({})]

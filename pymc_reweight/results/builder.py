@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from ..draws.container import SAMPLE_DIMS, container_like
+from ..draws.lazy import detached, resampled
+from ..draws.source import HISTORY_ATTR, WEIGHTED, Draws, family_of, other_family
 from ..reporting import warn
 from ..weights.resampling import systematic_resample
 from .baseline import GROUP, original_group
-from .container import SAMPLE_DIMS, container_like
-from .lazy import detached, resampled
-from .source import HISTORY_ATTR, WEIGHTED, Draws, family_of, other_family
 from .weighting import Weighting
 
 # The old model's log density, under the names that samplers give it.

@@ -6,10 +6,10 @@ import numpy as np
 import xarray as xr
 
 from ..arrays import Array
+from ..draws.container import SAMPLE_DIMS, with_chain_and_draw
+from ..draws.lazy import LARGEST_COPY_BYTES
+from ..draws.source import Draws
 from ..weights.container import normalise
-from .container import SAMPLE_DIMS, with_chain_and_draw
-from .lazy import LARGEST_COPY_BYTES
-from .source import Draws
 
 GROUP = "original_draws"
 TARGET_LEVELS = np.arange(0.5, 1000) / 1000

@@ -9,12 +9,12 @@ import numpy as np
 import xarray as xr
 
 from ..arrays import Array
-from ..diagnostics.errors import Controls, WeightedSample
-from ..diagnostics.verdict import Diagnostics, degeneracy, diagnostics_of, ess_limit, pareto_k_limit
+from ..draws.container import SAMPLE_DIMS
+from ..draws.source import FORMAT_VERSION, Draws
 from ..weights.container import Weights, log_of, normalise
 from ..weights.pareto import hill_shape, psis
-from .container import SAMPLE_DIMS
-from .source import FORMAT_VERSION, Draws
+from .errors import Controls, WeightedSample
+from .verdict import Diagnostics, degeneracy, diagnostics_of, ess_limit, pareto_k_limit
 
 
 @dataclass(frozen=True)

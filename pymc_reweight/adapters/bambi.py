@@ -11,12 +11,11 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from ..arrays import Array, suggestion
+from ..arrays import Array, library_of, suggestion
 from ..draws.source import Draws
-from ..weights.laws import library_of
-from .fit import Fit
-from .graph import ModelGraph
-from .swap import swap_priors
+from ..model.fit import Fit
+from ..model.graph import ModelGraph
+from ..model.swap import swap_priors
 
 
 def is_bambi(model: Any) -> bool:

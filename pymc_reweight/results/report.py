@@ -9,12 +9,12 @@ import xarray as xr
 
 from ..arrays import Array, as_floats, row_blocks
 from ..draws.container import draws_of
-from ..draws.samples import Layout
 from ..draws.source import Draws
-from ..draws.weighting import stored_diagnostics, stored_sample
 from ..reporting import warn
+from ..targets.samples import Layout
 from .errors import WeightedSample
 from .verdict import PARETO_K_LIMIT, Diagnostics
+from .weighting import stored_diagnostics, stored_sample
 
 
 def diagnose(result: Any) -> Diagnostics:

@@ -5,9 +5,9 @@ from itertools import islice
 import numpy as np
 
 from ..draws.source import Draws
-from ..draws.weighting import stored_sample
 from .errors import WeightedSample
 from .report import column_blocks
+from .weighting import stored_sample
 
 _HELPFUL = 1.2
 # Enough to describe a fit without reading all of a large one.

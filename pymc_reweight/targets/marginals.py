@@ -13,11 +13,12 @@ from scipy.interpolate import PchipInterpolator
 from scipy.special import ndtri
 
 from ..arrays import Array
-from ..weights.laws import STAND_IN_SAMPLES, Law, Marginal, Samples, marginals_of
-from ..weights.quantiles import solve_scores
-from .batched import BatchedFunction, without_compiler
+from ..backends.batched import BatchedFunction
+from ..backends.flags import without_compiler
+from ..backends.shapes import shape_of
 from .foreign import as_prior
-from .graph import shape_of
+from .laws import STAND_IN_SAMPLES, Law, Marginal, Samples, marginals_of
+from .quantiles import solve_scores
 
 
 def pymc_law(target: Any, rng: np.random.Generator) -> Law:

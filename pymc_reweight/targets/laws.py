@@ -10,8 +10,7 @@ from numpy.typing import ArrayLike
 from scipy import stats
 from scipy.special import ndtr, ndtri
 
-from ..arrays import Array, as_points, as_probabilities
-from .container import kish_ess
+from ..arrays import Array, as_points, as_probabilities, kish_ess, library_of
 from .quantiles import solve_scores
 
 # Samples that stand in for a distribution where a method needs points.
@@ -120,10 +119,6 @@ def samples_of(law: Law, rng: np.random.Generator, count: int = STAND_IN_SAMPLES
     return Samples(points, np.full(len(points), 1 / len(points)), size)
 
 
-def library_of(target: Any) -> str:
-    return type(target).__module__.split(".")[0]
-
-
 def is_distribution(target: Any) -> bool:
     return (
         isinstance(target, Marginal)
@@ -168,7 +163,7 @@ def _distribution_law(target: Any, rng: np.random.Generator) -> Law:
         return [target]
     if library_of(target) in ("pytensor", "pymc_extras"):
         # PyMC is loaded already, since the caller holds one of its objects.
-        from ..model.marginals import pymc_law
+        from .marginals import pymc_law
 
         return pymc_law(target, rng)
     if not getattr(target, "is_frozen", True):

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..draws.result import Revision, build_result
 from ..draws.source import Draws
-from ..draws.weighting import Weighting
 from ..proposals.gaussian import LowRankGaussian
+from .builder import Revision, build_result
+from .weighting import Weighting
 
 
 def adaptation_group(

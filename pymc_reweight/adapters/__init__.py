@@ -1,0 +1,1 @@
+"""Libraries that build PyMC models, one file for each."""

@@ -1,0 +1,1 @@
+"""PyTensor graphs as functions of many draws at once."""

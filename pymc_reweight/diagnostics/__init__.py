@@ -1,1 +1,0 @@
-"""Effective sample sizes, verdicts and weighted summaries."""

@@ -1,0 +1,1 @@
+"""Weights and their verdict as a container, and summaries of it."""

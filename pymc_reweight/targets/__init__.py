@@ -1,0 +1,1 @@
+"""What a prior or a marginal can be: distributions, samples and tables."""
