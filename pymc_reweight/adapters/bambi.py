@@ -16,10 +16,7 @@ from ..draws.source import Draws
 from ..model.fit import Fit
 from ..model.graph import ModelGraph
 from ..model.swap import swap_priors
-
-
-def is_bambi(model: Any) -> bool:
-    return any(cls.__module__ == "bambi.models" for cls in type(model).__mro__)
+from .base import Adapter, Alternative, derives_from, names_in
 
 
 def _built(model: Any) -> Any:
@@ -91,22 +88,6 @@ class BambiFit(Fit):
         if draws.dataset.attrs.get("modeling_interface") == "bambi" and not draws.is_prior:
             self._centring = _centring(self._bambi)
 
-    def new_model(self, priors: Any) -> Any:
-        if hasattr(priors, "free_RVs"):
-            return priors
-        new = _built(priors) if is_bambi(priors) else bambi_with_priors(self._bambi, priors)
-        before, after = _centring(self._bambi), _centring(new)
-        if before.keys() != after.keys() or any(
-            len(before[key]) != len(after[key])
-            or any(not np.array_equal(a[1], b[1]) for a, b in zip(before[key], after[key]))
-            for key in before
-        ):
-            raise ValueError(
-                "The two Bambi models centre their predictors differently, so their intercepts "
-                "are not the same variable. Build both with center_predictors=False."
-            )
-        return new.backend.model
-
     def holds(self, name: str) -> bool:
         return super().holds(name) or super().holds(name.removesuffix("_offset"))
 
@@ -147,3 +128,43 @@ def _centring(model: Any) -> dict[str, list[tuple[str, Array]]]:
                 for term in part.common_terms.values()
             ]
     return centring
+
+
+class Bambi(Adapter):
+    @staticmethod
+    def accepts(model: Any) -> bool:
+        return derives_from(model, "bambi.models")
+
+    @staticmethod
+    def foreign_draws(draws: Draws) -> str | None:
+        if draws.dataset.attrs.get("modeling_interface") != "bambi":
+            return None
+        return (
+            "These draws come from Bambi, which shifts the intercept that it stores. Pass the "
+            "Bambi model itself as model=, not its PyMC model."
+        )
+
+    def fit(self, draws: Draws) -> Fit:
+        return BambiFit(draws, self.model)
+
+    def with_priors(self, priors: Mapping[Any, Any]) -> Any:
+        return bambi_with_priors(self.model, priors)
+
+    def alternative(self, priors: Any) -> Alternative:
+        if hasattr(priors, "free_RVs"):
+            return Alternative(priors)
+        new = _built(priors) if self.accepts(priors) else bambi_with_priors(self.model, priors)
+        before, after = _centring(self.model), _centring(new)
+        if before.keys() != after.keys() or any(
+            len(before[key]) != len(after[key])
+            or any(not np.array_equal(a[1], b[1]) for a, b in zip(before[key], after[key]))
+            for key in before
+        ):
+            raise ValueError(
+                "The two Bambi models centre their predictors differently, so their intercepts "
+                "are not the same variable. Build both with center_predictors=False."
+            )
+        swapped = isinstance(priors, dict) and not any(
+            library_of(prior) == "bambi" or isinstance(prior, dict) for prior in priors.values()
+        )
+        return Alternative(new.backend.model, names_in(priors) if swapped else None)

@@ -23,13 +23,10 @@ from pytensor.tensor.random.type import RandomType
 from ..arrays import Array
 from .batch_rules import Step, perform, vectorised_step, with_constants
 from .elementwise import array_function, wide_dtype, widened
+from .protocol import NotVectorisable
 
 _VIEWS = {"SpecifyShape", "ViewOp", "DeepCopyOp", "ScalarFromTensor", "TensorFromScalar"}
 _VIEWS |= {"DisconnectedGrad", "ZeroGrad", "GradClip", "GradScale", "SpecifyAssumptions"}
-
-
-class NotVectorisable(Exception):
-    """The graph has a loop of its own, or shapes that change from draw to draw."""
 
 
 @dataclass(frozen=True, eq=False)

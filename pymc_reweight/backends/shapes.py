@@ -6,7 +6,7 @@ import pytensor.tensor as pt
 from pymc.pytensorf import constant_fold
 
 from ..arrays import Array
-from .batched import BatchedFunction
+from .chooser import BatchedFunction
 from .flags import without_compiler
 from .graphs import lowered
 

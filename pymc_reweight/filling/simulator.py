@@ -63,7 +63,7 @@ def _side_by_side(x: Array, outputs: Array, jacobians: Array | None = None) -> A
         raise ValueError("A Jacobian needs at least as many outputs as inputs. Leave it out.")
     if jacobians.shape == matrices or (x.shape[1] == 1 and jacobians.shape == matrices[:2]):
         jacobians = jacobians.reshape(matrices)
-        finite = np.isfinite(jacobians).all(axis=(1, 2))
+        finite: Array = np.all(np.isfinite(jacobians), axis=(1, 2))
         values = np.linalg.svd(np.where(finite[:, None, None], jacobians, 0), compute_uv=False)
         jacobians = np.where(finite, values.prod(axis=1), np.nan)
     if jacobians.shape != (len(x),):

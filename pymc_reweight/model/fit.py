@@ -9,13 +9,13 @@ import numpy as np
 import xarray as xr
 
 from ..arrays import Array
-from ..backends.batched import BatchedFunction
+from ..backends.chooser import BatchedFunction
 from ..draws.container import SAMPLE_DIMS
 from ..draws.lazy import rows_on_demand
 from ..draws.source import WEIGHTED, Draws
 from ..targets.samples import by_label
-from .graph import ModelGraph, resolve_model
-from .swap import layout_of, swap_priors
+from .graph import ModelGraph
+from .swap import layout_of
 from .transforms import bounds
 
 # Small enough to change no sum, large enough that its reciprocal is finite.
@@ -29,25 +29,6 @@ class Fit:
         self.draws, self.graph = draws, ModelGraph(model)
         self._values: dict[str, Array] = {}
         self.on_boundary: dict[str, Array] = {}
-
-    @staticmethod
-    def of(draws: Draws, model: Any) -> "Fit":
-        from ..adapters.bambi import BambiFit, is_bambi
-
-        if is_bambi(model):
-            return BambiFit(draws, model)
-        if draws.dataset.attrs.get("modeling_interface") == "bambi":
-            raise ValueError(
-                "These draws come from Bambi, which shifts the intercept that it stores. Pass the "
-                "Bambi model itself as model=, not its PyMC model."
-            )
-        return Fit(draws, resolve_model(model))
-
-    def new_model(self, priors: Any) -> Any:
-        """The PyMC model that `priors` stands for."""
-        if hasattr(priors, "free_RVs"):
-            return priors
-        return swap_priors(self.graph, priors, copy_data=False)
 
     def leave_behind(self, groups: list[str]) -> None:
         """Forget groups that are too large to send to other processes."""

@@ -10,21 +10,10 @@ import xarray as xr
 from pymc.logprob.basic import conditional_logp
 
 from ..arrays import Array, suggestion
-from ..backends.batched import BatchedFunction
+from ..backends.chooser import BatchedFunction
 from ..backends.flags import without_compiler
 from ..backends.graphs import lowered, placeholder, substitute, total
 from ..backends.shapes import evaluate_constant
-
-
-def resolve_model(model: Any) -> Any:
-    """`model`, or the one of the enclosing `with` block."""
-    if model is None:
-        model = pm.Model.get_context(error_if_none=False)
-        if model is None:
-            raise TypeError("No model: pass model=..., or call this inside a `with model:` block.")
-    if not hasattr(model, "free_RVs"):
-        raise TypeError(f"model must be a PyMC model, not {type(model).__name__}.")
-    return model
 
 
 class ModelGraph:

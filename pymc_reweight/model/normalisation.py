@@ -7,7 +7,7 @@ import pymc as pm
 from pymc.distributions.shape_utils import change_dist_size
 from pytensor.graph.traversal import ancestors
 
-from ..backends.batched import BatchedFunction
+from ..backends.chooser import BatchedFunction
 from ..backends.flags import without_compiler
 from ..backends.shapes import shape_of
 from .graph import ModelGraph

@@ -11,7 +11,7 @@ from pytensor.gradient import NullTypeGradError
 from pytensor.graph.traversal import explicit_graph_inputs
 
 from ..arrays import Array, suggestion
-from ..backends.batched import BatchedFunction
+from ..backends.chooser import BatchedFunction
 from ..backends.flags import without_compiler
 from ..backends.shapes import shape_of
 from ..weights.sample_density import reference_points

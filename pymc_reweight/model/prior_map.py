@@ -12,7 +12,7 @@ from pytensor.graph.traversal import explicit_graph_inputs
 from scipy import special, stats
 
 from ..arrays import Array
-from ..backends.batched import BatchedFunction
+from ..backends.chooser import BatchedFunction
 from ..backends.flags import without_compiler
 from ..backends.graphs import bind, has_named_dims, lowered, placeholder, total
 from ..backends.shapes import shape_of

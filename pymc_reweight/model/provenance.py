@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array
-from ..backends.batched import BatchedFunction
+from ..backends.chooser import BatchedFunction
 from ..backends.graphs import total
 from ..draws.lazy import read_rows
 from .fit import Fit

@@ -11,7 +11,7 @@ import numpy as np
 import pytensor.tensor as pt
 
 from ..arrays import Array
-from ..backends.batched import BatchedFunction
+from ..backends.chooser import BatchedFunction
 from ..targets.black_box import ArrayFunction, custom_distribution
 from ..targets.foreign import Prior, interval_transform
 from ..weights.sample_density import SampleDensity

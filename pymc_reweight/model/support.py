@@ -9,7 +9,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from ..arrays import Array
-from ..backends.batched import BatchedFunction
+from ..backends.chooser import BatchedFunction
 from .graph import ModelGraph
 from .transforms import bounds, is_ordered, surface
 

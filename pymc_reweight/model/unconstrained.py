@@ -13,7 +13,7 @@ from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors, explicit_graph_inputs
 
 from ..arrays import Array
-from ..backends.batched import BatchedFunction
+from ..backends.chooser import BatchedFunction
 from ..backends.flags import without_compiler
 from ..backends.graphs import bind, lowered, placeholder, substitute, total
 from ..backends.shapes import shape_of
@@ -139,7 +139,7 @@ class LogDensity:
         if function not in self._remote:
             task = partial(_side_by_side, function)
             self._remote[function] = self._runner.recorded(
-                task, True, _as_it_is, cheap=not function.is_slow(inputs)
+                task, True, _as_it_is, cheap=not function.backend_for(inputs).is_slow
             )
         return self._remote[function](inputs)
 

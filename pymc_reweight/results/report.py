@@ -120,7 +120,7 @@ def summary_table(
 
 
 def _describe(x: Array, sample: WeightedSample, levels: Array) -> Array:
-    finite = np.isfinite(sample.live(x)).all(axis=0)
+    finite: Array = np.all(np.isfinite(sample.live(x)), axis=0)
     x = np.where(finite, sample.live(x), 0.0)
     # On a unit scale no square overflows, and a constant has no rounding noise.
     origin = x[sample.weights.argmax()]

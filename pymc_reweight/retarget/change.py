@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 from pytensor.graph.traversal import ancestors
 
+from ..adapters.base import Alternative
 from ..arrays import Array
-from ..backends.batched import BatchedFunction
+from ..backends.chooser import BatchedFunction
 from ..backends.graphs import same_computation, total
 from ..backends.shapes import shape_of
 from ..model.fit import Fit
@@ -35,12 +36,12 @@ class Change:
     keeps_data: bool = True
 
     @classmethod
-    def to(cls, fit: Fit, priors: Any) -> "Change":
-        old, new = fit.graph, ModelGraph(fit.new_model(priors))
-        named = _named_in(priors, old, new)
+    def to(cls, fit: Fit, alternative: Alternative) -> "Change":
+        old, new = fit.graph, ModelGraph(alternative.model)
+        named = alternative.named and {*alternative.named, *old.joint_priors, *new.joint_priors}
         if not named:
             _require_same_variables(old, new)
-        candidates = set(named) or {*old.all_terms, *new.all_terms}
+        candidates = set(named or {*old.all_terms, *new.all_terms})
         if fit.draws.is_prior:
             candidates &= {*old.prior_terms, *new.prior_terms}
         changed = {name for name in candidates if not _same_term(old, new, name)}
@@ -175,16 +176,6 @@ class Change:
         except Unnormalised:
             return np.nan
         return sum(after - before for after, before in masses)
-
-
-def _named_in(priors: Any, old: ModelGraph, new: ModelGraph) -> set[str]:
-    """The terms that a dict of priors can have changed; none where any term may have."""
-    if not isinstance(priors, dict) or any(
-        type(p).__module__.startswith("bambi") or isinstance(p, dict) for p in priors.values()
-    ):
-        return set()
-    keys = [part for key in priors for part in (key if isinstance(key, tuple) else [key])]
-    return {getattr(key, "name", key) for key in keys} | {*old.joint_priors, *new.joint_priors}
 
 
 def _same_term(old: ModelGraph, new: ModelGraph, name: str) -> bool:

@@ -8,7 +8,7 @@ import xarray as xr
 from scipy.special import logsumexp
 
 from ..arrays import Array
-from ..backends.batched import BatchedFunction
+from ..backends.chooser import BatchedFunction
 from ..model.provenance import require_same_data, require_stored_density
 from ..model.transforms import bounds, surface
 from ..model.unconstrained import LogDensity
@@ -206,7 +206,7 @@ class Mover:
                     {**values, name: np.where(flipped, 2 * bound - x, x)}
                 )
                 points = np.where(
-                    np.isfinite(points).all(axis=1)[:, None], points, particles.points
+                    np.isfinite(points).all(axis=1, keepdims=True), points, particles.points
                 )
                 volume = coordinates.log_jacobian(particles.points) - coordinates.log_jacobian(
                     points

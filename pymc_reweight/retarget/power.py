@@ -56,13 +56,14 @@ def power_scale(
         return _from_stored(Draws.read(idata, "posterior"), alpha, component, var_names, rng)
 
     # Only this path needs PyMC.
+    from ..adapters.registry import adapter_for
     from ..model.provenance import require_same_data
     from .change import Change
     from .ladder import Effort, answer
     from .priors import checked_fit
     from .revision import result_of
 
-    fit = checked_fit(idata, model, "posterior")
+    fit = checked_fit(idata, adapter_for(model), "posterior")
     graph = fit.graph
     own = graph.prior_terms if component == "prior" else list(graph.observed)
     terms = _chosen(var_names, own, list(graph.potentials), component)

@@ -9,6 +9,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from ..adapters.base import Adapter
+from ..adapters.registry import adapter_for, is_model
 from ..arrays import Array, Seed, require_choice
 from ..execution import Checkpoint, Runner
 from ..model.fit import Fit
@@ -70,10 +72,11 @@ def sensitivity(
     require_choice(method, METHODS, "method")
     if not isinstance(priors, Mapping) or not priors:
         raise ValueError("priors must be a non-empty dict from labels to priors.")
-    fit = checked_fit(idata, model, "posterior")
+    adapter = adapter_for(model)
+    fit = checked_fit(idata, adapter, "posterior")
     study = _Study.of(fit, var_names, coords, interval_levels(ci_prob), method, budget)
     # Every label is checked before any slow work starts.
-    changes = [_labelled_change(fit, label, entry) for label, entry in priors.items()]
+    changes = [_labelled_change(fit, adapter, label, entry) for label, entry in priors.items()]
     runner = Runner(executor, random_seed, resume)
     if executor is not None:
         fit.leave_behind(
@@ -104,18 +107,14 @@ def sensitivity(
     return table
 
 
-def _labelled_change(fit: Fit, label: Any, priors: Any) -> Change:
-    if (
-        not isinstance(priors, Mapping)
-        and not hasattr(priors, "free_RVs")
-        and not hasattr(priors, "backend")
-    ):
+def _labelled_change(fit: Fit, adapter: Adapter, label: Any, priors: Any) -> Change:
+    if not isinstance(priors, Mapping) and not is_model(priors):
         raise TypeError(
             f"The entry for label {label!r} must be a dict of priors or a model, as in "
             "{'narrow': {'tau': pm.HalfNormal.dist(1)}}."
         )
     try:
-        return Change.to(fit, priors)
+        return Change.to(fit, adapter.alternative(priors))
     except ValueError as error:
         raise ValueError(f"Under label {label!r}: {error}") from error
 

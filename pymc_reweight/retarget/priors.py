@@ -5,14 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from ..adapters.bambi import bambi_with_priors, is_bambi
+from ..adapters.base import Adapter
+from ..adapters.registry import adapter_for, fit_of, is_model
 from ..arrays import Seed, require_choice
 from ..draws.source import Draws
 from ..model.fit import Fit
-from ..model.graph import ModelGraph, resolve_model
 from ..model.prior_map import warn_of_ignored_potentials
 from ..model.provenance import require_recorded_model
-from ..model.swap import swap_priors
 from ..reporting import Progress
 from .change import Change
 from .ladder import METHODS, Effort, answer
@@ -56,11 +55,12 @@ def change_prior(
         >>> new = change_prior(idata, {"tau": pm.HalfNormal.dist(1)}, model=model)  # doctest: +SKIP
     """
     require_choice(method, METHODS, "method")
-    fit = checked_fit(idata, model, group)
+    adapter = adapter_for(model)
+    fit = checked_fit(idata, adapter, group)
     rng = np.random.default_rng(random_seed)
     with Progress(progressbar, delay=0) as progress:
         effort = Effort.of(fit, budget, progress, rng)
-        change = Change.to(fit, priors)
+        change = Change.to(fit, adapter.alternative(priors))
         outcome = answer(change, method, effort)
     return result_of(change, outcome, rng)
 
@@ -72,15 +72,11 @@ def with_priors(model: Any, priors: Mapping[Any, Any]) -> Any:
     of its new prior. The original model is not changed, and shares no `pm.Data` with the new one. A
     Bambi model gives a Bambi model.
     """
-    if hasattr(priors, "free_RVs") or is_bambi(priors):
-        return priors
-    if is_bambi(model):
-        return bambi_with_priors(model, priors)
-    return swap_priors(ModelGraph(resolve_model(model)), priors, copy_data=True)
+    return priors if is_model(priors) else adapter_for(model).with_priors(priors)
 
 
-def checked_fit(idata: Any, model: Any, group: str) -> Fit:
-    fit = Fit.of(Draws.read(idata, group), model)
+def checked_fit(idata: Any, adapter: Adapter, group: str) -> Fit:
+    fit = fit_of(Draws.read(idata, group), adapter)
     require_recorded_model(fit)
     if fit.draws.is_prior:
         warn_of_ignored_potentials(fit.graph)

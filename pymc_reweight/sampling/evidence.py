@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from ..adapters.registry import adapter_for, fit_of
 from ..arrays import Array, Seed, require_choice, require_count
 from ..draws.source import Draws
 from ..model.fit import Fit
@@ -55,7 +56,10 @@ def log_evidence(
     require_choice(method, ["auto", "importance", "bridge"], "method")
     require_choice(potentials, ["auto", "likelihood", "prior"], "potentials")
     require_rank(rank)
-    fit, rng = Fit.of(Draws.read(idata, "posterior"), model), np.random.default_rng(random_seed)
+    fit, rng = (
+        fit_of(Draws.read(idata, "posterior"), adapter_for(model)),
+        np.random.default_rng(random_seed),
+    )
     if tilt := fit.draws.history.get("tilted_by"):
         raise ValueError(
             f"These draws carry weights from {tilt}, so they are not the model's posterior."

@@ -4,11 +4,12 @@ from typing import Any
 
 import numpy as np
 
+from ..adapters.base import Adapter
+from ..adapters.registry import adapter_for, fit_of
 from ..arrays import Array, Seed, library_of, require_count
 from ..draws.source import Draws
 from ..execution import Checkpoint, Runner
-from ..model.fit import Fit
-from ..model.graph import ModelGraph, resolve_model
+from ..model.graph import ModelGraph
 from ..model.unconstrained import LogDensity
 from ..moves.particles import BudgetExhausted
 from ..proposals.adaptation import Pool, affordable_power, clipped
@@ -59,10 +60,11 @@ def sample_importance(
     """
     draws = require_count(draws, "draws", 2)
     require_rank(rank)
-    graph, runner = ModelGraph(resolve_model(model)), Runner(executor, random_seed, resume)
+    adapter = adapter_for(model)
+    graph, runner = ModelGraph(adapter.pymc_model), Runner(executor, random_seed, resume)
     density, rng = posterior_density(graph), runner.rng
     require_room(draws, density)
-    start = None if pilot is None else _pilot_points(pilot, graph, density, rng)
+    start = None if pilot is None else _pilot_points(pilot, adapter, density, rng)
     density.send_to(runner)
     rounds: list[dict[str, float]] = []
     faults: list[str] = []
@@ -100,11 +102,11 @@ def sample_importance(
 
 
 def _pilot_points(
-    pilot: Any, graph: ModelGraph, density: LogDensity, rng: np.random.Generator
+    pilot: Any, adapter: Adapter, density: LogDensity, rng: np.random.Generator
 ) -> Array:
     if library_of(pilot) == "pymc" and hasattr(pilot, "sample"):
         pilot = pilot.sample(1000, random_seed=int(rng.integers(2**30)))
-    points = equally_weighted(Fit.of(Draws.read(pilot, "posterior"), graph.model), density, rng)
+    points = equally_weighted(fit_of(Draws.read(pilot, "posterior"), adapter), density, rng)
     if points.shape[0] * points.shape[1] < 10:
         raise ValueError("The pilot needs at least 10 draws.")
     return points.reshape(-1, points.shape[2])

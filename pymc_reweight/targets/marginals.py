@@ -13,7 +13,7 @@ from scipy.interpolate import PchipInterpolator
 from scipy.special import ndtri
 
 from ..arrays import Array
-from ..backends.batched import BatchedFunction
+from ..backends.chooser import BatchedFunction
 from ..backends.flags import without_compiler
 from ..backends.shapes import shape_of
 from .foreign import as_prior

@@ -3,10 +3,10 @@ import pymc as pm
 import pytest
 
 import pymc_reweight as pmr
-from pymc_reweight.backends import batched
-from pymc_reweight.backends.batched import BatchedFunction
+from pymc_reweight.backends.chooser import COMPILE_SECONDS, BatchedFunction
 from pymc_reweight.backends.flags import without_compiler
 from pymc_reweight.backends.graphs import total
+from pymc_reweight.backends.pointwise import Interpreted
 from pymc_reweight.model.graph import ModelGraph
 from pymc_reweight.model.unconstrained import LogDensity
 from tests.model import zoo
@@ -86,11 +86,11 @@ def test_small_literals_do_not_overflow():
 
 def test_a_loop_is_compiled_once_the_work_pays_for_it(rng):
     function = BatchedFunction([ModelGraph(zoo.build(zoo.masked)).term("y")])
-    values = rng.gamma(3, 0.3, int(batched._COMPILE_COST / batched._INTERPRETED_COST))
+    values = rng.gamma(3, 0.3, int(COMPILE_SECONDS / Interpreted.loop_seconds))
     (few,) = function({"s": values[:20]})
-    assert function.backend == "loop"
+    assert function.backend_for({"s": values}).name == "loop"
     (many,) = function({"s": values})
-    assert function.backend == "compiled"
+    assert function.backend_for({"s": values}).name == "compiled"
     np.testing.assert_allclose(many[:20], few)
 
 

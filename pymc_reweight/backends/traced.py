@@ -1,0 +1,67 @@
+"""The back end that runs a NumPy trace over chunks of draws, in bounded memory."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array, row_blocks
+from ..threads import map_threads
+from .flags import without_compiler
+from .program import Program
+
+# Values in the widest array of a chunk: small enough for the second-level cache.
+_CHUNK_ELEMENTS = 2**17
+_LOOPED_NODE_SECONDS = 1e-5
+# About a millisecond of arithmetic.
+_SLOW_ELEMENTS = 2 * 10**6
+# Draws to try as the trace's example, since one may lie outside the graph's domain.
+_SPARE_EXAMPLES = 8
+
+
+class Traced:
+    name = "numpy"
+
+    def __init__(self, outputs: Sequence[Any], values: Mapping[str, Array]) -> None:
+        self._program = program = _program(outputs, values)
+        self.loop_seconds = program.loops * _LOOPED_NODE_SECONDS
+        self.is_slow = program.loops > 0 or program.elements > _SLOW_ELEMENTS
+
+    def __call__(self, values: Mapping[str, Array], count: int) -> list[Array]:
+        program = self._program
+        # Inner loops run over draws, so a chunk keeps at least a few while memory allows.
+        rows = max(_CHUNK_ELEMENTS // program.widest, min(32, 2**20 // program.widest), 1)
+        # Users' own operations, which are looped, need not be thread-safe.
+        threaded = not program.loops and count * program.elements > 2**22
+        if threaded:
+            # An even number, whatever the cores: the chunks' sizes can change the last digit.
+            chunks = -(-count // (2 * rows)) * 2
+            rows = -(-count // chunks)
+        blocks = row_blocks(count, 1, rows)
+        outputs = [np.empty((count, *shape), dtype) for shape, dtype in program.layouts]
+
+        def run(block: slice) -> None:
+            chunk = program(
+                {name: x[block] for name, x in values.items()}, block.stop - block.start
+            )
+            for output, part in zip(outputs, chunk):
+                output[block] = part
+
+        if threaded:
+            map_threads(run, blocks)
+        else:
+            for block in blocks:
+                run(block)
+        return outputs
+
+
+def _program(outputs: Sequence[Any], values: Mapping[str, Array]) -> Program:
+    row = min([_SPARE_EXAMPLES, *map(len, values.values())])
+    while True:
+        row -= 1
+        try:
+            with without_compiler():
+                return Program(outputs, {name: x[row] for name, x in values.items()})
+        except (IndexError, np.linalg.LinAlgError):
+            if row == 0:
+                raise

@@ -1,0 +1,58 @@
+"""Each folder imports only from those before it, inside functions too."""
+
+import ast
+from pathlib import Path
+
+import pytest
+
+import pymc_reweight as pmr
+
+PACKAGE = Path(pmr.__file__).parent
+# Single files that any folder may use.
+SHARED = ["arrays", "reporting", "threads", "execution"]
+FOLDERS = ["backends", "targets", "weights", "proposals", "moves", "draws", "results", "model"]
+FOLDERS += ["adapters", "sampling", "retarget", "filling", "plots"]
+ORDER = SHARED + FOLDERS
+LIBRARIES_OF_MODELS = {"bambi", "pymc_marketing", "pymc_bart", "causalpy"}
+
+
+def files_of(layer):
+    return list((PACKAGE / layer).rglob("*.py")) or [PACKAGE / f"{layer}.py"]
+
+
+def imports_of(path):
+    """The absolute names that a file imports, as lists of parts."""
+    home = list(path.relative_to(PACKAGE.parent).parts)
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Import):
+            yield from (alias.name.split(".") for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            base = home[: -node.level] if node.level else []
+            module = node.module.split(".") if node.module else []
+            yield from ([*base, *module, alias.name] for alias in node.names)
+
+
+def test_every_part_has_a_place_in_the_order():
+    found = {path.relative_to(PACKAGE).parts[0] for path in PACKAGE.rglob("*.py")}
+    assert {name.removesuffix(".py") for name in found} == {*ORDER, "__init__", "demo"}
+
+
+@pytest.mark.parametrize("layer", ORDER)
+def test_imports_run_one_way(layer):
+    allowed = ORDER[: ORDER.index(layer) + 1]
+    assert [
+        (path.name, ".".join(name))
+        for path in files_of(layer)
+        for name in imports_of(path)
+        if name[0] == PACKAGE.name and name[1] not in allowed
+    ] == []
+
+
+def test_only_adapters_import_a_library_of_models():
+    users = {
+        layer
+        for layer in ORDER
+        for path in files_of(layer)
+        if any(name[0] in LIBRARIES_OF_MODELS for name in imports_of(path))
+    }
+    assert users <= {"adapters"}
