@@ -5,132 +5,33 @@ offsets of non-centred terms. Used as they are, its draws give a wrong density a
 """
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pymc as pm
+import xarray as xr
 
 from ..arrays import Array, library_of, suggestion
+from ..draws.container import container_like, groups_of
 from ..draws.source import Draws
 from ..model.fit import Fit
 from ..model.graph import ModelGraph
 from ..model.swap import swap_priors
-from .base import Adapter, Alternative, derives_from, names_in
+from .base import Adapter, Alternative, derives_from, names_in, outside_any_model
 
-
-def _built(model: Any) -> Any:
-    """`model`, or a built copy if it is not built."""
-    if not model.built:
-        model = _copied(model)
-        model.build()
-    return model
-
-
-def _copied(model: Any) -> Any:
-    """A copy whose terms can take new priors. It shares the data, and has no back end yet."""
-    shared = [model.data, model.backend, model.family]
-    shared += [part.design for part in model.distributional_components.values()]
-    for part in model.distributional_components.values():
-        shared += [getattr(term, "term", None) for term in part.terms.values()]
-    shared += [getattr(model.response_component, "response", None), model.response_component]
-    return copy.deepcopy(model, {id(item): item for item in shared})
-
-
-def bambi_with_priors(model: Any, priors: Mapping[Any, Any]) -> Any:
-    """A new Bambi model. Bambi's own priors go through Bambi, and other targets are swapped in."""
-    if not isinstance(priors, Mapping):
-        raise TypeError(f"priors must be a dict or a Bambi model, not {type(priors).__name__}.")
-    terms = {name for part in model.distributional_components.values() for name in part.terms}
-    terms |= {*model.constant_components, *model.distributional_components}
-    own, others = {}, {}
-    for name, prior in priors.items():
-        parts = list(prior.values()) if isinstance(prior, dict) else [prior]
-        if not all(library_of(part) == "bambi" for part in parts):
-            others[name] = prior
-        elif name in terms:
-            own[name] = prior
-        elif name in (variables := _built(model).backend.model.named_vars):
-            others[name] = getattr(pm, prior.name).dist(**prior.args)
-        else:
-            hint = suggestion(name, terms | set(variables))
-            raise ValueError(f"The Bambi model has no term {name!r}. {hint}")
-    new = _copied(model)
-    earlier = getattr(model, "_swapped_priors", {})
-    new._swapped_priors = {k: v for k, v in earlier.items() if k not in own} | others
-    if own:
-        _set_priors(new, own)
-    new.build()
-    if new._swapped_priors or not priors:
-        graph = ModelGraph(new.backend.model)
-        new.backend.model = swap_priors(graph, new._swapped_priors, copy_data=False)
-    return new
-
-
-def _set_priors(model: Any, priors: dict[str, Any]) -> None:
-    parent = model.family.likelihood.parent
-    if len(model.distributional_components) > 1:
-        # Older releases silently ignore bare term names in a distributional model.
-        components = {*model.constant_components, *model.distributional_components}
-        bare = {name: priors.pop(name) for name in list(priors) if name not in components}
-        priors[parent] = {**bare, **priors.get(parent, {})}
-    added = model._added_priors
-    model.set_priors(
-        {**(added.get("priors") or {}), **priors}, added.get("common"), added.get("group_specific")
-    )
-
-
-class BambiFit(Fit):
-    def __init__(self, draws: Draws, model: Any) -> None:
-        self._bambi = _built(model)
-        super().__init__(draws, self._bambi.backend.model)
-        self._centring: dict[str, list[tuple[str, Array]]] = {}
-        if draws.dataset.attrs.get("modeling_interface") == "bambi" and not draws.is_prior:
-            self._centring = _centring(self._bambi)
-
-    def holds(self, name: str) -> bool:
-        return super().holds(name) or super().holds(name.removesuffix("_offset"))
-
-    def stored_values(self, name: str) -> Array:
-        term = name.removesuffix("_offset")
-        if name not in self.draws.names and term in self.graph.deterministics:
-            scaled = super().stored_values(term)
-            product = self.graph.function(term)
-            others = self.values(key for key in product.input_names if key != name)
-            return scaled / product({**others, name: np.ones_like(scaled)})[0]
-        values = super().stored_values(name)
-        if name in self._centring:
-            slopes = self.values(term for term, _ in self._centring[name])
-            values = values + self._shift(name, slopes, values.shape)
-        return values
-
-    def as_stored(self, values: Mapping[str, Array]) -> Mapping[str, Array]:
-        intercepts = {
-            n: values[n] - self._shift(n, values, values[n].shape) for n in self._centring
-        }
-        return {**values, **intercepts}
-
-    def _shift(self, intercept: str, values: Mapping[str, Array], shape: tuple[int, ...]) -> Array:
-        parts = [
-            np.einsum("nkr,k->nr", values[term].reshape(shape[0], len(means), -1), means)
-            for term, means in self._centring[intercept]
-        ]
-        return np.sum(parts, axis=0).reshape(shape)
-
-
-def _centring(model: Any) -> dict[str, list[tuple[str, Array]]]:
-    """For each shifted intercept, its common terms and their predictors' means."""
-    centring = {}
-    for part in model.distributional_components.values():
-        if part.intercept_term and part.common_terms and model.center_predictors:
-            centring[part.intercept_term.alias or part.intercept_term.name] = [
-                (term.alias or term.name, np.atleast_1d(np.mean(term.data, axis=0, dtype=float)))
-                for term in part.common_terms.values()
-            ]
-    return centring
+# Keys of Bambi's own that stand for every term of a kind.
+_KINDS = {"common": "common_terms", "group_specific": "group_specific_terms"}
 
 
 class Bambi(Adapter):
+    def __init__(self, model: Any) -> None:
+        if not model.built:
+            model = _copied(model)
+            _build(model)
+        super().__init__(model)
+
     @staticmethod
     def accepts(model: Any) -> bool:
         return derives_from(model, "bambi.models")
@@ -144,27 +45,244 @@ class Bambi(Adapter):
             "Bambi model itself as model=, not its PyMC model."
         )
 
+    @property
+    def pymc_model(self) -> Any:
+        return self.model.backend.model
+
     def fit(self, draws: Draws) -> Fit:
-        return BambiFit(draws, self.model)
+        return _BambiFit(draws, self)
 
     def with_priors(self, priors: Mapping[Any, Any]) -> Any:
-        return bambi_with_priors(self.model, priors)
+        """Bambi's own priors go through Bambi, and other targets are swapped in."""
+        own, others = self._sorted(priors)
+        new = _copied(self.model)
+        if own:
+            _set_priors(new, own)
+        _build(new)
+        # A prior that was swapped in before lasts until Bambi is given one for its term.
+        replaced = [_label(_term(new, *key)) for key in own]
+        earlier = getattr(self.model, "_swapped_priors", {}).items()
+        kept = {k: x for k, x in earlier if not any(_belongs(k, label, new) for label in replaced)}
+        new._swapped_priors = kept | others
+        if new._swapped_priors or not priors:
+            graph = ModelGraph(new.backend.model)
+            new.backend.model = swap_priors(graph, new._swapped_priors, copy_data=False)
+        return new
 
-    def alternative(self, priors: Any) -> Alternative:
-        if hasattr(priors, "free_RVs"):
-            return Alternative(priors)
-        new = _built(priors) if self.accepts(priors) else bambi_with_priors(self.model, priors)
-        before, after = _centring(self.model), _centring(new)
+    def alternative(self, priors: Mapping[Any, Any]) -> Alternative:
+        own, others = self._sorted(priors)
+        if own:
+            return self.second_model(Bambi(self.with_priors(priors)))
+        model = swap_priors(ModelGraph(self.pymc_model), others, copy_data=False)
+        return Alternative(model, names_in(others), self.model)
+
+    def second_model(self, other: Adapter) -> Alternative:
+        if not isinstance(other, Bambi):
+            return Alternative(other.pymc_model, library_model=self.model)
+        before, after = self.centring, other.centring
         if before.keys() != after.keys() or any(
-            len(before[key]) != len(after[key])
-            or any(not np.array_equal(a[1], b[1]) for a, b in zip(before[key], after[key]))
-            for key in before
+            before[name].keys() != after[name].keys()
+            or not all(
+                np.array_equal(before[name][term], after[name][term]) for term in after[name]
+            )
+            for name in before
         ):
             raise ValueError(
                 "The two Bambi models centre their predictors differently, so their intercepts "
                 "are not the same variable. Build both with center_predictors=False."
             )
-        swapped = isinstance(priors, dict) and not any(
-            library_of(prior) == "bambi" or isinstance(prior, dict) for prior in priors.values()
+        return Alternative(other.pymc_model, library_model=other.model)
+
+    def _sorted(self, priors: Mapping[Any, Any]) -> tuple[dict[Any, Any], dict[Any, Any]]:
+        """Bambi's own priors by (parameter, term or None), and other targets by variable."""
+        places, variables = _places(self.model), self.pymc_model.named_vars
+        own, others = {}, {}
+        for name, prior in _flattened(self.model, priors):
+            parts = list(prior.values()) if isinstance(prior, dict) else [prior]
+            if not any(library_of(part) == "bambi" for part in parts):
+                others[_label(_term(self.model, *places[name])) if name in places else name] = prior
+            elif name in places:
+                own[places[name]] = prior
+            elif name in variables:
+                others[name] = _as_distribution(name, prior)
+            else:
+                hint = suggestion(name, {*places, *variables})
+                raise ValueError(f"The Bambi model has no term {name!r}. {hint}")
+        return own, others
+
+    @cached_property
+    def centring(self) -> dict[str, dict[str, Array]]:
+        """For each shifted intercept, its common terms and their predictors' means."""
+        return {
+            _label(part.intercept_term): {
+                _label(term): np.atleast_1d(np.mean(term.data, axis=0, dtype=float))
+                for term in part.common_terms.values()
+            }
+            for part in _predicted(self.model).values()
+            if part.intercept_term and part.common_terms and self.model.center_predictors
+        }
+
+    def shift(self, intercept: str, values: Mapping[str, Array], shape: tuple[int, ...]) -> Array:
+        """The intercept at the predictors' means, less the one at zero."""
+        parts = [
+            np.einsum("nkr,k->nr", values[term].reshape(shape[0], len(means), -1), means)
+            for term, means in self.centring[intercept].items()
+        ]
+        return np.sum(parts, axis=0).reshape(shape)
+
+    @property
+    def response_parameters(self) -> frozenset[str]:
+        return frozenset(map(_label, _predicted(self.model).values()))
+
+    def stores(self, name: str) -> bool:
+        return not name.endswith("_offset") and name not in self.response_parameters
+
+    def as_stored(self, values: Mapping[str, Array]) -> dict[str, Array]:
+        shifted = [name for name, terms in self.centring.items() if {name, *terms} <= set(values)]
+        return {
+            **values,
+            **{n: values[n] - self.shift(n, values, values[n].shape) for n in shifted},
+        }
+
+    def stored_groups(self, groups: Mapping[str, xr.Dataset]) -> dict[str, xr.Dataset]:
+        def as_bambi(group: xr.Dataset) -> xr.Dataset:
+            factors = [dim for dim in group.dims if str(dim).endswith("__factor_dim")]
+            return group.transpose(..., *factors).assign_attrs(modeling_interface="bambi")
+
+        return {name: as_bambi(group) for name, group in groups.items()}
+
+
+class _BambiFit(Fit):
+    def __init__(self, draws: Draws, adapter: Bambi) -> None:
+        super().__init__(draws, adapter.pymc_model)
+        self._adapter, self._shifted = adapter, _is_shifted(draws, adapter)
+        if self._shifted:
+            # For ordinal and categorical families, they are not the graph's of the same name.
+            self.library_names = adapter.response_parameters
+
+    def holds(self, name: str) -> bool:
+        return super().holds(name) or super().holds(name.removesuffix("_offset"))
+
+    def stored_values(self, name: str) -> Array:
+        term = name.removesuffix("_offset")
+        if name not in self.draws.names and term in self.graph.deterministics:
+            scaled = super().stored_values(term)
+            product = self.graph.function(term)
+            others = self.values(key for key in product.input_names if key != name)
+            return scaled / product({**others, name: np.ones_like(scaled)})[0]
+        values = super().stored_values(name)
+        if self._shifted and name in self._adapter.centring:
+            slopes = self.values(self._adapter.centring[name])
+            values = values + self._adapter.shift(name, slopes, values.shape)
+        return values
+
+    def as_stored(self, values: Mapping[str, Array]) -> Mapping[str, Array]:
+        return self._adapter.as_stored(values) if self._shifted else values
+
+    def library_variables(self, draws: xr.Dataset, names: Sequence[str], model: Any) -> xr.Dataset:
+        fit = container_like(None, {"posterior": draws})
+        predicted = (model or self._adapter.model).predict(fit, inplace=False)
+        return groups_of(predicted)["posterior"][list(names)]
+
+
+def _is_shifted(draws: Draws, adapter: Bambi) -> bool:
+    """Whether Bambi stored these draws, and not PyMC from Bambi's graph."""
+    attrs = draws.dataset.attrs
+    if draws.is_prior or attrs.get("modeling_interface") == "bambi":
+        return not draws.is_prior
+    # Many operations on a Dataset lose its attributes, and then its variables must tell.
+    return "inference_library" not in attrs and all(map(adapter.stores, draws.names))
+
+
+def _predicted(model: Any) -> dict[str, Any]:
+    """The parameters of the response that have a formula."""
+    newer = hasattr(type(model), "conditional_parameters")
+    return model.conditional_parameters if newer else model.distributional_components
+
+
+def _parameters(model: Any) -> dict[str, Any]:
+    return model.parameters if hasattr(type(model), "parameters") else model.components
+
+
+def _label(term: Any) -> str:
+    """The name of a term's variable in the PyMC model."""
+    return term.alias or term.name
+
+
+def _term(model: Any, parameter: str, key: str | None) -> Any:
+    part = _parameters(model)[parameter]
+    return part if key is None else part.terms[key]
+
+
+def _places(model: Any) -> dict[str, tuple[str, str | None]]:
+    """(parameter, term or None) for each name that can take one of Bambi's priors."""
+    places: dict[str, tuple[str, str | None]] = {}
+    for name, part in _parameters(model).items():
+        keys = list(part.terms) if name in _predicted(model) else [None]
+        for key in keys:
+            term = _term(model, name, key)
+            places |= dict.fromkeys([term.name, _label(term)], (name, key))
+    return places
+
+
+def _flattened(model: Any, priors: Mapping[Any, Any]) -> list[tuple[Any, Any]]:
+    """(name, prior) pairs, with {parameter: {term: prior}} and {kind: prior} spelt out."""
+    parts, places = _predicted(model), _places(model)
+    general, specific = [], []
+    for key, value in priors.items():
+        nested = key in parts and isinstance(value, dict)
+        part = parts[key if nested else model.family.likelihood.parent]
+        for name, prior in value.items() if nested else [(key, value)]:
+            if name in _KINDS and name not in places:
+                general += [(term.name, prior) for term in getattr(part, _KINDS[name]).values()]
+            elif nested and name not in part.terms:
+                hint = suggestion(name, part.terms)
+                raise ValueError(f"The formula of {key!r} has no term {name!r}. {hint}")
+            else:
+                specific.append((part.terms[name].name if nested else name, prior))
+    return general + specific
+
+
+def _belongs(key: Any, label: str, model: Any) -> bool:
+    """Whether the variable `key` is the term `label`, or one that the term's prior creates."""
+    return key == label or (str(key).startswith(f"{label}_") and key not in _places(model))
+
+
+def _as_distribution(name: str, prior: Any) -> Any:
+    if isinstance(prior, dict) or any(library_of(x) == "bambi" for x in prior.args.values()):
+        raise ValueError(
+            f"The new prior for {name!r} creates variables that the draws do not hold."
         )
-        return Alternative(new.backend.model, names_in(priors) if swapped else None)
+    return (prior.dist or getattr(pm, prior.name)).dist(**prior.args)
+
+
+def _build(model: Any) -> None:
+    with outside_any_model():
+        model.build()
+
+
+def _copied(model: Any) -> Any:
+    """A copy whose terms can take new priors. It shares the data, and has no back end yet.
+
+    A deep copy would fail on the modules that a formula's calls refer to.
+    """
+    shared = [model.data, model.backend, model.formula, model.potentials]
+    for part in _predicted(model).values():
+        shared += [part.design, *(getattr(term, "term", None) for term in part.terms.values())]
+        shared += [getattr(term, "hsgp", None) for term in part.terms.values()]
+    shared.append(vars(model).get("_response_component") or model.response_component)
+    return copy.deepcopy(model, {id(item): item for item in shared})
+
+
+def _set_priors(model: Any, priors: Mapping[tuple[str, str | None], Any]) -> None:
+    """As if the model had been created with them, so that automatic priors adjust."""
+    for part in _predicted(model).values():
+        for term in part.terms.values():
+            if getattr(getattr(term, "prior", None), "auto_scale", False):
+                term.prior = None
+    for (parameter, key), prior in priors.items():
+        term, prior = _term(model, parameter, key), copy.deepcopy(prior)
+        # An HSGP term has a dict of priors, of which some may be given.
+        term.prior = {**term.prior, **prior} if isinstance(term.prior, dict) else prior
+    # With no arguments, this forgets earlier calls and derives the automatic priors again.
+    model.set_priors()

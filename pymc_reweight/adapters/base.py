@@ -1,9 +1,14 @@
 """A plain PyMC model, and what an adapter for another library may do differently."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field
 from typing import Any
 
+import xarray as xr
+from pymc.model.core import MODEL_MANAGER
+
+from ..arrays import Array
 from ..draws.source import Draws
 from ..model.fit import Fit
 from ..model.graph import ModelGraph
@@ -17,10 +22,16 @@ class Alternative:
     Attributes:
         named: The only variables whose priors can have changed. None where anything may differ,
             the data included.
+        library_model: The same model as its library has it, for `Fit.library_variables`.
+        attrs: The attributes of the container that describe the model to its library.
+        stale: Stored variables, unknown to the PyMC model, that the change makes wrong.
     """
 
     model: Any
     named: frozenset[str] | None = None
+    library_model: Any = None
+    attrs: Mapping[str, Any] = field(default_factory=dict)
+    stale: frozenset[str] = frozenset()
 
 
 class Adapter:
@@ -29,7 +40,7 @@ class Adapter:
 
     @staticmethod
     def accepts(model: Any) -> bool:
-        return hasattr(model, "free_RVs")
+        return derives_from(model, "pymc.model.core")
 
     @staticmethod
     def foreign_draws(draws: Draws) -> str | None:
@@ -46,14 +57,32 @@ class Adapter:
 
     def with_priors(self, priors: Mapping[Any, Any]) -> Any:
         """A new model of the library's own kind."""
-        return swap_priors(ModelGraph(self.model), priors, copy_data=True)
+        return swap_priors(ModelGraph(self.pymc_model), priors, copy_data=True)
 
-    def alternative(self, priors: Any) -> Alternative:
-        """What a dict of priors, or a second model, asks for."""
-        if Adapter.accepts(priors):
-            return Alternative(priors)
+    def alternative(self, priors: Mapping[Any, Any]) -> Alternative:
+        """What these priors ask for."""
         model = swap_priors(ModelGraph(self.pymc_model), priors, copy_data=False)
         return Alternative(model, names_in(priors))
+
+    def second_model(self, other: "Adapter") -> Alternative:
+        """What a whole other model asks for."""
+        return Alternative(other.pymc_model)
+
+    def stores(self, name: str) -> bool:
+        """Whether a fit by the library holds this free variable or Deterministic."""
+        return True
+
+    def as_stored(self, values: Mapping[str, Array]) -> dict[str, Array]:
+        """Flat values of the PyMC model's variables, as the library would store them."""
+        return dict(values)
+
+    def stored_groups(self, groups: Mapping[str, xr.Dataset]) -> dict[str, xr.Dataset]:
+        """Fresh draws and their data, with whatever else the library expects of a fit."""
+        return dict(groups)
+
+    def stored_attrs(self) -> dict[str, Any]:
+        """The attributes that the library gives the container of a fit."""
+        return {}
 
 
 def names_in(priors: Mapping[Any, Any]) -> frozenset[str]:
@@ -64,3 +93,15 @@ def names_in(priors: Mapping[Any, Any]) -> frozenset[str]:
 def derives_from(model: Any, module: str) -> bool:
     """Whether a base class of `model` is from `module`, which then need not be imported."""
     return any(cls.__module__ == module for cls in type(model).__mro__)
+
+
+@contextmanager
+def outside_any_model() -> Iterator[None]:
+    """A library's new model would otherwise nest in the caller's `with` block, and add to it."""
+    active = MODEL_MANAGER.active_contexts
+    enclosing = active[:]
+    active.clear()
+    try:
+        yield
+    finally:
+        active[:] = enclosing

@@ -1,5 +1,6 @@
 """Find the adapter for a model."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import pymc as pm
@@ -7,14 +8,16 @@ import pymc as pm
 from ..draws.source import Draws
 from ..model.fit import Fit
 from .bambi import Bambi
-from .base import Adapter
+from .base import Adapter, Alternative
+from .extras import Marginalised, advice_for_state_space
+from .marketing import Marketing
 
 # The first that accepts a model serves it.
-ADAPTERS: tuple[type[Adapter], ...] = (Bambi, Adapter)
+ADAPTERS: tuple[type[Adapter], ...] = (Bambi, Marketing, Marginalised, Adapter)
 
 
 def is_model(model: Any) -> bool:
-    return any(adapter.accepts(model) for adapter in ADAPTERS)
+    return any(adapter.accepts(model) for adapter in reversed(ADAPTERS))
 
 
 def adapter_for(model: Any) -> Adapter:
@@ -26,7 +29,51 @@ def adapter_for(model: Any) -> Adapter:
     for adapter in ADAPTERS:
         if adapter.accepts(model):
             return adapter(model)
-    raise TypeError(f"model must be a PyMC model, not {type(model).__name__}.")
+    raise TypeError(
+        f"model must be a PyMC model, or one of Bambi or pymc-marketing, not "
+        f"{type(model).__name__}. {what_to_pass(model)}"
+    )
+
+
+def what_to_pass(thing: Any) -> str:
+    """The way from an object that is no model to the PyMC model behind it."""
+    if path := _path_to_model(thing):
+        return f"Pass its attribute `.{path}`, which is a PyMC model."
+    if advice := advice_for_state_space(thing):
+        return advice
+    if callable(thing):
+        return "If it builds the model, call it and pass what it returns."
+    return "Pass the pm.Model that the draws were sampled from, as in `with pm.Model() as model:`."
+
+
+def _path_to_model(thing: Any, depth: int = 2) -> str | None:
+    # Only stored attributes, since a property may do anything.
+    attributes = {k: x for k, x in getattr(thing, "__dict__", {}).items() if isinstance(k, str)}
+    public_first = sorted(attributes, key=lambda name: name.startswith("_"))
+    for name in public_first:
+        if Adapter.accepts(attributes[name]):
+            return name
+    for name in public_first if depth > 1 else ():
+        if rest := _path_to_model(attributes[name], depth - 1):
+            return f"{name}.{rest}"
+    return None
+
+
+def alternative_for(adapter: Adapter, priors: Any) -> Alternative:
+    """What `priors`, a dict or a second model, asks for in place of the adapter's model."""
+    if is_model(priors):
+        return adapter.second_model(adapter_for(priors))
+    return adapter.alternative(checked_priors(priors))
+
+
+def checked_priors(priors: Any) -> Mapping[Any, Any]:
+    if isinstance(priors, Mapping):
+        return priors
+    advice = f" {what_to_pass(priors)}" if _path_to_model(priors) else ""
+    raise TypeError(
+        "priors must be a dict from names to targets, or a second model, not "
+        f"{type(priors).__name__}.{advice}"
+    )
 
 
 def fit_of(draws: Draws, adapter: Adapter) -> Fit:

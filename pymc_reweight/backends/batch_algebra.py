@@ -14,7 +14,7 @@ from ..arrays import Array
 _SMALL_ORDER = 12
 
 
-def function_for(op: Any, examples: list[Any], batched: list[bool]) -> Callable[..., Array] | None:
+def function_for(op: Any, examples: list[Any], batched: list[bool]) -> Callable[..., Any] | None:
     core = getattr(op, "core_op", op)
     name = type(core).__name__
     if name == "Dot" and min(map(np.ndim, examples)) >= 2:
@@ -27,8 +27,17 @@ def function_for(op: Any, examples: list[Any], batched: list[bool]) -> Callable[
         return lambda a: np.isfinite(_cholesky(a, lower=True)).all(axis=(-3, -2)).astype(int)
     if name == "Det":
         return lambda a: np.moveaxis(np.linalg.det(np.moveaxis(a, -1, 0)), 0, -1)
+    if name == "SLogDet":
+        return lambda a: [np.moveaxis(x, 0, -1) for x in np.linalg.slogdet(np.moveaxis(a, -1, 0))]
     if name == "MatrixInverse":
         return partial(_for_each_matrix, np.linalg.inv)
+    if name == "Solve":
+        return partial(_solve, op=core)
+    if name == "CholeskySolve":
+        return partial(_cholesky_solve, lower=core.lower, b_ndim=core.b_ndim)
+    if name == "Convolve1d" and not any(batched[2:]):
+        full = np.all(examples[2]) if len(examples) > 2 else core.mode == "full"
+        return lambda x, y, *_: _convolve(x, y, full)
     return None
 
 
@@ -78,6 +87,41 @@ def _solve_triangular(a: Array, b: Array, lower: bool, b_ndim: int) -> Array:
         inner = np.einsum("...jn,...jkn->...kn", a[..., i, known, :], x[..., known, :, :])
         x[..., i, :, :] = (b[..., i, :, :] - inner) / a[..., i, i, None, :]
     return x
+
+
+def _cholesky_solve(factor: Array, b: Array, lower: bool, b_ndim: int) -> Array:
+    factor = factor if lower else factor.swapaxes(-3, -2)
+    half = _solve_triangular(factor, b, True, b_ndim)
+    return _solve_triangular(factor.swapaxes(-3, -2), half, False, b_ndim)
+
+
+def _solve(a: Array, b: Array, op: Any) -> Array:
+    if op.b_ndim == 1:
+        return _solve_columns(a, b[..., None, :], op)[..., 0, :]
+    return _solve_columns(a, b, op)
+
+
+def _solve_columns(a: Array, b: Array, op: Any) -> Array:
+    if op.assume_a in ("pos", "positive definite"):
+        return _cholesky_solve(_cholesky(a, op.lower), b, op.lower, 2)
+    if op.assume_a not in ("gen", "general"):
+        raise TypeError("LAPACK reads only a part of such a matrix")
+    stacks = [np.moveaxis(x, -1, 0) for x in (a, b)]
+    # One singular matrix would fail the whole stack.
+    singular = ~(np.abs(np.linalg.slogdet(stacks[0])[0]) > 0)[..., None, None]
+    x = np.linalg.solve(np.where(singular, np.eye(a.shape[-2]), stacks[0]), stacks[1])
+    return np.moveaxis(np.where(singular, np.nan, x), 0, -1)
+
+
+def _convolve(x: Array, y: Array, full: bool) -> Array:
+    """One shifted product for each value of the shorter series, as in an adstock."""
+    long, short = (x, y) if x.shape[-2] >= y.shape[-2] else (y, x)
+    taps, length = short.shape[-2], long.shape[-2] - short.shape[-2] + 1
+    if full:
+        padding = [(0, 0)] * (long.ndim - 2) + [(taps - 1, taps - 1), (0, 0)]
+        long, length = np.pad(long, padding), length + 2 * (taps - 1)
+    windows = np.lib.stride_tricks.sliding_window_view(long, length, axis=-2)
+    return np.einsum("...knt,...kn->...tn", windows, short[..., ::-1, :])
 
 
 def _lapack_solve(a: Array, b: Array, lower: bool) -> Array:

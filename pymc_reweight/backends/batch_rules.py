@@ -119,7 +119,8 @@ def _reduce(node: Any, examples: list[Any], batched: list[bool]) -> Step:
         "Maximum": np.maximum,
         "Minimum": np.minimum,
     }[type(node.op.scalar_op).__name__.removeprefix("Scalar")]
-    return lambda x: ufunc.reduce(x, axis=axes)
+    dtype = getattr(node.op, "acc_dtype", None) if ufunc in (np.add, np.multiply) else None
+    return lambda x: ufunc.reduce(x, axis=axes, dtype=dtype)
 
 
 def _along_axes(function: Callable[..., Array]) -> Rule:
@@ -142,6 +143,21 @@ def _cumulative(node: Any, examples: list[Any], batched: list[bool]) -> Step:
         return lambda x: function(_rows(x), axis=0)
     (axis,) = _core_axes(node.op, examples[0])
     return lambda x: function(x, axis=axis)
+
+
+def _argmax(node: Any, examples: list[Any], batched: list[bool]) -> Step:
+    axes = _core_axes(node.op, examples[0])
+
+    def step(x: Array) -> Array:
+        x = np.moveaxis(x, axes, range(len(axes)))
+        return x.reshape(-1, *x.shape[len(axes) :]).argmax(axis=0)
+
+    return step
+
+
+def _product_without_zeros(node: Any, examples: list[Any], batched: list[bool]) -> Step:
+    axes = _core_axes(node.op, examples[0])
+    return lambda x: np.where(x == 0, 1, x).prod(axis=axes) * x.any(axis=axes)
 
 
 def _own_rule(node: Any, examples: list[Any], batched: list[bool]) -> Step:
@@ -168,6 +184,8 @@ _RULES: dict[str, Rule] = {
     "Join": _join,
     "MakeVector": _stack,
     "CAReduce": _reduce,
+    "ProdWithoutZeros": _product_without_zeros,
+    "Argmax": _argmax,
     "CumOp": _cumulative,
     "Softmax": _along_axes(special.softmax),
     "LogSoftmax": _along_axes(special.log_softmax),

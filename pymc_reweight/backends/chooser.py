@@ -1,4 +1,4 @@
-"""Evaluate graphs over many draws, on the cheapest back end."""
+"""Evaluate graphs over many draws, as PyMC would, on the cheapest back end."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -6,8 +6,10 @@ from typing import Any
 from pytensor.graph.traversal import explicit_graph_inputs
 
 from ..arrays import Array
+from .graphs import is_random
 from .pointwise import Compiled, Interpreted
 from .protocol import Backend, NotVectorisable
+from .rewrites import stabilised
 from .traced import Traced
 
 COMPILE_SECONDS = 8.0
@@ -18,18 +20,20 @@ class BatchedFunction:
 
     Starts as vectorised NumPy, or as a loop over draws where the graph does not vectorise. Once
     looping has cost, or is about to cost, more than compiling, the graph is compiled.
+
+    `as_they_are` is for graphs that need no stabilising rewrites, or have had them.
     """
 
-    def __init__(self, outputs: Sequence[Any]) -> None:
-        self._outputs = list(outputs)
+    def __init__(self, outputs: Sequence[Any], *, as_they_are: bool = False) -> None:
+        self._outputs = list(outputs) if as_they_are else stabilised(outputs)
         inputs = explicit_graph_inputs(self._outputs)
         self.input_names = list(dict.fromkeys(variable.name for variable in inputs))
         self._backend: Backend | None = None
         self._looped_seconds = 0.0
 
-    def __reduce__(self) -> Any:
+    def __getstate__(self) -> dict[str, Any]:
         # Another process traces or compiles the graph for itself.
-        return BatchedFunction, (self._outputs,)
+        return {**vars(self), "_backend": None, "_looped_seconds": 0.0}
 
     def __call__(self, values: Mapping[str, Array]) -> list[Array]:
         count = len(next(iter(values.values()))) if values else 1
@@ -43,10 +47,19 @@ class BatchedFunction:
     def backend_for(self, values: Mapping[str, Array]) -> Backend:
         """The back end now in use. The first is built with `values` as its example."""
         if self._backend is None:
+            if is_random(self._outputs):
+                raise ValueError(
+                    "The model's density or Deterministics draw random numbers, as with "
+                    "pm.Minibatch or pm.Simulator. Pass a model on the full data, with a fixed "
+                    "density."
+                )
             try:
                 self._backend = Traced(self._outputs, {n: values[n] for n in self.input_names})
             except NotVectorisable:
                 self._backend = Interpreted(self._outputs)
+            except NotImplementedError:
+                # An operation that has code for a compiler only.
+                self._backend = Compiled(self._outputs)
         return self._backend
 
     def _run(self, backend: Backend, values: Mapping[str, Array], count: int) -> list[Array]:

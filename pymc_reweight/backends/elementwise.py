@@ -10,17 +10,6 @@ from scipy import special
 from ..arrays import Array
 
 
-def widened(value: Any) -> Any:
-    """Small numbers as 64 bits. PyMC 5 stores the literal 100 as int8, and 100 + 100 overflows."""
-    if isinstance(value, np.ndarray | np.generic) and value.dtype.kind in "iuf":
-        return np.asarray(value, dtype=wide_dtype(value.dtype))
-    return value
-
-
-def wide_dtype(dtype: Any) -> Any:
-    return {"b": np.bool_, "i": np.int64, "u": np.int64, "f": np.float64}[np.dtype(dtype).kind]
-
-
 def _switch(condition: Array, if_true: Array, if_false: Array) -> Array:
     # Most switches guard against invalid values, and pass everything through.
     shape = np.broadcast_shapes(condition.shape, if_true.shape, if_false.shape)
@@ -44,9 +33,14 @@ def _trigamma(x: Array) -> Array:
 
 
 def _power(base: Array, exponent: Array) -> Array:
-    if exponent.ndim == 0:
+    if exponent.ndim == 0 and base.dtype.kind == "f":
         return base if exponent == 1 else base ** float(exponent)
-    return np.power(base, exponent, dtype=float)
+    return np.power(base, exponent, dtype=np.result_type(base, exponent, 1.0))
+
+
+def _clip(x: Array, lower: Array, upper: Array) -> Array:
+    # Unlike NumPy's, PyTensor's prefers the lower bound where the two cross.
+    return np.where(x < lower, lower, np.where(x > upper, upper, x))
 
 
 def _folded(ufunc: np.ufunc) -> Callable[..., Array]:
@@ -59,7 +53,8 @@ _BY_NAME: dict[str, Callable[..., Array]] = {
     "Mul": _folded(np.multiply),
     "Cast": lambda x: x,
     "Identity": lambda x: x,
-    "Clip": np.clip,
+    "Second": lambda x, y: np.broadcast_arrays(x, y)[1],
+    "Clip": _clip,
     "Switch": _switch,
     "Pow": _power,
     "Reciprocal": lambda x: 1.0 / x,
@@ -67,15 +62,32 @@ _BY_NAME: dict[str, Callable[..., Array]] = {
     "Softplus": _softplus,
     "Log1mexp": _log1mexp,
     "TriGamma": _trigamma,
+    "PolyGamma": special.polygamma,
+    "RoundHalfAwayFromZero": lambda x: np.sign(x) * np.floor(np.abs(x) + 0.5),
 }
+# Their inputs say which values to take, and must keep their own types.
+_SELECTING = ("Switch", "Second", "PolyGamma")
 
 
 def array_function(scalar_op: Any, dtypes: list[Any]) -> tuple[Callable[..., Any], bool]:
-    """A broadcasting function for `scalar_op`, and whether it loops in Python."""
-    function = _BY_NAME.get(type(scalar_op).__name__)
+    """A broadcasting function for `scalar_op` that gives `dtypes`, and whether it loops."""
+    name = type(scalar_op).__name__
+    function = _BY_NAME.get(name)
     if function is None and (spec := getattr(scalar_op, "nfunc_spec", None)):
-        module, _, name = spec[0].rpartition(".")
-        function = getattr(special if module.startswith("scipy") else np, name, None)
+        module, _, attribute = spec[0].rpartition(".")
+        function = getattr(special if module.startswith("scipy") else np, attribute, None)
     if function is None:
         return np.vectorize(scalar_op.impl, otypes=dtypes), True
-    return lambda *args: np.asarray(function(*args), dtype=dtypes[0]), False
+    dtype = np.dtype(dtypes[0])
+
+    def apply(*args: Array) -> Array:
+        if name not in _SELECTING:
+            # As in C, narrower inputs take the result's type first: in a sum, True + True is 2.
+            args = tuple(x.astype(dtype) if _is_narrower(x.dtype, dtype) else x for x in args)
+        return np.asarray(function(*args), dtype=dtype)
+
+    return apply, False
+
+
+def _is_narrower(given: np.dtype, wanted: np.dtype) -> bool:
+    return given != wanted and np.can_cast(given, wanted, "safe")

@@ -3,6 +3,7 @@
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import pytensor
 
@@ -11,7 +12,7 @@ PYTENSOR_LOCK = threading.RLock()
 
 
 @contextmanager
-def without_compiler() -> Iterator[None]:
+def without_compiler(mode: Any = "FAST_COMPILE") -> Iterator[None]:
     """PyTensor compiles C even to fold a constant, which takes a second on a cold cache."""
-    with PYTENSOR_LOCK, pytensor.config.change_flags(cxx="", mode="FAST_COMPILE"):
+    with PYTENSOR_LOCK, pytensor.config.change_flags(cxx="", mode=mode):
         yield

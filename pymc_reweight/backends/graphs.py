@@ -9,8 +9,14 @@ import pytensor.tensor as pt
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors, explicit_graph_inputs, toposort
+from pytensor.tensor.elemwise import DimShuffle
+from pytensor.tensor.random.type import RandomType
+from pytensor.tensor.shape import Shape, Shape_i
+from scipy import sparse
 
 from .flags import without_compiler
+
+_RELABELLING = ("XTensorFromTensor", "TensorFromXTensor", "SpecifyShape", "ViewOp")
 
 
 def substitute(outputs: Sequence[Any], replacements: Mapping[Any, Any]) -> list[Any]:
@@ -45,6 +51,17 @@ def with_named_dims(plain: Any, like: Any) -> Any:
     return as_xtensor(plain, dims=like.type.dims)
 
 
+def lowered_around(variable: Any, kept: Iterable[Any]) -> Any:
+    """`variable` in plain tensor operations on the variables `kept`, which stay as they are."""
+    kept = set(kept)
+    used = [x for x in ancestors([variable], blockers=kept) if x in kept]
+    stand_ins = {x: placeholder(x, str(i)) for i, x in enumerate(used)}
+    plain = lowered(substitute([variable], stand_ins))
+    return bind(plain, {str(i): x.values if has_named_dims(x) else x for i, x in enumerate(used)})[
+        0
+    ]
+
+
 def lowered(outputs: Sequence[Any]) -> list[Any]:
     """The graphs in plain tensor operations."""
     if not any(map(has_named_dims, ancestors(outputs))):
@@ -56,7 +73,33 @@ def lowered(outputs: Sequence[Any]) -> list[Any]:
 
 def total(terms: Iterable[Any]) -> Any:
     zero = pt.zeros((), dtype="float64")
-    return pt.add(zero, *sums) if (sums := [term.sum() for term in terms]) else zero
+    sums = [term.sum(dtype="float64") for term in terms]
+    return pt.add(zero, *sums) if sums else zero
+
+
+def roots_of_values(outputs: Sequence[Any]) -> list[Any]:
+    """The roots whose values matter to `outputs`, and not only their shapes."""
+    shapes = [x for x in ancestors(outputs) if x.owner and isinstance(x.owner.op, Shape | Shape_i)]
+    return [x for x in ancestors(outputs, blockers=shapes) if x.owner is None]
+
+
+def is_random(outputs: Sequence[Any]) -> bool:
+    return any(isinstance(root.type, RandomType) for root in roots_of_values(outputs))
+
+
+def beneath_views(variable: Any) -> tuple[Any, tuple[int, ...]]:
+    """The unnamed variable that this one only transposes or relabels, and the order of its axes."""
+    order = tuple(range(variable.type.ndim))
+    while variable.owner is not None:
+        op, inner = variable.owner.op, variable.owner.inputs[0]
+        if inner.name or inner.owner is None:
+            break
+        if isinstance(op, DimShuffle) and op.is_transpose:
+            order = tuple(op.new_order[axis] for axis in order)
+        elif type(op).__name__.removeprefix("Measurable") not in _RELABELLING:
+            break
+        variable = inner
+    return variable, order
 
 
 def same_computation(first: Any, second: Any) -> bool:
@@ -84,8 +127,17 @@ def _identity(root: Any) -> Any:
     value = (
         root.get_value(borrow=True) if hasattr(root, "get_value") else getattr(root, "data", root)
     )
+    if isinstance(root.type, RandomType):
+        return "random numbers"
     if value is root:
         return root.name
     if isinstance(value, np.ndarray | np.generic):
-        return value.dtype.str, value.shape, hashlib.sha256(value.tobytes()).digest()
+        return _digest(value)
+    if sparse.issparse(value):
+        cells = value.tocoo()
+        return value.shape, *map(_digest, (cells.row, cells.col, cells.data))
     return repr(value) if value is None or isinstance(value, slice) else id(value)
+
+
+def _digest(value: Any) -> Any:
+    return value.dtype.str, value.shape, hashlib.sha256(value.tobytes()).digest()

@@ -1,49 +1,104 @@
 """The back ends that PyTensor runs, one draw at a time."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, contextmanager
+from functools import cached_property
 from typing import Any
 
 import numpy as np
-from pymc.pytensorf import compile as compile_pymc
-from pytensor.graph.traversal import explicit_graph_inputs
+import pytensor
+from pytensor.compile.mode import Mode, get_default_mode
+from pytensor.graph.traversal import explicit_graph_inputs, toposort
+from pytensor.link.vm import VMLinker
+from pytensor.scan.op import Scan
 
 from ..arrays import Array
 from .flags import PYTENSOR_LOCK, without_compiler
+from .protocol import OUTSIDE_DOMAIN
+from .rewrites import PYMC_REWRITES
+
+# In the interpreter: a graph of usual size, and one node of a Scan of a hundred steps.
+_GRAPH_SECONDS, _SCAN_NODE_SECONDS = 4e-3, 1e-3
 
 
-class Compiled:
-    """The graph in C or Numba, as PyMC's settings say."""
-
-    name, loop_seconds, is_slow = "compiled", 0.0, True
+class _Pointwise:
+    is_slow = True
 
     def __init__(self, outputs: Sequence[Any]) -> None:
+        self._outputs = list(outputs)
         self._inputs = list(explicit_graph_inputs(outputs))
-        with PYTENSOR_LOCK, warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Numba will use object mode")
-            self._function = compile_pymc(self._inputs, outputs, on_unused_input="ignore")
+
+    def _mode(self) -> Any:
+        raise NotImplementedError
+
+    def _settings(self) -> AbstractContextManager[Any]:
+        return without_compiler()
+
+    @cached_property
+    def _function(self) -> Any:
+        return pytensor.function(self._inputs, self._outputs, mode=self._mode())
 
     def __call__(self, values: Mapping[str, Array], count: int) -> list[Array]:
         columns = [np.asarray(values[var.name], dtype=var.dtype) for var in self._inputs]
         rows, failure = {}, None
-        with PYTENSOR_LOCK, np.errstate(all="ignore"):
+        with self._settings(), np.errstate(all="ignore"):
+            function = self._function
             for i in range(count):
                 try:
-                    rows[i] = self._function(*(np.array(column[i]) for column in columns))
-                except (IndexError, np.linalg.LinAlgError) as error:
-                    # This draw is outside the graph's domain, and must not spoil the others.
+                    rows[i] = function(*(np.array(column[i]) for column in columns))
+                except OUTSIDE_DOMAIN as error:
+                    # One such draw must not spoil the others.
                     failure = error
         if failure is not None and not rows:
             raise failure
-        missing = [np.full(np.shape(value), np.nan) for value in next(iter(rows.values()))]
+        missing = [
+            np.full_like(x, np.nan if np.asarray(x).dtype.kind == "f" else 0)
+            for x in next(iter(rows.values()))
+        ]
         return [np.stack(output) for output in zip(*(rows.get(i, missing) for i in range(count)))]
 
 
-class Interpreted(Compiled):
+class Compiled(_Pointwise):
+    """The graph in C or Numba, as PyMC's settings say."""
+
+    name, loop_seconds = "compiled", 0.0
+
+    def _mode(self) -> Any:
+        return get_default_mode().including("local_check_parameter_to_ninf_switch")
+
+    @contextmanager
+    def _settings(self) -> Iterator[None]:
+        with PYTENSOR_LOCK, warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Numba will use object mode")
+            yield
+
+
+class Interpreted(_Pointwise):
     """The graph in PyTensor's Python interpreter, which is ready at once."""
 
-    name, loop_seconds = "loop", 4e-3
+    name = "loop"
 
     def __init__(self, outputs: Sequence[Any]) -> None:
-        with without_compiler():
-            super().__init__(outputs)
+        super().__init__(outputs)
+        scans = [node.op for node in toposort(outputs) if isinstance(node.op, Scan)]
+        inner_nodes = sum(len(list(toposort(op.inner_outputs))) for op in scans)
+        self.loop_seconds = _GRAPH_SECONDS + _SCAN_NODE_SECONDS * inner_nodes
+
+    def _mode(self) -> Any:
+        return Mode(_python_linker(), PYMC_REWRITES)
+
+    def _settings(self) -> AbstractContextManager[Any]:
+        # The inner graph of a Scan takes its rewrites from the global mode.
+        return without_compiler(self._mode())
+
+
+class Reference(_Pointwise):
+    """The graph as it stands, with PyTensor's own code for each operation."""
+
+    def _mode(self) -> Any:
+        return Mode(_python_linker(), None)
+
+
+def _python_linker() -> Any:
+    return VMLinker(use_cloop=False, c_thunks=False)

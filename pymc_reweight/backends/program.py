@@ -3,7 +3,7 @@
 Compiling a graph to C or Numba takes 5 to 15 seconds, which is longer than most of our jobs.
 Tracing it once on an example draw takes milliseconds. The trace folds constants, merges repeated
 work, and checks each batching rule against PyTensor's own result; a node with no rule is looped
-over.
+over. Every value has the dtype that the graph declares for it.
 """
 
 from collections.abc import Mapping, Sequence
@@ -16,14 +16,16 @@ from pytensor.graph.basic import Constant
 from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.traversal import toposort
 from pytensor.raise_op import CheckAndRaise
+from pytensor.scalar.basic import ScalarOp, ScalarType
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.random.type import RandomType
+from pytensor.tensor.type import DenseTensorType
 
 from ..arrays import Array
 from .batch_rules import Step, perform, vectorised_step, with_constants
-from .elementwise import array_function, wide_dtype, widened
-from .protocol import NotVectorisable
+from .elementwise import array_function
+from .protocol import OUTSIDE_DOMAIN, NotVectorisable
 
 _VIEWS = {"SpecifyShape", "ViewOp", "DeepCopyOp", "ScalarFromTensor", "TensorFromScalar"}
 _VIEWS |= {"DisconnectedGrad", "ZeroGrad", "GradClip", "GradScale", "SpecifyAssumptions"}
@@ -36,11 +38,11 @@ class _Slot:
     example: Any
     shape: tuple[int, ...]
     register: int | None = None
-    random: bool = False
 
     @classmethod
-    def constant(cls, value: Any, random: bool = False) -> "_Slot":
-        return cls(widened(value), getattr(value, "shape", ()), None, random)
+    def constant(cls, value: Any) -> "_Slot":
+        value = np.asarray(value) if isinstance(value, np.generic) else value
+        return cls(value, getattr(value, "shape", ()))
 
     @property
     def batched(self) -> bool:
@@ -56,7 +58,7 @@ class _Slot:
         if self.batched:
             return self.register, self.shape
         if isinstance(self.example, np.ndarray) and self.example.size == 1:
-            return repr(self.example.item()), self.shape
+            return repr(self.example.item()), self.example.dtype, self.shape
         return id(self.example), self.shape
 
 
@@ -68,14 +70,11 @@ class Program:
         self._steps: list[tuple[Step, list[int], list[int], bool]] = []
         self._sizes: list[int] = []
         self._inputs: dict[str, _Slot] = {}
+        # Registers that are False at the draws where PyTensor would have raised an error.
+        self._checks: list[Any] = []
         self._seen: dict[Any, tuple[list[_Slot], list[_Slot]]] = {}
         with np.errstate(all="ignore"):
             self._outputs = self._trace(outputs, {})
-        if any(slot.random for slot in self._outputs):
-            raise ValueError(
-                "The model's density or Deterministics draw random numbers, as with pm.Minibatch "
-                "or pm.Simulator. Pass a model on the full data, with a fixed density."
-            )
         self._seen.clear()
         self._plan = self._prune()
         self.layouts = [(slot.shape, np.asarray(slot.example).dtype) for slot in self._outputs]
@@ -83,7 +82,9 @@ class Program:
     def __call__(self, values: Mapping[str, Array], count: int) -> list[Array]:
         """Outputs for `count` draws. Inputs and outputs have their draws first."""
         registers: dict[Any, Any] = {
-            slot.register: np.ascontiguousarray(np.moveaxis(widened(values[name]), 0, -1))
+            slot.register: np.ascontiguousarray(
+                np.moveaxis(values[name], 0, -1), slot.example.dtype
+            )
             for name, slot in self._inputs.items()
         }
         with np.errstate(all="ignore"):
@@ -92,17 +93,19 @@ class Program:
                 registers.update(zip(writes, out if isinstance(out, list | tuple) else [out]))
                 for i in frees:
                     del registers[i]
-        return [
+        outputs = [
             np.broadcast_to(
                 np.moveaxis(registers[slot.register], -1, 0) if slot.batched else slot.example,
                 (count, *slot.shape),
             )
             for slot in self._outputs
         ]
+        valid = np.logical_and.reduce([registers[i].astype(bool) for i in self._checks])
+        return outputs if valid.all() else [_spoilt(output, valid) for output in outputs]
 
     def _prune(self) -> list[tuple[Step, list[int], list[int], set[int]]]:
         """Drop unused steps, and free each array after its last use."""
-        needed = {slot.register for slot in self._outputs}
+        needed = {slot.register for slot in self._outputs}.union(self._checks)
         plan, self.loops, self.widest, self.elements = [], 0, 1, 0
         for step, reads, writes, loops in reversed(self._steps):
             if needed.intersection(writes):
@@ -115,7 +118,7 @@ class Program:
         return plan[::-1]
 
     def _new(self, example: Any, shape: tuple[int, ...] | None = None) -> _Slot:
-        example = widened(np.asarray(example))
+        example = np.asarray(example)
         self._sizes.append(example.size)
         return _Slot(example, example.shape if shape is None else shape, len(self._sizes) - 1)
 
@@ -132,9 +135,11 @@ class Program:
             return _Slot.constant(variable.data)
         if hasattr(variable, "get_value"):
             random = isinstance(variable.type, RandomType)
-            return _Slot.constant(variable.get_value(borrow=not random), random)
+            return _Slot.constant(variable.get_value(borrow=not random))
         if variable.name not in self._inputs:
-            self._inputs[variable.name] = self._new(self._example[variable.name])
+            self._inputs[variable.name] = self._new(
+                np.asarray(self._example[variable.name], variable.dtype)
+            )
         return self._inputs[variable.name]
 
     def _trace(self, outputs: Sequence[Any], slots: dict[Any, _Slot]) -> list[_Slot]:
@@ -147,11 +152,8 @@ class Program:
             inputs = [slot_of(variable) for variable in node.inputs]
             key = (node.op, *(slot.key for slot in inputs))
             if key not in self._seen:
-                results = self._apply(node, inputs)
-                if any(s.random for s in inputs) and not type(node.op).__name__.startswith("Shape"):
-                    results = [replace(slot, random=True) for slot in results]
                 # The inputs are held too, so that the ids in the key are not reused.
-                self._seen[key] = results, inputs
+                self._seen[key] = self._apply(node, inputs), inputs
             slots.update(zip(node.outputs, self._seen[key][0]))
         return [slot_of(variable) for variable in outputs]
 
@@ -168,11 +170,12 @@ class Program:
             raise NotVectorisable(name)
         if isinstance(op, CheckAndRaise):
             return [self._guard(op, inputs[0], inputs[1:])]
-        if isinstance(op, Elemwise):
-            if type(op.scalar_op).__name__ == "Second":
+        if isinstance(op, Elemwise | ScalarOp):
+            scalar_op = getattr(op, "scalar_op", op)
+            if type(scalar_op).__name__ == "Second":
                 return [replace(inputs[1], shape=np.broadcast_shapes(*(s.shape for s in inputs)))]
-            dtypes = [wide_dtype(out.dtype) for out in node.outputs]
-            return self._elementwise(*array_function(op.scalar_op, dtypes), inputs)
+            dtypes = [out.dtype for out in node.outputs]
+            return self._elementwise(*array_function(scalar_op, dtypes), inputs)
         if isinstance(op, DimShuffle):
             return [self._shuffle(inputs[0], op.new_order)]
         if name == "Alloc" and not any(slot.batched for slot in inputs[1:]):
@@ -193,17 +196,20 @@ class Program:
 
     def _guard(self, op: Any, value: _Slot, conditions: list[_Slot]) -> _Slot:
         """A failed check spoils its own draw only, and raises nothing."""
-        failed = -np.inf if getattr(op, "can_be_replaced_by_ninf", False) else np.nan
 
         def guarded(holds: Array, x: Array) -> Array:
             passes = x.shape[-1:] == holds.shape[-1:] and holds.all()
-            return x if passes else np.where(holds, x, failed)
+            return x if passes else np.where(holds, x, -np.inf)
 
         for condition in conditions:
             if not condition.batched and np.all(condition.example):
                 continue
-            if np.asarray(value.example).dtype.kind == "f":
+            if getattr(op, "can_be_replaced_by_ninf", False):
                 (value,) = self._elementwise(guarded, False, [condition, value])
+            elif condition.batched:
+                self._checks.append(condition.register)
+            else:
+                raise op.exc_type(op.msg)
         return value
 
     def _elementwise(self, function: Step, loops: bool, inputs: list[_Slot]) -> list[_Slot]:
@@ -239,23 +245,42 @@ class Program:
 
     def _general(self, node: Any, inputs: list[_Slot]) -> list[_Slot]:
         examples, batched = [slot.full for slot in inputs], [slot.batched for slot in inputs]
+        if any(batched) and not all(map(_is_array, node.outputs)):
+            raise NotVectorisable(str(node.op))
         results = perform(node, examples)
         if not any(batched):
             return [_Slot.constant(value) for value in results]
+        results = [np.asarray(value, out.dtype) for value, out in zip(results, node.outputs)]
         step = _checked_rule(node, examples, batched, results)
-        loops = step is None
         run = step or _looped(node, examples, batched, results)
+        outputs = [self._new(value) for value in results]
+        if step is None:
+            # As a check, the loop runs even if only its shape is read, which may vary.
+            outputs.append(self._new(True))
+            self._checks.append(outputs[-1].register)
+        dtypes = [slot.example.dtype for slot in outputs]
         shapes = [slot.shape for slot in inputs if slot.batched]
 
         def on_full_arrays(*args: Array) -> Any:
-            return run(
+            found = run(
                 *(
                     x if x.shape[:-1] == shape else np.broadcast_to(x, (*shape, x.shape[-1]))
                     for x, shape in zip(args, shapes)
                 )
             )
+            found = found if isinstance(found, list) else [found]
+            return [x.astype(dtype, copy=False) for x, dtype in zip(found, dtypes)]
 
-        return self._emit(on_full_arrays, inputs, [self._new(value) for value in results], loops)
+        return self._emit(on_full_arrays, inputs, outputs, step is None)[: len(results)]
+
+
+def _is_array(variable: Any) -> bool:
+    return isinstance(variable.type, DenseTensorType | ScalarType)
+
+
+def _spoilt(output: Array, valid: Array) -> Array:
+    blank = np.nan if output.dtype.kind == "f" else 0
+    return np.where(valid.reshape(-1, *[1] * (output.ndim - 1)), output, blank)
 
 
 def _checked_rule(
@@ -281,22 +306,23 @@ def _checked_rule(
 
 
 def _looped(node: Any, examples: list[Any], batched: list[bool], results: list[Any]) -> Step:
-    layouts = [(np.shape(value), widened(np.asarray(value)).dtype) for value in results]
+    """A step that gives the node's outputs, and whether each draw had any."""
 
     def step(*args: Array) -> list[Array]:
         count = args[0].shape[-1]
-        outputs = [np.zeros((count, *shape), dtype) for shape, dtype in layouts]
+        outputs = [np.zeros((count, *x.shape), x.dtype) for x in results]
+        valid = np.ones(count, dtype=bool)
         for i in range(count):
             point = with_constants(examples, batched, [np.array(x[..., i]) for x in args])
             try:
                 values = perform(node, point)
-            except (IndexError, np.linalg.LinAlgError):
-                # A proposal outside the support, such as a label past the last component.
-                values = [np.full(s, np.nan if t.kind == "f" else 0) for s, t in layouts]
+            except OUTSIDE_DOMAIN:
+                valid[i] = False
+                continue
             for output, value in zip(outputs, values):
                 if np.shape(value) != output.shape[1:]:
                     raise NotVectorisable(str(node.op))
                 output[i] = value
-        return [np.moveaxis(output, 0, -1) for output in outputs]
+        return [*(np.moveaxis(output, 0, -1) for output in outputs), valid]
 
     return step

@@ -3,11 +3,18 @@
 from collections.abc import Mapping
 from typing import Protocol
 
+import numpy as np
+from pymc.logprob.utils import ParameterValueError
+
 from ..arrays import Array
+
+# What PyTensor raises at a draw where the graph has no value, such as a label past the last
+# component of a mixture. Back ends give NaN for that draw.
+OUTSIDE_DOMAIN = (IndexError, np.linalg.LinAlgError, AssertionError, ParameterValueError)
 
 
 class NotVectorisable(Exception):
-    """The graph has a loop of its own, or shapes that change from draw to draw."""
+    """The trace cannot stand for this graph, so PyTensor must run it."""
 
 
 class Backend(Protocol):

@@ -13,7 +13,7 @@ from .graphs import lowered
 
 def evaluate_constant(*outputs: Any) -> list[Array]:
     """The values of graphs that have no inputs."""
-    return [value[0] for value in BatchedFunction(outputs)({})]
+    return [value[0] for value in BatchedFunction(outputs, as_they_are=True)({})]
 
 
 def shape_of(variable: Any) -> tuple[int, ...]:

@@ -7,8 +7,10 @@ import numpy as np
 
 from ..arrays import Array, row_blocks
 from ..threads import map_threads
+from .agreement import Agreement
 from .flags import without_compiler
 from .program import Program
+from .protocol import OUTSIDE_DOMAIN, NotVectorisable
 
 # Values in the widest array of a chunk: small enough for the second-level cache.
 _CHUNK_ELEMENTS = 2**17
@@ -24,6 +26,7 @@ class Traced:
 
     def __init__(self, outputs: Sequence[Any], values: Mapping[str, Array]) -> None:
         self._program = program = _program(outputs, values)
+        self._agreement = Agreement(outputs)
         self.loop_seconds = program.loops * _LOOPED_NODE_SECONDS
         self.is_slow = program.loops > 0 or program.elements > _SLOW_ELEMENTS
 
@@ -52,6 +55,8 @@ class Traced:
         else:
             for block in blocks:
                 run(block)
+        if not self._agreement.holds(values, outputs):
+            raise NotVectorisable("the trace differs from PyTensor")
         return outputs
 
 
@@ -62,6 +67,6 @@ def _program(outputs: Sequence[Any], values: Mapping[str, Array]) -> Program:
         try:
             with without_compiler():
                 return Program(outputs, {name: x[row] for name, x in values.items()})
-        except (IndexError, np.linalg.LinAlgError):
+        except OUTSIDE_DOMAIN:
             if row == 0:
                 raise

@@ -53,10 +53,12 @@ def _stored_groups(idata: Any, bare_group: str) -> dict[str, xr.Dataset]:
     )
 
 
-def container_like(template: Any, groups: Mapping[str, xr.Dataset]) -> Any:
+def container_like(
+    template: Any, groups: Mapping[str, xr.Dataset], attrs: Mapping[str, Any] | None = None
+) -> Any:
     """A container of the template's kind, or else of the kind that the installed ArviZ uses."""
     bare = template is None or isinstance(template, xr.Dataset | xr.DataArray)
-    attrs = {} if bare else dict(template.attrs)
+    attrs = {**({} if bare else template.attrs), **(attrs or {})}
     storable = {name: _respelt(dataset, "/", _STORED_SLASH) for name, dataset in groups.items()}
     if not isinstance(template, xr.DataTree):
         import arviz as az

@@ -138,7 +138,7 @@ def fill_space(
     runner, source = Runner(executor, random_seed, resume), None
     if isinstance(fn, tuple) and len(fn) == 2:
         fn, var_names = fn
-    if hasattr(fn, "free_RVs"):
+    if not callable(fn) and hasattr(fn, "__dict__"):
         source, bounds = _model_outputs(fn, bounds, var_names, runner.rng)
         if not callable(jacobian):
             jacobian = source.jacobian if jacobian is not False and source.has_jacobian else None
@@ -197,14 +197,18 @@ def fill_space(
 def _model_outputs(
     model: Any, bounds: Any, var_names: Any, rng: np.random.Generator
 ) -> tuple[Any, Array]:
+    # Only this path needs PyMC.
+    from ..adapters.registry import adapter_for
     from ..model.outputs import OutputMap
 
+    adapter = adapter_for(model)
+    model = adapter.pymc_model
     if var_names is None and bounds is not None and not isinstance(bounds, Mapping):
         var_names, bounds = bounds, None
     names = [var_names] if isinstance(var_names, str) else list(var_names or model.deterministics)
     if not names:
         raise ValueError("The model has no Deterministics. Name its outputs in var_names.")
-    source = OutputMap(model, [getattr(name, "name", name) for name in names])
+    source = OutputMap(model, [getattr(name, "name", name) for name in names], adapter.as_stored)
     return source, source.box(bounds or {}, rng) if bounds is None or isinstance(
         bounds, Mapping
     ) else bounds
@@ -246,8 +250,10 @@ def _as_dataset(source: Any, inputs: Array, outputs: Array) -> xr.Dataset:
     if source is None:
         variables = {"inputs": (["input"], inputs[None]), "outputs": (["output"], outputs[None])}
         return single_chain(variables).assign_attrs(outputs='["outputs"]')
-    values = source.split(inputs) | source.split(outputs, outputs=True)
-    variables = {name: (source.graph.dims(name), x[None]) for name, x in values.items()}
+    values = source.as_stored(source.split(inputs) | source.split(outputs, outputs=True))
+    variables = {
+        name: (source.graph.dims_for(name, x.shape[1:]), x[None]) for name, x in values.items()
+    }
     return single_chain(variables, source.graph.model.coords).assign_attrs(
         outputs=json.dumps(source.names)
     )

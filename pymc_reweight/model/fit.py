@@ -1,6 +1,6 @@
 """Draws seen as values of a model's variables."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -15,8 +15,8 @@ from ..draws.lazy import rows_on_demand
 from ..draws.source import WEIGHTED, Draws
 from ..targets.samples import by_label
 from .graph import ModelGraph
+from .support import support_of
 from .swap import layout_of
-from .transforms import bounds
 
 # Small enough to change no sum, large enough that its reciprocal is finite.
 TINY = 1e-300
@@ -29,6 +29,8 @@ class Fit:
         self.draws, self.graph = draws, ModelGraph(model)
         self._values: dict[str, Array] = {}
         self.on_boundary: dict[str, Array] = {}
+        # Stored variables that the model's library computes in its own way.
+        self.library_names: frozenset[str] = frozenset()
 
     def leave_behind(self, groups: list[str]) -> None:
         """Forget groups that are too large to send to other processes."""
@@ -64,16 +66,20 @@ class Fit:
 
     def _inside_bounds(self, name: str, values: Array) -> Array:
         """Move values that were rounded onto a bound, such as exp(-800), just inside it."""
-        limits = BatchedFunction(bounds(self.graph, name))
-        for limit, side in zip(limits(self.values(limits.input_names)), (1, -1)):
-            limit = limit.reshape(len(limit), *[1] * (values.ndim - limit.ndim), *limit.shape[1:])
+        support = support_of(self.graph, name)
+        parents = self.values(support.parents)
+        # On a surface, an element may have to equal a bound, as on a correlation's diagonal.
+        stuck = True if support.region.is_box else ~support.region.contains(values, parents)
+        precision = np.finfo(self.graph.free[name].dtype)
+        for limit, side in zip(support.bounds(parents), (1, -1)):
             limit = np.where(np.isfinite(limit), limit, np.nan)
             outside = side * (limit - values)
-            rounded = (outside >= 0) & (outside <= 1e-7 * np.abs(limit))
+            rounded = ((outside >= 0) & (outside <= 1e-7 * np.abs(limit))).T & stuck
             if rounded.any():
-                inside = limit + side * np.maximum(np.abs(np.spacing(limit)), TINY)
-                values = np.where(rounded, inside, values)
-                self.on_boundary[name] = rounded.reshape(len(values), -1).any(axis=1)
+                spacing = np.abs(np.spacing(limit.astype(precision.dtype)))
+                inside = limit + side * np.maximum(spacing, max(TINY, float(precision.tiny)))
+                values = np.where(rounded.T, inside, values)
+                self.on_boundary[name] = rounded.T.reshape(len(values), -1).any(axis=1)
         return values
 
     def evaluate(self, function: BatchedFunction, rows: Array | None = None) -> list[Array]:
@@ -94,6 +100,10 @@ class Fit:
         """Free variables' values in the convention of the stored draws."""
         return values
 
+    def library_variables(self, draws: xr.Dataset, names: Sequence[str], model: Any) -> xr.Dataset:
+        """Those of `library_names` at other `draws`, under the library's `model` if it is new."""
+        raise NotImplementedError
+
     def variable_like(
         self, template: xr.DataArray, name: str, graph: ModelGraph, values: Mapping[str, Array]
     ) -> xr.DataArray:
@@ -104,7 +114,7 @@ class Fit:
         else:
             data = per_draw_data(graph, name, values, self.draws.shape)
         shape = data.shape[2:]
-        named = graph.dims(name)[: len(shape)]
+        named = graph.dims_for(name, shape)
         dims = [dim or f"{name}_dim_{axis}" for axis, dim in enumerate(named)]
         if template.shape[2:] == shape and set(template.dims[2:]) != set(dims):
             dims = list(map(str, template.dims[2:]))

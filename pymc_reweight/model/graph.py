@@ -5,15 +5,19 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pymc as pm
 import xarray as xr
 from pymc.logprob.basic import conditional_logp
 
 from ..arrays import Array, suggestion
 from ..backends.chooser import BatchedFunction
 from ..backends.flags import without_compiler
-from ..backends.graphs import lowered, placeholder, substitute, total
+from ..backends.graphs import beneath_views, lowered, placeholder, substitute, total
+from ..backends.rewrites import stabilised, with_wide_literals, without_parameter_checks
 from ..backends.shapes import evaluate_constant
+
+
+class NoDensity(ValueError):
+    """A variable has no density that could be evaluated."""
 
 
 class ModelGraph:
@@ -28,6 +32,8 @@ class ModelGraph:
         self._values = {rv: placeholder(rv, name) for name, rv in self.free.items()}
         self._values |= {rv: model.rvs_to_values[rv] for rv in self.observed.values()}
         self._terms: dict[str, Any] = {}
+        self._stable: dict[str, Any] = {}
+        self.supports: dict[str, Any] = {}
         self._functions: dict[tuple[str, ...], BatchedFunction] = {}
 
     @cached_property
@@ -76,6 +82,12 @@ class ModelGraph:
         named = self.model.named_vars_to_dims.get(name)
         return tuple(named or [None] * self.model.named_vars[name].type.ndim)
 
+    def dims_for(self, name: str, shape: tuple[int, ...]) -> tuple[str | None, ...]:
+        """The dims of values of this shape. PyMC never checks those given to a Deterministic."""
+        dims = (*self.dims(name), *[None] * len(shape))[: len(shape)]
+        lengths = [len(self.model.coords.get(dim) or range(n)) for dim, n in zip(dims, shape)]
+        return tuple(dim if n == length else None for dim, n, length in zip(dims, shape, lengths))
+
     def at_values(self, outputs: Sequence[Any]) -> list[Any]:
         return lowered(substitute(outputs, self._values))
 
@@ -86,27 +98,71 @@ class ModelGraph:
             [variable], {rv: v for rv, v in self._values.items() if rv is not variable}
         )
 
+    def sharing_density(self, name: str) -> list[str]:
+        """The random variables that have a density only together with `name`, itself included.
+
+        Those that depend on a marginalised variable do, as do observed and missing parts of one.
+        """
+        return self._drawn_together[beneath_views(self.model.named_vars[name])[0].owner]
+
+    @cached_property
+    def _drawn_together(self) -> dict[Any, list[str]]:
+        groups: dict[Any, list[str]] = {}
+        for rv in self._values:
+            groups.setdefault(beneath_views(rv)[0].owner, []).append(rv.name)
+        return groups
+
     def term(self, name: str) -> Any:
-        """The elementwise log density of one variable or Potential, without a Jacobian."""
+        """The elementwise log density of one variable or Potential, without a Jacobian.
+
+        This is the graph as PyMC derives it, before any stabilising rewrite.
+        """
         if name not in self._terms:
-            variable = self.model.named_vars[name]
             with without_compiler():
-                if name in self.potentials:
-                    self._terms[name] = self.at_values([variable])[0]
-                elif "PartialObserved" in type(variable.owner.op).__name__:
-                    # Its observed and missing parts have a density only together.
-                    joint = conditional_logp(self._values, warn_rvs=False)
-                    self._terms[name] = joint[self._values[variable]]
-                else:
-                    (rv,) = self.given_parents(name)
-                    term = pm.logp(rv, self._values[variable], warn_rvs=False)
-                    self._terms[name] = lowered([term])[0]
+                for key, term in self._derive(name).items():
+                    term = with_wide_literals(lowered([term])[0])
+                    checked = self.model.check_bounds
+                    self._terms[key] = term if checked else without_parameter_checks(term)
         return self._terms[name]
+
+    def _derive(self, name: str) -> dict[str, Any]:
+        if name in self.potentials:
+            return {name: self.at_values([self.potentials[name]])[0]}
+        names = self.sharing_density(name)
+        own = [self.model.named_vars[key] for key in names]
+        parents = {rv: value for rv, value in self._values.items() if rv not in own}
+        values = [self._values[rv] for rv in own]
+        try:
+            terms = conditional_logp(dict(zip(substitute(own, parents), values)), warn_rvs=False)
+        except (NotImplementedError, RuntimeError) as error:
+            raise NoDensity(f"PyMC has no log density for {name!r}.") from error
+        return {key: terms[value] for key, value in zip(names, values)}
+
+    def parents(self, name: str) -> list[str]:
+        """The other free variables that the term `name` depends on."""
+        return [key for key in self.log_density([name]).input_names if key != name]
+
+    def with_ancestors(self, names: Iterable[str]) -> list[str]:
+        """These free variables and all that their priors depend on, in the model's order."""
+        found, pending = set(), list(names)
+        while pending:
+            if (name := pending.pop()) not in found:
+                found.add(name)
+                pending += [
+                    key for term in self.prior_terms_of([name]) for key in self.parents(term)
+                ]
+        return [name for name in self.free if name in found]
+
+    def prior_terms_of(self, names: Iterable[str]) -> list[str]:
+        """The terms that make up the prior of these variables."""
+        own = list(names)
+        return own + [term for term, joint in self.joint_priors.items() if set(joint) & set(own)]
 
     def function(self, *names: str) -> BatchedFunction:
         """Elementwise log densities of variables and Potentials, and values of Deterministics."""
         if names not in self._functions:
-            self._functions[names] = BatchedFunction([self.output(name) for name in names])
+            outputs = list(map(self.stable_output, names))
+            self._functions[names] = BatchedFunction(outputs, as_they_are=True)
         return self._functions[names]
 
     def output(self, name: str) -> Any:
@@ -114,11 +170,17 @@ class ModelGraph:
             return self.at_values([self.deterministics[name]])[0]
         return self.term(name)
 
+    def stable_output(self, name: str) -> Any:
+        if name not in self._stable:
+            (self._stable[name],) = stabilised([self.output(name)])
+        return self._stable[name]
+
     def log_density(self, names: Iterable[str]) -> BatchedFunction:
         """The sum of the terms `names`, one value for each draw."""
         key = ("", *names)
         if key not in self._functions:
-            self._functions[key] = BatchedFunction([total(map(self.term, key[1:]))])
+            output = total(map(self.stable_output, key[1:]))
+            self._functions[key] = BatchedFunction([output], as_they_are=True)
         return self._functions[key]
 
     def data(self) -> dict[str, dict[str, Array]]:

@@ -4,72 +4,112 @@ import math
 
 import numpy as np
 import pymc as pm
-from pymc.distributions.shape_utils import change_dist_size
 from pytensor.graph.traversal import ancestors
 
+from ..arrays import Array
 from ..backends.chooser import BatchedFunction
 from ..backends.flags import without_compiler
-from ..backends.shapes import shape_of
+from ..backends.graphs import lowered, placeholder
 from .graph import ModelGraph
-from .transforms import bounds, is_ordered, is_truncated, links
+from .support import Support, examples_of, support_of
+from .usable import family_of, missing_density
 
-_PRIOR_DRAWS = 2**20
 # Its constant has the wrong sign in 5.28 and 6.3, and is right in 6.5.
 NORMALISES_LKJ = tuple(map(int, pm.__version__.split(".")[:2])) >= (6, 5)
+_FLAT = {"FlatRV", "HalfFlatRV"}
 
 
 class Unnormalised(ValueError):
     """The total mass of a prior is infinite or unknown."""
 
 
-def log_prior_mass(graph: ModelGraph, name: str, rng: np.random.Generator) -> tuple[float, float]:
-    """The log of the mass that free variable `name` has where it may go, and its error."""
-    rv, transform = graph.free[name], graph.transform(name)
+def exact_log_mass(graph: ModelGraph, name: str) -> float | None:
+    """The log of the mass that the prior of `name` has where its transform lets it go.
+
+    None where that must be measured, as it must if it changes with the variable's parents.
+    """
+    support = support_of(graph, name)
+    if reason := missing_density(graph, name):
+        raise Unnormalised(f"{reason} So its mass is unknown.")
+    if support.obstacle:
+        raise Unnormalised(f"The transform of {name!r} {support.obstacle}, so its mass is unknown.")
     if any(name in names for names in graph.joint_priors.values()):
-        return 0.0, 0.0
-    own = ancestors([rv], blockers=[other for other in graph.free.values() if other is not rv])
-    kinds = {
-        type(x.owner.op).__name__ for x in own if x.owner and (x is rv or x.name not in graph.free)
-    }
-    kinds.add(type(getattr(rv.owner.op, "core_op", None)).__name__)
-    if kinds & {"FlatRV", "HalfFlatRV", "ICARRV"}:
+        return None if support.is_cut else 0.0
+    if family_of(graph.free[name]) in _FLAT:
+        return _log_volume(support, name)
+    families = _families_in(graph, name)
+    if families & {*_FLAT, "ICARRV"}:
         raise Unnormalised(f"The prior of {name!r} is improper. Give it a proper one.")
-    if "CARRV" in kinds or (not NORMALISES_LKJ and any("LKJ" in k for k in kinds)):
+    if "CARRV" in families or (not NORMALISES_LKJ and any("LKJ" in f for f in families)):
         raise Unnormalised(f"This version of PyMC does not normalise the prior of {name!r}.")
-    truncated = is_truncated(graph, name)
-    if not truncated and not is_ordered(transform):
-        return 0.0, 0.0
-    shape, term = shape_of(rv), graph.function(name)
-    positive = any(getattr(link, "positive", False) for link in links(transform))
-    if not truncated and not positive and _is_exchangeable(graph, name, rng):
-        return -int(np.prod(shape[:-1])) * math.lgamma(shape[-1] + 1), 0.0
-    if term.input_names != [name] or any(
-        link.name in ("simplex", "sumto1", "zerosum") for link in links(transform) if truncated
-    ):
-        raise Unnormalised(
-            f"The transform of {name!r} cuts off an unknown share of its prior. Use pm.Truncated, "
-            "or identical priors for ordered values."
-        )
-    count = _PRIOR_DRAWS // max(1, int(np.prod(shape)) // 4)
-    with without_compiler():
-        x = pm.draw(change_dist_size(rv, count, expand=True), random_seed=rng)
-    low, high = (limit[0] for limit in BatchedFunction(bounds(graph, name))({}))
-    kept = ((x >= low) & (x <= high)).reshape(count, -1).all(axis=1)
-    if is_ordered(transform):
-        kept &= (np.diff(x) >= 0).reshape(count, -1).all(axis=1)
-    if kept.sum() < 1000:
-        raise Unnormalised(f"The transform of {name!r} keeps too little of its prior to measure.")
-    return float(np.log(kept.mean())), float(np.sqrt((1 - kept.mean()) / kept.sum()))
+    if "CensoredRV" in families:
+        # Its atoms at the bounds are mass that no continuous sampler visits.
+        return None
+    if not support.is_cut:
+        return 0.0
+    if len(graph.sharing_density(name)) > 1:
+        raise Unnormalised(f"The transform of {name!r} cuts a density that it shares with others.")
+    region = support.region
+    if not (region.is_box or (region.order and _is_exchangeable(graph, name))):
+        return None
+    within = _log_mass_within_bounds(graph, name) if support.has_tighter_bounds else 0.0
+    return None if within is None else within + _log_share_in_order(support)
 
 
-def _is_exchangeable(graph: ModelGraph, name: str, rng: np.random.Generator) -> bool:
-    """Whether the density is unchanged by a shuffle of the last axis, at random points."""
-    function = graph.log_density([name])
-    values = {
-        key: rng.uniform(0.1, 0.9, (16, *shape_of(graph.free[key]))).astype(graph.free[key].dtype)
-        for key in function.input_names
-    }
+def _families_in(graph: ModelGraph, name: str) -> set[str]:
+    """The distribution of `name`, and the unnamed ones that it is built from."""
+    rv = graph.free[name]
+    own = ancestors([rv], blockers=[other for other in graph.free.values() if other is not rv])
+    return {family_of(x) for x in own if x.owner and (x is rv or x.name not in graph.free)}
+
+
+def _log_share_in_order(support: Support) -> float:
+    shape = support.region.shape
+    return -math.prod(shape[:-1]) * math.lgamma(shape[-1] + 1) if support.region.order else 0.0
+
+
+def _log_volume(support: Support, name: str) -> float | None:
+    """The mass of a flat prior, which only a transform can make finite."""
+    low, high = support.bounds(support.examples)
+    if not np.isfinite([low, high]).all():
+        raise Unnormalised(f"The prior of {name!r} is improper. Give it a proper one.")
+    if support.parents or not (support.region.is_box or support.region.order):
+        return None
+    return float(np.log(high - low).sum()) + _log_share_in_order(support)
+
+
+def _log_mass_within_bounds(graph: ModelGraph, name: str) -> float | None:
+    """By the CDF, for independent elements that have one and no parents."""
+    rv, support = graph.free[name], support_of(graph, name)
+    if graph.parents(name) or support.parents:
+        return None
+    value = placeholder(rv, name)
+    try:
+        with without_compiler():
+            tails = lowered([f(rv, value, warn_rvs=False) for f in (pm.logcdf, pm.logccdf)])
+    except NotImplementedError:
+        return None
+    ends = np.concatenate(support.bounds({}))
+    below, above = BatchedFunction(tails)({name: np.where(np.isfinite(ends), ends, 0)})
+    if below.shape != ends.shape:
+        return None
+    below = np.where(np.isinf(ends), np.where(ends > 0, 0, -np.inf), below)
+    above = np.where(np.isinf(ends), np.where(ends > 0, -np.inf, 0), above)
+    # Each interval from the tail that it is in, since a CDF near 1 has no digits left.
+    logs = np.where(below[0] < above[1], _log_gap(below[1], below[0]), _log_gap(above[0], above[1]))
+    return float(logs.sum()) if np.isfinite(logs).all() else None
+
+
+def _log_gap(larger: Array, smaller: Array) -> Array:
+    with np.errstate(all="ignore"):
+        return larger + np.log(-np.expm1(smaller - larger))
+
+
+def _is_exchangeable(graph: ModelGraph, name: str) -> bool:
+    """Whether the density is unchanged by any shuffle along the last axis, in any one row."""
+    function, values = graph.log_density([name]), examples_of(graph, [*graph.parents(name), name])
     before = function(values)[0]
-    after = function({**values, name: np.roll(values[name], 1, axis=-1)})[0]
-    swapped = function({**values, name: values[name][..., ::-1]})[0]
-    return bool(np.isfinite(before).any()) and np.allclose([after, swapped], before, rtol=1e-9)
+    shuffled = np.random.default_rng(0).permuted(values[name], axis=-1)
+    after = function({**values, name: shuffled})[0]
+    moved = (shuffled != values[name]).reshape(len(before), -1).any(axis=1)
+    return bool(np.isfinite(before[moved]).any()) and np.allclose(after, before, rtol=1e-9)

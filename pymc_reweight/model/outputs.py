@@ -1,6 +1,6 @@
 """Some of a model's variables as a function of a box of the free variables behind them."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from typing import Any
 
@@ -17,14 +17,16 @@ from ..backends.shapes import shape_of
 from ..weights.sample_density import reference_points
 from .graph import ModelGraph
 from .prior_map import PriorMap
-from .transforms import bounds, is_ordered, surface
+from .support import support_of
 
 # The share of an unbounded prior that the box leaves out on each side.
 _TAIL = 0.001
 
 
 class OutputMap:
-    def __init__(self, model: Any, names: list[str]) -> None:
+    def __init__(self, model: Any, names: list[str], as_stored: Callable[..., Any]) -> None:
+        """`as_stored` turns values by name into those that the model's library would store."""
+        self.as_stored = as_stored
         self.graph = graph = ModelGraph(model)
         known = graph.free | graph.deterministics
         for name in names:
@@ -41,11 +43,8 @@ class OutputMap:
         if not self.shapes:
             raise ValueError(f"{names} depend on no free variable.")
         for name in self.shapes:
-            if (
-                graph.is_discrete(name)
-                or surface(graph.transform(name))
-                or is_ordered(graph.transform(name))
-            ):
+            support = support_of(graph, name)
+            if graph.is_discrete(name) or support.surface or not support.region.is_box:
                 raise ValueError(
                     f"{name!r} is discrete or constrained, so its values do not fill a box."
                 )
@@ -110,10 +109,10 @@ class OutputMap:
         tails = np.quantile(
             values[name], [_TAIL, 1 - _TAIL], 0, weights=weights, method="inverted_cdf"
         )
-        limits = BatchedFunction(bounds(self.graph, name))
-        if limits.input_names:
+        support = support_of(self.graph, name)
+        if support.parents:
             return list(tails)
         return [
             np.where(np.isfinite(limit[0]), limit[0], tail)
-            for limit, tail in zip(limits({}), tails)
+            for limit, tail in zip(support.bounds({}), tails)
         ]

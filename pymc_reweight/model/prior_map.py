@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -20,18 +19,25 @@ from ..draws.container import single_chain
 from ..reporting import warn
 from ..targets.quantiles import bisect
 from .graph import ModelGraph
-from .normalisation import log_prior_mass
-from .transforms import is_ordered, is_truncated
+from .normalisation import exact_log_mass
+from .regions import POINT
+from .support import support_of
+from .usable import require_own_density
 
 _LINEAR = ("NormalRV", "MvNormalRV")
+# Beyond two for each dimension, the draws that give a usable covariance.
+_FEWEST_DRAWS = 20
 # From normal points (n, size) and the parents' values, to values and a log weight.
 Step = Callable[[Array, dict[str, Array]], tuple[Array, Array | float]]
 
 
 @dataclass(frozen=True)
 class PriorMap:
+    """`log_mass` is that of a prior which transforms have cut, and is taken off the weights."""
+
     graph: ModelGraph
     steps: dict[str, tuple[int, Step]]
+    log_mass: float = 0.0
 
     @classmethod
     def of(cls, graph: ModelGraph, names: Iterable[str], rng: np.random.Generator) -> "PriorMap":
@@ -44,26 +50,16 @@ class PriorMap:
                     raise ValueError(
                         f"{name!r} has a joint prior, which cannot be sampled forward."
                     )
-                log_mass = log_prior_mass(graph, name, rng)[0]
-                for parent in graph.function(name).input_names:
-                    if parent != name:
-                        add(parent)
+                exact_log_mass(graph, name)
+                require_own_density(graph, name)
+                for parent in [*graph.parents(name), *support_of(graph, name).parents]:
+                    add(parent)
                 with without_compiler():
-                    steps[name] = _exact_step(graph, name) or _weighted_step(
-                        graph, name, log_mass, rng
-                    )
+                    steps[name] = _exact_step(graph, name) or _weighted_step(graph, name, rng)
 
         for name in names:
             add(name)
         return cls(graph, steps)
-
-    @classmethod
-    def of_model(cls, model: Any, rng: np.random.Generator) -> "PriorMap":
-        graph = ModelGraph(model)
-        if not graph.free:
-            raise ValueError("The model has no free variables.")
-        warn_of_ignored_potentials(graph)
-        return cls.of(graph, graph.free, rng)
 
     @property
     def dimension(self) -> int:
@@ -77,7 +73,7 @@ class PriorMap:
     def __call__(self, z: Array) -> tuple[dict[str, Array], Array]:
         """The variables' values, and log weights that are zero where every map is exact."""
         values: dict[str, Array] = {}
-        log_weights, start = np.zeros(len(z)), 0
+        log_weights, start = np.full(len(z), -self.log_mass), 0
         for name, (size, step) in self.steps.items():
             values[name], log_weight = step(z[:, start : start + size], values)
             log_weights, start = log_weights + log_weight, start + size
@@ -89,7 +85,9 @@ class PriorMap:
         return values | dict(zip(names, self.graph.function(*names)(values))), log_weights
 
     def to_dataset(self, values: dict[str, Array]) -> xr.Dataset:
-        variables = {name: (self.graph.dims(name), x[None]) for name, x in values.items()}
+        variables = {
+            name: (self.graph.dims_for(name, x.shape[1:]), x[None]) for name, x in values.items()
+        }
         return single_chain(variables, self.graph.model.coords)
 
 
@@ -107,7 +105,7 @@ def _exact_step(graph: ModelGraph, name: str) -> tuple[int, Step] | None:
     """The conditional quantile function, where there is one."""
     rv, shape = graph.free[name], shape_of(graph.free[name])
     op, kind, size = rv.owner.op, type(rv.owner.op).__name__, int(np.prod(shape))
-    if is_ordered(graph.transform(name)) or is_truncated(graph, name) or has_named_dims(rv):
+    if support_of(graph, name).is_cut or has_named_dims(rv):
         return None
     if kind in _LINEAR:
         point = placeholder(rv, name)
@@ -144,36 +142,46 @@ def _exact_step(graph: ModelGraph, name: str) -> tuple[int, Step] | None:
     return size, step
 
 
-def _weighted_step(
-    graph: ModelGraph, name: str, log_mass: float, rng: np.random.Generator
-) -> tuple[int, Step]:
+def _weighted_step(graph: ModelGraph, name: str, rng: np.random.Generator) -> tuple[int, Step]:
     """A t distribution in unconstrained space, with the weights that correct it."""
     if graph.is_discrete(name):
         raise ValueError(f"The discrete variable {name!r} has no CDF, so it cannot be an input.")
-    rv, transform = graph.free[name], graph.transform(name)
-    point = placeholder(graph.model.rvs_to_values[rv], name)
-    value, jacobian, forward = point, 0 * point.sum(), rv
-    if transform is not None:
-        value, jacobian = (
-            f(point, *rv.owner.inputs) for f in (transform.backward, transform.log_jac_det)
-        )
-        forward = transform.forward(rv.sort() if is_ordered(transform) else rv, *rv.owner.inputs)
-    value, jacobian = graph.at_values([value, jacobian])
+    region = support_of(graph, name).region
+    (point,) = (x for x in explicit_graph_inputs([region.maps.backward]) if x.name == POINT)
     parents = {root.name: root for root in explicit_graph_inputs([graph.term(name)])}
+    value = region.maps.backward.astype(graph.free[name].dtype)
     (density,) = bind([graph.term(name)], {**parents, name: value})
-    function = BatchedFunction([value, total([density, jacobian])])
-    with np.errstate(all="ignore"):
-        draws = pm.draw(lowered([forward])[0], 2000, random_seed=rng)
-    shape, flat = draws.shape[1:], draws.reshape(len(draws), -1)
-    flat = flat[np.isfinite(flat).all(axis=1)]
-    flat = np.clip(flat, *np.quantile(flat, [0.005, 0.995], axis=0))
-    centre, factor = flat.mean(axis=0), np.linalg.cholesky(np.atleast_2d(np.cov(flat.T)))
+    volume = region.log_volume(region.maps.log_jacobian, point)
+    function = BatchedFunction([value, total([density, volume])])
+    centre, factor = _spread(graph, name, rng)
     heavy = stats.t(4 + 2 * np.sqrt(len(centre)))
 
     def step(z: Array, parents: dict[str, Array]) -> tuple[Array, Array]:
         t = np.sign(z) * heavy.isf(special.ndtr(-np.abs(z)))
-        x, logp = function({**parents, name: (centre + t @ factor.T).reshape(-1, *shape)})
+        x, logp = function(
+            {POINT: (centre + t @ factor.T).reshape(-1, *region.point_shape), **parents}
+        )
         log_proposal = heavy.logpdf(t).sum(axis=1) - np.log(np.diag(factor)).sum()
-        return x, np.where(np.isfinite(logp), logp - log_mass - log_proposal, -np.inf)
+        return x, np.where(np.isfinite(logp), logp - log_proposal, -np.inf)
 
     return len(centre), step
+
+
+def _spread(graph: ModelGraph, name: str, rng: np.random.Generator) -> tuple[Array, Array]:
+    """The mean of the prior's draws in unconstrained space, and a factor of their covariance."""
+    region = support_of(graph, name).region
+    names, size = [name, *region.maps.parents], int(np.prod(region.point_shape))
+    try:
+        with np.errstate(all="ignore"):
+            x, *parents = pm.draw(lowered([graph.free[n] for n in names]), 2000, random_seed=rng)
+    except NotImplementedError:
+        flat = np.empty((0, size))
+    else:
+        x = np.sort(x)[..., :: region.order] if region.order else x
+        flat = region.forward(x, dict(zip(names[1:], parents))).reshape(len(x), -1)
+        flat = flat[np.isfinite(flat).all(axis=1)]
+    if len(flat) < _FEWEST_DRAWS + 2 * size:
+        # The weights still correct this guess, at a cost in ESS.
+        return np.zeros(size), 2 * np.eye(size)
+    flat = np.clip(flat, *np.quantile(flat, [0.005, 0.995], axis=0))
+    return flat.mean(axis=0), np.linalg.cholesky(np.atleast_2d(np.cov(flat.T)))

@@ -20,7 +20,9 @@ _GIBBS_STATS = {"accept", "scaling", "nstep_in", "p_jump", "lambda", "variable_i
 def signature(fit: Fit, graph: ModelGraph, terms: Iterable[str]) -> dict[str, Any]:
     """A few values of the density that draws now follow, to recognise their model by."""
     names = [name for name in dict.fromkeys(terms) if name in graph.all_terms]
-    function = BatchedFunction([total([graph.term(name)]) for name in names])
+    function = BatchedFunction(
+        [total([graph.stable_output(name)]) for name in names], as_they_are=True
+    )
     points = fit.values(function.input_names, fit.spread_rows(4))
     return {
         "points": {name: value.tolist() for name, value in points.items()},
@@ -65,16 +67,53 @@ def _reproduces(graph: ModelGraph, name: str, points: dict[str, Array], expected
 def require_same_data(fit: Fit, names: Iterable[str] | None = None) -> None:
     """Refuse a model whose data, or those of it in `names`, differ from what the fit stored."""
     wanted = set(fit.graph.model.named_vars if names is None else names)
-    for group, variables in fit.graph.data().items() if wanted else ():
-        stored: Any = fit.draws.groups.get(group, {})
-        for name in wanted.intersection(variables).intersection(stored):
-            if not _same_values(stored[name], variables[name], fit.graph.dims(name)):
-                raise ValueError(
-                    f"The model's data {name!r} differ from those that the fit stored in "
-                    f"{group!r}. "
-                    "If you called pm.set_data, restore the data that were fitted. To move to new "
-                    "data, pass a second model as the priors."
-                )
+    if differing := [name for _, name in _changed_data(fit) if name in wanted] if wanted else []:
+        raise ValueError(
+            f"The model's data {differing[0]!r} differ from those that the fit stored. Predictions "
+            "often leave other data in a model, by pm.set_data or inside a library such as "
+            f"CausalPy. {_how_to_restore(fit)}To move to new data, pass a second model as the "
+            "priors."
+        )
+
+
+def _changed_data(fit: Fit) -> list[tuple[str, str]]:
+    """The (group, name) of each stored array that the model no longer holds."""
+    return [
+        (group, name)
+        for group, variables in fit.graph.data().items()
+        for name, values in variables.items()
+        if name in (stored := fit.draws.groups.get(group, ()))
+        and not _same_values(stored[name], values, fit.graph.dims(name))  # type: ignore[call-overload]
+    ]
+
+
+def _how_to_restore(fit: Fit) -> str:
+    """A call to pm.set_data that brings the stored data back, where there is one."""
+    graph, arrays = fit.graph, {}
+    coords: dict[Any, str] = {}
+    for group, name in _changed_data(fit):
+        holder = graph.model[name]
+        holder = graph.model.rvs_to_values[holder] if name in graph.observed else holder
+        # Observed data may have been cast to the variable's type.
+        while holder.owner is not None and len(holder.owner.inputs) == 1:
+            holder = holder.owner.inputs[0]
+        if holder in graph.model.data_vars:
+            source = f"idata[{group!r}][{name!r}]"
+            arrays[holder.name] = f"{source}.values"
+            stored = fit.draws.groups[group][name]
+            labelled = [
+                d
+                for d in graph.dims(holder.name)
+                if d in stored.indexes and graph.model.coords.get(d)
+            ]
+            coords |= {dim: f"{source}[{dim!r}].values" for dim in labelled}
+    if not arrays:
+        return "Pass the model with the data that were fitted. "
+    data, labels = (
+        ", ".join(f"{key!r}: {code}" for key, code in part.items()) for part in (arrays, coords)
+    )
+    call = f"pm.set_data({{{data}}}, coords={{{labels}}}, model=model)"
+    return f"To restore the fitted data, run\n\n    {call}\n\n"
 
 
 def _same_values(stored: Any, values: Array, dims: tuple[str | None, ...]) -> bool:

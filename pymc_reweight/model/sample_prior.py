@@ -8,15 +8,19 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pymc as pm
 import pytensor.tensor as pt
 
 from ..arrays import Array
 from ..backends.chooser import BatchedFunction
 from ..targets.black_box import ArrayFunction, custom_distribution
-from ..targets.foreign import Prior, interval_transform
+from ..targets.foreign import Prior
+from ..targets.transforms import Detached, interval_transform, with_joint_jacobian
 from ..weights.sample_density import SampleDensity
+from .constraints import box_of
 from .graph import ModelGraph
-from .transforms import bounds, is_ordered, links, surface
+from .regions import Region
+from .support import default_transform, support_of
 
 
 @dataclass(frozen=True)
@@ -24,21 +28,20 @@ class Chart:
     """Unconstrained coordinates for the samples of one variable."""
 
     transform: Any
-    inputs: list[Any]
     points: Array
 
     def forward(self, value: Any) -> tuple[Any, Any]:
         """Coordinates of `value`, and the log Jacobian of the way back."""
         if self.transform is None:
             return value, pt.zeros_like(value, dtype="float64")
-        point = self.transform.forward(value, *self.inputs)
-        return point, self.transform.log_jac_det(point, *self.inputs)
+        point = self.transform.forward(value)
+        return point, self.transform.log_jac_det(point)
 
     def backward(self, points: Array) -> Array:
         if self.transform is None:
             return points
         point = pt.tensor("point", shape=points.shape[1:])
-        return BatchedFunction([self.transform.backward(point, *self.inputs)])({"point": points})[0]
+        return BatchedFunction([self.transform.backward(point)])({"point": points})[0]
 
 
 def chart_of(graph: ModelGraph, name: str, samples: Array) -> Chart:
@@ -46,30 +49,45 @@ def chart_of(graph: ModelGraph, name: str, samples: Array) -> Chart:
     if graph.is_discrete(name):
         if (samples % 1).any():
             raise ValueError("it is discrete, but the samples are not whole numbers")
-        return Chart(None, [], samples.astype(np.int64))
-    transform = graph.transform(name)
-    if not surface(transform) and not is_ordered(transform):
-        limits = BatchedFunction(bounds(graph, name))
-        lower, upper = (-np.inf, np.inf) if limits.input_names else [b[0] for b in limits({})]
+        return Chart(None, samples.astype(np.int64))
+    support = support_of(graph, name)
+    if support.surface is None and (support.region.is_box or samples.ndim == 1):
+        lower, upper = (-np.inf, np.inf) if support.parents else [b[0] for b in support.bounds({})]
         if samples.ndim == 1:
             lower, upper = np.min(lower), np.max(upper)
         if (samples < lower).any() or (samples > upper).any():
-            return Chart(None, [], samples)
+            return Chart(None, samples)
         # Rounded samples can sit on a bound, which no coordinate reaches.
         slack = np.minimum(samples - lower, upper - samples)
         step = slack[slack > 0].min(initial=1.0) / 2
         samples = np.clip(samples, lower + step, upper - step)
         transform = interval_transform(lower, upper)
-    elif any(link.name == "interval" for link in links(transform)):
-        raise ValueError("samples cannot be used for a variable that is ordered and truncated")
+    else:
+        transform = _own_coordinates(graph, name, samples)
     value = pt.tensor("value", shape=samples.shape[1:])
-    point = Chart(transform, [], samples).forward(value)[0]
-    chart = Chart(transform, [], BatchedFunction([point])({"value": samples})[0])
-    restored = chart.backward(chart.points)
-    if not np.allclose(restored, samples, rtol=1e-3, atol=1e-3 * np.abs(samples).max()):
-        where = f"on the {surface(transform)}" if surface(transform) else "ordered"
-        raise ValueError(f"the samples must be {where}, as the variable is")
-    return chart
+    point = Chart(transform, samples).forward(value)[0]
+    return Chart(transform, BatchedFunction([point], as_they_are=True)({"value": samples})[0])
+
+
+def _own_coordinates(graph: ModelGraph, name: str, samples: Array) -> Any:
+    """The transform of a variable that is ordered, or lives on a surface."""
+    rv, support = graph.free[name], support_of(graph, name)
+    region = support.surface or support.region
+    if region.maps.parents:
+        raise ValueError("samples cannot be used where the bounds of ordered values are variables")
+    if samples.ndim == 1 or not _nearly_inside(region, samples):
+        where = "on the surface, such as a simplex," if support.surface else "ordered, and bounded,"
+        raise ValueError(f"the samples must be {where} as the variable is")
+    if region.order:
+        return box_of(region).transform_for(graph, pm.Flat.dist(shape=region.shape), None)
+    transform = graph.transform(name) if region is support.region else default_transform(rv)
+    return Detached(transform, rv)
+
+
+def _nearly_inside(region: Region, samples: Array) -> bool:
+    # Samples that were rounded to three digits still pass.
+    restored = region.backward(region.forward(samples, {}), {})
+    return np.allclose(restored, samples, rtol=1e-3, atol=1e-3 * np.abs(samples).max())
 
 
 def joint_log_density(charts: list[Chart], discrete: bool) -> tuple[Any, SampleDensity]:
@@ -104,7 +122,7 @@ def prior_from_samples(graph: ModelGraph, name: str, samples: Array) -> Prior:
         return chart.backward(points).reshape((*size, *samples.shape[1:]))
 
     dist = custom_distribution(logp, draw, central_value(chart), samples.ndim - 1)
-    return Prior(dist, chart.transform)
+    return Prior(dist, with_joint_jacobian(chart.transform, dist))
 
 
 def central_value(chart: Chart) -> Array:

@@ -1,123 +1,166 @@
-"""Find where a new model has mass and the old one has none.
+"""Where a variable can be: what its distribution allows, and what its transform leaves of that."""
 
-The old draws cannot be there, so the weights look perfect while the answer is wrong. Both densities
-are probed just past every known bound, and on a grid that spans all magnitudes.
-"""
-
-from collections.abc import Mapping
+from collections.abc import Iterable
+from functools import cached_property, lru_cache
+from typing import Any
 
 import numpy as np
+import pytensor.tensor as pt
+from pymc.distributions.transforms import _default_transform
+from pytensor.graph.traversal import explicit_graph_inputs
 
 from ..arrays import Array
-from ..backends.chooser import BatchedFunction
-from .graph import ModelGraph
-from .transforms import bounds, is_ordered, surface
-
-# An irrational factor keeps the grid off round bounds, where densities differ by convention.
-_MAGNITUDES = np.sqrt(2) * np.logspace(-6, 7, 27)
-_WHOLE_NUMBERS = np.concatenate(
-    [np.arange(-3, 65), 2 ** np.arange(7, 24), -(2 ** np.arange(2, 24))]
+from ..backends.flags import without_compiler
+from ..backends.graphs import (
+    beneath_views,
+    has_named_dims,
+    lowered,
+    placeholder,
+    same_computation,
+    substitute,
 )
-# A density this many nats below the draws' has underflowed by the next probe, not ended.
-_VANISHED = 500.0
+from ..backends.shapes import shape_of
+from .graph import ModelGraph
+from .regions import POINT, PROBES, VALUE, Maps, Region, Values
+
+# Bounds this close are the same, though one model may hold them in single precision.
+_SAME_BOUND = 1e-7
 
 
-def require_same_surface(old: ModelGraph, new: ModelGraph, name: str) -> None:
-    before, after = surface(old.transform(name)), surface(new.transform(name))
-    if before != after:
-        raise ValueError(
-            f"{name!r} lives on a {before or 'full space'} under the old prior and on a "
-            f"{after or 'full space'} under the new one, so no density ratio exists. Refit with "
-            "with_priors."
+class Support:
+    """`region` is the image of the variable's transform, and `own` that of its distribution's."""
+
+    def __init__(self, region: Region, own: Region) -> None:
+        self.region, self.own = region, own
+        self.parents = list(dict.fromkeys([*region.maps.parents, *own.maps.parents]))
+        self.examples = region.examples | own.examples
+
+    @property
+    def surface(self) -> Region | None:
+        """The region, if it has fewer dimensions than the variable's array."""
+        return next((region for region in (self.region, self.own) if region.is_surface), None)
+
+    def bounds(self, parents: Values) -> tuple[Array, Array]:
+        (low, high), (own_low, own_high) = self.region.bounds(parents), self.own.bounds(parents)
+        return np.maximum(low, own_low), np.minimum(high, own_high)
+
+    @cached_property
+    def has_tighter_bounds(self) -> bool:
+        (low, high), (own_low, own_high) = (
+            region.bounds(self.examples) for region in (self.region, self.own)
         )
+        return bool((exceeds(low, own_low) | exceeds(own_high, high)).any())
 
-
-def has_wider_support(
-    old: ModelGraph, new: ModelGraph, name: str, draws: Mapping[str, Array]
-) -> bool:
-    """Whether the new prior of `name` reaches further, given a few `draws` of all variables."""
-    if is_ordered(old.transform(name)) and not is_ordered(new.transform(name)):
-        return True
-    x = draws[name].astype(float)
-    limits = [
-        np.broadcast_to(
-            limit.reshape(len(x), *[1] * (x.ndim - limit.ndim), *limit.shape[1:]), x.shape
-        )
-        for limit in BatchedFunction(bounds(old, name) + bounds(new, name))(draws)
-    ]
-    old_low, old_high, new_low, new_high = limits
-    at_draws = [graph.function(name)(draws)[0] for graph in (old, new)]
-    if any(term.shape != x.shape for term in at_draws):
-        slack = 1e-7 * np.abs(x)
-        beyond = (new_low < old_low - slack) | (new_high > old_high + slack)
-        return bool(beyond.any()) or reaches_further(old, new, [name], [name], draws)
-    probes = _probes(x, limits, old.is_discrete(name))
-    values = {
-        key: np.tile(value, (len(probes), *[1] * (value.ndim - 1))) for key, value in draws.items()
-    }
-    values[name] = probes.reshape(-1, *x.shape[1:]).astype(old.free[name].dtype)
-    before, after = (graph.function(name)(values)[0].reshape(probes.shape) for graph in (old, new))
-    in_old = (before > -np.inf) & (probes >= old_low) & (probes <= old_high)
-    in_new = (after > -np.inf) & (probes >= new_low) & (probes <= new_high)
-    vanished = in_old & (before < at_draws[0] - _VANISHED)
-    bounded = (probes < old_low) | (probes > old_high)
-    underflow = (probes > np.where(vanished & (probes > x), probes, np.inf).min(axis=0)) | (
-        probes < np.where(vanished & (probes < x), probes, -np.inf).max(axis=0)
-    )
-    return bool((in_new & ~in_old & (bounded | ~underflow)).any())
-
-
-def _probes(x: Array, limits: list[Array], discrete: bool) -> Array:
-    """Values to try, of shape (probe, draw, ...)."""
-    if discrete:
-        probes = [*_WHOLE_NUMBERS, *(x + sign * 2**k for sign in (-1, 1) for k in range(12))]
-    else:
-        spread = x.std(axis=0) + 1e-6 * np.abs(x)
-        probes = [*_MAGNITUDES, *-_MAGNITUDES]
-        probes += [x + sign * np.pi * 2.0**k * spread for sign in (-1, 1) for k in range(-3, 6)]
-        for limit in limits:
-            # Wide enough to pass over a bound that one model holds in single precision.
-            step = np.maximum(1e-6 * np.abs(limit), 1e-9 * spread)
-            probes += [
-                np.where(np.isfinite(limit), limit, x)
-                + np.nan_to_num(sign * step, posinf=0, neginf=0)
-                for sign in (-1, 1)
-            ]
-    return np.stack([np.broadcast_to(probe, x.shape) for probe in probes])
-
-
-def reaches_further(
-    old: ModelGraph,
-    new: ModelGraph,
-    old_terms: list[str],
-    new_terms: list[str],
-    draws: Mapping[str, Array],
-) -> bool:
-    """Whether old terms forbid points that the new ones allow, among stretched copies of draws.
-
-    For multivariate priors, Potentials and likelihoods, which declare no bounds.
-    """
-    before, after = old.log_density(old_terms), new.log_density(new_terms)
-    count = len(next(iter(draws.values())))
-    level = before(draws)[0].min()
-    for name in before.input_names:
-        x = draws[name]
-        if surface(old.transform(name)) == "set of correlation matrices":
-            continue
-        centre, factors = x.mean(axis=0), 2.0 ** np.arange(1, 9)
-        rays = [[centre + sign * k * (x - centre) for k in factors] for sign in (-1, 1)]
-        if surface(old.transform(name)) != "simplex":
-            rays += [[x * k**sign for k in factors] for sign in (-1, 1)]
-        stretched = np.reshape(rays, (-1, *x.shape[1:]))
-        values = {
-            key: np.concatenate([value] * (len(stretched) // count)) for key, value in draws.items()
-        }
-        values[name] = (np.round(stretched) if old.is_discrete(name) else stretched).astype(x.dtype)
-        allowed = after(values)[0] > -np.inf
-        if name not in new_terms:
-            allowed &= new.log_density([name])(values)[0] > -np.inf
-        density = before(values)[0].reshape(len(rays), len(factors), count)
-        vanished = np.logical_or.accumulate(np.isfinite(density) & (density < level - _VANISHED), 1)
-        if (allowed.reshape(density.shape) & ~(density > -np.inf) & ~vanished).any():
+    @cached_property
+    def is_cut(self) -> bool:
+        """Whether the transform keeps the variable from values that its distribution allows."""
+        if self.region is self.own:
+            return False
+        if self.has_tighter_bounds:
             return True
-    return False
+        return not (
+            self.region.is_box or self.region.contains(self.own.members, self.examples).all()
+        )
+
+    @property
+    def obstacle(self) -> str | None:
+        """Why the variable's unconstrained space does not map its values one to one."""
+        if self.own.is_surface and not self.region.is_surface:
+            return "does not keep it on the surface that its distribution lives on"
+        if not self.region.is_one_to_one:
+            return "wraps many points onto each value"
+        return None
+
+
+def exceeds(a: Array, b: Array) -> Array:
+    return (a > b) & ~np.isclose(a, b, rtol=_SAME_BOUND, atol=0)
+
+
+def support_of(graph: ModelGraph, name: str) -> Support:
+    if name not in graph.supports:
+        rv = graph.free[name]
+        region, own = region_of(graph, rv, graph.transform(name)), _own_region(graph, name)
+        graph.supports[name] = Support(region, region if same_region(region, own) else own)
+    return graph.supports[name]
+
+
+def same_region(first: Region, second: Region) -> bool:
+    """Whether the two come from the same map. Other maps may still have the same image."""
+    return first is second or same_computation(first.maps.backward, second.maps.backward)
+
+
+def default_transform(rv: Any) -> Any:
+    """The transform whose image is the support of a plain distribution."""
+    if hasattr(rv.tag, "own_transform"):
+        return rv.tag.own_transform
+    return _default_transform(rv.owner.op, rv)
+
+
+def _own_region(graph: ModelGraph, name: str) -> Region:
+    rv = graph.free[name]
+    if hasattr(rv.tag, "own_transform") or not has_named_dims(rv):
+        return region_of(graph, rv, default_transform(rv))
+    # A distribution with named dims keeps no note of its transform, but the plain one in it does.
+    base, order = beneath_views(lowered(graph.given_parents(name))[0])
+    region = region_of(graph, base, default_transform(base))
+    if order == tuple(sorted(order)):
+        return region
+    value = pt.tensor(VALUE, dtype=rv.dtype, shape=shape_of(rv))
+    roots = {x: value.transpose(np.argsort(order).tolist()) for x in _roots(region.maps.forward)}
+    backward = region.maps.backward.transpose(order)
+    maps = Maps(substitute([region.maps.forward], roots)[0], backward, region.maps.log_jacobian)
+    return Region(maps, shape_of(rv), region.examples)
+
+
+def _roots(forward: Any) -> list[Any]:
+    return [root for root in explicit_graph_inputs([forward]) if root.name == VALUE]
+
+
+def region_of(graph: ModelGraph, rv: Any, transform: Any) -> Region:
+    """The image of `transform` for `rv`, which may depend on the variables of `graph`."""
+    shape = shape_of(rv)
+    if transform is None or (
+        type(transform).__module__.startswith("pymc.") and not vars(transform)
+    ):
+        return _stateless_region(transform, rv.type, shape)
+    maps = _maps(transform, rv, rv.owner.inputs, graph.at_values)
+    return Region(maps, shape, examples_of(graph, maps.parents))
+
+
+@lru_cache(maxsize=64)
+def _stateless_region(transform: Any, kind: Any, shape: tuple[int, ...]) -> Region:
+    """Most variables have no transform, or one such as the log, which is the same for all."""
+    return Region(_maps(transform, kind(), [], lowered), shape, {})
+
+
+def _maps(transform: Any, like: Any, inputs: list[Any], finish: Any) -> Maps:
+    # In double precision whatever the model's, since the probes span every magnitude.
+    value = placeholder(like.astype("float64"), VALUE)
+    with without_compiler():
+        forward = value if transform is None else transform.forward(value, *inputs)
+        point = placeholder(forward, POINT)
+        if transform is None:
+            return Maps(*lowered([forward, point, pt.constant(0.0)]))
+        backward = transform.backward(point, *inputs)
+        if isinstance(backward, tuple):
+            raise ValueError(
+                f"The transform of {like.name or 'a variable'!r} has no single inverse."
+            )
+        if has_named_dims(backward):
+            backward = backward.transpose(*like.type.dims)
+        return Maps(*finish([forward, backward, transform.log_jac_det(point, *inputs)]))
+
+
+def examples_of(graph: ModelGraph, names: Iterable[str]) -> dict[str, Array]:
+    """PROBES values that each variable can take, and its parents' values that go with them."""
+    examples: dict[str, Array] = {}
+    for name in names:
+        support, index = support_of(graph, name), list(graph.free).index(name)
+        rng, region = np.random.default_rng(index), support.region
+        examples |= support.examples
+        if graph.is_discrete(name):
+            examples[name] = rng.integers(0, 2, (PROBES, *region.shape))
+        else:
+            points = rng.uniform(-2, 2, (PROBES, *region.point_shape))
+            examples[name] = region.backward(points, region.examples)
+    return examples

@@ -15,22 +15,29 @@ from pytensor.graph.traversal import ancestors, explicit_graph_inputs
 from ..arrays import Array
 from ..backends.chooser import BatchedFunction
 from ..backends.flags import without_compiler
-from ..backends.graphs import bind, lowered, placeholder, substitute, total
-from ..backends.shapes import shape_of
+from ..backends.graphs import bind, has_named_dims, lowered, placeholder, substitute, total
+from ..backends.rewrites import stabilised
 from ..execution import Runner
-from .graph import ModelGraph
+from .graph import ModelGraph, NoDensity
+from .support import support_of
 
 
 class Coordinates:
     """The map between a model's free variables and flat unconstrained points."""
 
-    def __init__(self, graph: ModelGraph) -> None:
-        self.graph, self.names = graph, list(graph.free)
+    def __init__(self, graph: ModelGraph, names: Sequence[str] | None = None) -> None:
+        self.graph, self.names = graph, list(graph.free if names is None else names)
         forward, self.inputs, backward, jacobians = [], {}, {}, []
         with without_compiler():
-            for name, rv in graph.free.items():
-                transform, label = graph.transform(name), f"{name} (unconstrained)"
-                point = placeholder(graph.model.rvs_to_values[rv], label)
+            for name in self.names:
+                rv, transform, support = (
+                    graph.free[name],
+                    graph.transform(name),
+                    support_of(graph, name),
+                )
+                if support.obstacle:
+                    raise NoDensity(f"The transform of {name!r} {support.obstacle}.")
+                point = placeholder(graph.model.rvs_to_values[rv], f"{name} (unconstrained)")
                 self.inputs[name] = next(explicit_graph_inputs([point]))
                 if transform is None:
                     forward.append(rv)
@@ -41,12 +48,11 @@ class Coordinates:
                     way(point, *rv.owner.inputs)
                     for way in (transform.backward, transform.log_jac_det)
                 ]
+                if has_named_dims(rv):
+                    maps[0] = maps[0].transpose(*rv.dims)
                 backward[name], jacobian = graph.at_values(maps)
-                jacobians.append(jacobian)
-                if transform.name == "circular":
-                    # One turn of the circle, or the density would repeat for ever.
-                    jacobians.append(pt.switch(abs(point) <= np.pi + 1e-6, 0.0, -np.inf))
-        self._forward = BatchedFunction(graph.at_values(forward))
+                jacobians.append(support.region.log_volume(jacobian, self.inputs[name]))
+        self._forward = BatchedFunction(graph.at_values(forward), as_they_are=True)
         # A bound may be another variable, whose own map must then come first.
         self.values = {point.name: point for point in self.inputs.values()}
         while pending := [name for name in self.names if name not in self.values]:
@@ -54,12 +60,13 @@ class Coordinates:
                 if all(x.name in self.values for x in explicit_graph_inputs([backward[name]])):
                     (self.values[name],) = bind([backward[name]], self.values)
         (self.jacobian,) = bind([total(jacobians)], self.values)
-        self._backward = BatchedFunction([self.values[name] for name in self.names])
+        self._backward = BatchedFunction(
+            [self.values[name] for name in self.names], as_they_are=True
+        )
 
     @cached_property
     def shapes(self) -> dict[str, tuple[int, ...]]:
-        ones = {name: np.ones((1, *shape_of(rv)), rv.dtype) for name, rv in self.graph.free.items()}
-        return {name: out.shape[1:] for name, out in zip(self.names, self._forward(ones))}
+        return {name: support_of(self.graph, name).region.point_shape for name in self.names}
 
     @cached_property
     def owners(self) -> Array:
@@ -90,7 +97,11 @@ class Coordinates:
         return dict(zip(self.names, self._backward(self.split(points))))
 
     def log_jacobian(self, points: Array) -> Array:
-        return BatchedFunction([self.jacobian])(self.split(points))[0]
+        return self._log_jacobian(self.split(points))[0]
+
+    @cached_property
+    def _log_jacobian(self) -> BatchedFunction:
+        return BatchedFunction([self.jacobian])
 
 
 def _without_underflow(outputs: list[Any]) -> list[Any]:
@@ -101,30 +112,35 @@ def _without_underflow(outputs: list[Any]) -> list[Any]:
         if variable.owner
         and type(getattr(variable.owner.op, "scalar_op", None)).__name__ == "Exp"
         and variable.owner.inputs[0].owner is None
+        and variable.dtype == "float64"
     ]
     return substitute(outputs, {x: x + np.float64(1e-305) for x in positives})
+
+
+def _function_of(outputs: list[Any]) -> BatchedFunction:
+    return BatchedFunction(_without_underflow(stabilised(outputs)), as_they_are=True)
 
 
 class LogDensity:
     """Scalar graphs of a model's variables, over unconstrained points.
 
     The first is a log density and gets the Jacobian. Any others, such as a log ratio of two
-    densities, are evaluated beside it.
+    densities, are evaluated beside it. `names` are the variables, if not all of the model's.
     """
 
-    def __init__(self, graph: ModelGraph, outputs: Sequence[Any]) -> None:
-        self.coordinates = Coordinates(graph)
+    def __init__(
+        self, graph: ModelGraph, outputs: Sequence[Any], names: Sequence[str] | None = None
+    ) -> None:
+        self.coordinates = Coordinates(graph, names)
         first, *others = bind(outputs, self.coordinates.values)
-        with without_compiler():
-            # PyMC's stabilising rewrites, such as log(exp(u)) -> u. They work in place.
-            self._outputs = rewrite_pregrad(
-                clone_replace([first + self.coordinates.jacobian, *others])
-            )
-        self._outputs = _without_underflow(self._outputs)
-        self._function = BatchedFunction(self._outputs)
+        self._outputs = [first + self.coordinates.jacobian, *others]
         self._runner: Runner | None = None
         self._remote: dict[BatchedFunction, Callable[[Any], Array]] = {}
         self.evaluations = 0
+
+    @cached_property
+    def _function(self) -> BatchedFunction:
+        return _function_of(self._outputs)
 
     def send_to(self, runner: Runner) -> None:
         """From now on, evaluate through `runner`."""
@@ -147,6 +163,13 @@ class LogDensity:
         """The outputs (n, k). A density of NaN is taken as zero."""
         return _checked(self._evaluate(self._function, points))
 
+    def is_batched(self, points: Array, with_gradients: bool = False) -> bool:
+        """Whether NumPy takes all points at once, with no loop over them."""
+        function = self._with_gradients if with_gradients else self._function
+        assert function is not None
+        backend = function.backend_for(self.coordinates.split(points))
+        return backend.name == "numpy" and not backend.loop_seconds
+
     @property
     def has_gradient(self) -> bool:
         return self._with_gradients is not None
@@ -164,16 +187,18 @@ class LogDensity:
         inputs = [x for x in self.coordinates.inputs.values() if x.dtype.startswith("float")]
         try:
             with without_compiler():
+                # As PyMC does. These rewrites work in place.
+                outputs = rewrite_pregrad(clone_replace(self._outputs))
                 gradients = [
                     gradient
-                    for output in self._outputs
+                    for output in outputs
                     for gradient in pytensor.grad(
                         pt.cast(output, "float64"), inputs, disconnected_inputs="ignore"
                     )
                 ]
         except (NotImplementedError, NullTypeGradError):
             return None
-        return BatchedFunction([*self._outputs, *gradients]) if inputs else None
+        return _function_of([*outputs, *gradients]) if inputs else None
 
 
 def _side_by_side(function: BatchedFunction, inputs: Mapping[str, Array]) -> Array:

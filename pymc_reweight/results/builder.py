@@ -29,12 +29,14 @@ class Revision:
         groups: Replacements for groups, before resampling; None drops one.
         new_model: Draws of the other kind, prior or posterior, follow an old model and are dropped.
         moved: The draws are new points, so no other per-draw group belongs to them.
+        attrs: New attributes for the container.
     """
 
     history: Mapping[str, Any] = field(default_factory=dict)
     groups: Mapping[str, xr.Dataset | None] = field(default_factory=dict)
     new_model: bool = False
     moved: bool = False
+    attrs: Mapping[str, Any] = field(default_factory=dict)
 
 
 def build_result(
@@ -66,7 +68,7 @@ def build_result(
     groups |= {WEIGHTED + name: _mapped(data, detached) for name, data in per_draw.items()}
     if not weighting.diagnostics.reliable:
         warn(weighting.diagnostics.advice)
-    return container_like(draws.container, groups)
+    return container_like(draws.container, groups, revision.attrs)
 
 
 def _sorted_groups(

@@ -30,8 +30,11 @@ def fresh_result(
     weighting: Weighting,
     adaptation: xr.Dataset,
     rng: np.random.Generator,
+    attrs: Mapping[str, Any] | None = None,
 ) -> Any:
     """The result for `groups`, whose first holds the draws."""
     name = next(iter(groups))
     draws = Draws(None, dict(groups), name, groups[name], None)
-    return build_result(draws, weighting, Revision(groups={"adaptation": adaptation}), rng)
+    return build_result(
+        draws, weighting, Revision(groups={"adaptation": adaptation}, attrs=attrs or {}), rng
+    )

@@ -13,11 +13,13 @@ from ..backends.chooser import BatchedFunction
 from ..backends.graphs import same_computation, total
 from ..backends.shapes import shape_of
 from ..model.fit import Fit
-from ..model.graph import ModelGraph
-from ..model.normalisation import Unnormalised, log_prior_mass
+from ..model.graph import ModelGraph, NoDensity
+from ..model.normalisation import Unnormalised
 from ..model.provenance import require_same_data
-from ..model.support import has_wider_support, reaches_further, require_same_surface
-from ..model.transforms import bounds, is_ordered, is_truncated, links
+from ..model.support import same_region, support_of
+from ..model.usable import missing_density, require_densities, same_process
+from ..model.wider import has_wider_support, reaches_further, require_same_surface
+from ..sampling.prior_mass import log_prior_mass, tied_to
 from ..weights.sample_density import SampleDensity
 
 
@@ -34,6 +36,7 @@ class Change:
     new_terms: list[str]
     power: float = 1.0
     keeps_data: bool = True
+    alternative: Alternative | None = None
 
     @classmethod
     def to(cls, fit: Fit, alternative: Alternative) -> "Change":
@@ -46,7 +49,9 @@ class Change:
             candidates &= {*old.prior_terms, *new.prior_terms}
         changed = {name for name in candidates if not _same_term(old, new, name)}
         before, after = ([name for name in g.all_terms if name in changed] for g in (old, new))
-        change = cls(fit, new, before, after, keeps_data=bool(named))
+        change = cls(fit, new, before, after, keeps_data=bool(named), alternative=alternative)
+        for graph, terms in ((old, before), (new, after)):
+            require_densities(graph, terms, "So its change cannot be weighed. Refit the new model.")
         for name in change.variables:
             require_same_surface(old, new, name)
         if named:
@@ -113,19 +118,14 @@ class Change:
 
     def _allowed(self) -> Array:
         """Draws that the new transforms admit, since a density does not know of them."""
-        allowed, count = np.ones(self.fit.draws.count, dtype=bool), self.fit.draws.count
+        allowed = np.ones(self.fit.draws.count, dtype=bool)
         for name in self.variables:
-            x = self.fit.values([name])[name]
-            if is_ordered(self.new.transform(name)) and not is_ordered(
-                self.fit.graph.transform(name)
-            ):
-                allowed &= (np.diff(x) > 0).reshape(count, -1).all(axis=1)
-            if is_truncated(self.new, name) and not self.fit.draws.is_prior:
-                limits = self.fit.evaluate(BatchedFunction(bounds(self.new, name)))
-                low, high = (limit.reshape(count, -1) for limit in limits)
-                allowed &= ((low <= x.reshape(count, -1)) & (x.reshape(count, -1) <= high)).all(
-                    axis=1
-                )
+            old, new = support_of(self.fit.graph, name), support_of(self.new, name)
+            # Forward sampling ignores transforms, so only a newly added order binds prior draws.
+            binds = not self.fit.draws.is_prior or (new.region.order and not old.region.order)
+            if binds and new.is_cut and not same_region(old.region, new.region):
+                values = self.fit.values([name, *new.parents])
+                allowed &= new.region.contains(values[name], values)
         return allowed
 
     @cached_property
@@ -141,8 +141,9 @@ class Change:
         }
         for name in list(needed) if others else ():
             needed.update(new.log_density([name]).input_names)
-        for name in self.variables:
-            needed.update(BatchedFunction(bounds(old, name) + bounds(new, name)).input_names)
+        needed.update(self.variables)
+        for name in list(needed):
+            needed.update(support_of(old, name).parents, support_of(new, name).parents)
         draws = self.fit.values(sorted(needed), self.fit.probe_rows)
         wider = [name for name in self.variables if has_wider_support(old, new, name, draws)]
         if others and reaches_further(old, new, others, self.new_terms, draws):
@@ -169,25 +170,29 @@ class Change:
         potentials = {*old.potentials, *new.potentials} - {*old.joint_priors, *new.joint_priors}
         if potentials & {*self.old_terms, *self.new_terms}:
             return np.nan
+        joint = old.joint_priors | new.joint_priors
+        names = {*self.variables, *(n for term in self.new_terms for n in joint.get(term, ()))}
         try:
-            masses = [
-                [log_prior_mass(g, name, rng)[0] for g in (new, old)] for name in self.variables
-            ]
+            while (tied := tied_to(old, names) | tied_to(new, names)) != names:
+                names = tied
+            after, before = (log_prior_mass(graph, sorted(names), rng)[0] for graph in (new, old))
         except Unnormalised:
             return np.nan
-        return sum(after - before for after, before in masses)
+        return after - before
 
 
 def _same_term(old: ModelGraph, new: ModelGraph, name: str) -> bool:
     if name not in old.all_terms or name not in new.all_terms:
         return False
-    if name in old.free:
-        kinds = [[link.name for link in links(graph.transform(name))] for graph in (old, new)]
-        if kinds[0] != kinds[1] or not all(
-            map(same_computation, bounds(old, name), bounds(new, name))
-        ):
-            return False
-    return same_computation(old.term(name), new.term(name))
+    if name in old.free and not same_region(*(support_of(g, name).region for g in (old, new))):
+        return False
+    try:
+        same = same_computation(old.term(name), new.term(name))
+    except NoDensity:
+        return same_process(old, new, name)
+    if same and name in old.free and missing_density(old, name):
+        return same_process(old, new, name)
+    return same
 
 
 def _require_same_variables(old: ModelGraph, new: ModelGraph) -> None:

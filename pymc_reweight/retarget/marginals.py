@@ -10,8 +10,8 @@ from ..arrays import Seed
 from ..draws.source import Draws
 from ..results.builder import Revision, build_result
 from ..results.gain import describe_gain
-from ..targets.laws import Law, Samples, as_law, is_distribution, marginals_of
-from ..targets.samples import Layout, read_samples, target_items
+from ..targets.laws import Law, Samples, as_law, is_distribution, is_pymc, marginals_of
+from ..targets.samples import Layout, is_labelled, read_samples, target_items
 from .matching import Block, Matcher, already_follow, matched_weighting
 
 
@@ -97,6 +97,12 @@ def target_blocks(
 def _distribution_for(target: Any, layouts: list[Layout], rng: np.random.Generator) -> Law:
     size = sum(layout.size for layout in layouts)
     shape = layouts[0].shape
+    if len(layouts) == 1 and shape and _may_have_names(target):
+        # Only this path needs PyMC.
+        from ..targets.marginals import law_by_name
+
+        if (named := law_by_name(target, layouts[0], rng)) is not None:
+            return named
     # A vector of marginals broadcasts along a matrix, as parameters do in PyMC.
     for trailing in range(1, len(shape)) if len(layouts) == 1 else ():
         try:
@@ -106,3 +112,8 @@ def _distribution_for(target: Any, layouts: list[Layout], rng: np.random.Generat
         if isinstance(law, list):
             return law * (size // len(law))
     return as_law(target, size, rng)
+
+
+def _may_have_names(target: Any) -> bool:
+    parameters = [*getattr(target, "args", ()), *getattr(target, "kwds", {}).values()]
+    return is_pymc(target) or any(map(is_labelled, parameters))

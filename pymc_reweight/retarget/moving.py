@@ -8,14 +8,13 @@ import xarray as xr
 from scipy.special import logsumexp
 
 from ..arrays import Array
-from ..backends.chooser import BatchedFunction
+from ..model.graph import NoDensity
 from ..model.provenance import require_same_data, require_stored_density
-from ..model.transforms import bounds, surface
 from ..model.unconstrained import LogDensity
-from ..moves.bridge import Jump, Stage, cross
-from ..moves.markov import metropolis
+from ..model.usable import first_missing_density
+from ..moves.bridge import Stage, cross
 from ..moves.moment_matching import match_moments
-from ..moves.particles import BudgetExhausted, Evaluator, Particles
+from ..moves.particles import BudgetExhausted, Evaluator
 from ..reporting import Progress
 from ..results.verdict import ess_limit
 from ..results.weighting import Weighting, stored_weighting
@@ -23,6 +22,7 @@ from ..threads import single_threaded_blas
 from ..weights.pareto import fit_tail
 from ..weights.resampling import tempering_power
 from .change import Change
+from .jumps import jump_beyond
 from .ratio import coverage_faults, with_sample_noise
 
 # Each discrete value costs one evaluation of the whole model in every sweep.
@@ -64,11 +64,17 @@ class Mover:
         if missing := [name for name in fit.graph.free if not fit.holds(name)]:
             raise CannotMove(f"These draws cannot be moved: they lack the variables {missing}.")
         progress.update(0.0, "building the log density")
+        terms = change.new.prior_terms if draws.is_prior else change.new.all_terms
+        if reason := first_missing_density(change.new, terms):
+            raise CannotMove(f"These draws cannot be moved. {reason}")
+        try:
+            density = LogDensity(change.new, [change.target_graph(), change.ratio_graph()])
+        except NoDensity as error:
+            raise CannotMove(f"These draws cannot be moved. {error}") from None
         values = fit.values(fit.graph.free)
         if not draws.is_prior:
             require_same_data(fit)
             require_stored_density(fit)
-        density = LogDensity(change.new, [change.target_graph(), change.ratio_graph()])
         self._coordinates = density.coordinates
         self._evaluate = Evaluator(density, self._coordinates.discrete, budget)
         points = self._coordinates.unconstrained(values)
@@ -145,7 +151,7 @@ class Mover:
                     draws.shape,
                     self._rng,
                     self._progress,
-                    self._mirror(),
+                    jump_beyond(change, self._coordinates, self._evaluate, self._rng),
                 )
         except BudgetExhausted:
             raise self._out_of_budget() from None
@@ -181,37 +187,3 @@ class Mover:
             "Raise budget, or refit with with_priors.",
             out_of_budget=True,
         )
-
-    def _mirror(self) -> Jump | None:
-        """A kernel that reflects values through a bound that the new prior has lifted.
-
-        A likelihood that only sees x^2 has a second mode there, which no small step reaches.
-        """
-        change, coordinates, rng = self._change, self._coordinates, self._rng
-        mirrors = []
-        for name in set(change.wider).intersection(change.variables):
-            limits = BatchedFunction(bounds(change.fit.graph, name))
-            plain = not change.new.is_discrete(name) and not surface(change.new.transform(name))
-            if plain and not limits.input_names:
-                mirrors += [(name, b[0]) for b in limits({}) if np.isfinite(b).all()]
-        mirrors.sort(key=lambda mirror: mirror[0])
-
-        def jump(particles: Particles) -> Particles:
-            for name, bound in mirrors:
-                values = coordinates.constrained(particles.points)
-                x = values[name]
-                # A fair coin, since a certain swap between equal modes would never mix.
-                flipped = rng.random(x.shape) < min(0.5, 2 / x[0].size)
-                points = coordinates.unconstrained(
-                    {**values, name: np.where(flipped, 2 * bound - x, x)}
-                )
-                points = np.where(
-                    np.isfinite(points).all(axis=1, keepdims=True), points, particles.points
-                )
-                volume = coordinates.log_jacobian(particles.points) - coordinates.log_jacobian(
-                    points
-                )
-                particles = metropolis(particles, self._evaluate(points), 1.0, volume, rng)[0]
-            return particles
-
-        return jump if mirrors else None

@@ -9,7 +9,7 @@ import numpy as np
 from ..arrays import Array, Seed, require_choice, row_blocks, suggestion
 from ..draws.lazy import read_rows
 from ..draws.source import Draws
-from ..reporting import Progress
+from ..reporting import Progress, warn
 from ..results.builder import Revision, build_result
 from ..results.weighting import Weighting
 
@@ -36,7 +36,7 @@ def power_scale(
         component: "prior" or "likelihood".
         var_names: The variables whose terms are scaled; by default all of the component's. In a
             hierarchical model, name the top-level priors. A Potential is scaled only if named.
-        model: The PyMC or Bambi model, or that of the enclosing `with` block. With a model, "auto"
+        model: The model, or that of the enclosing `with` block. With a model, "auto"
             moves the draws where weights are not enough.
         method: "auto", "ratio", "moment_match" or "bridge", as in `change_prior`.
         budget: The most density evaluations that moving the draws may use.
@@ -58,6 +58,7 @@ def power_scale(
     # Only this path needs PyMC.
     from ..adapters.registry import adapter_for
     from ..model.provenance import require_same_data
+    from ..model.usable import missing_density, require_densities
     from .change import Change
     from .ladder import Effort, answer
     from .priors import checked_fit
@@ -67,6 +68,21 @@ def power_scale(
     graph = fit.graph
     own = graph.prior_terms if component == "prior" else list(graph.observed)
     terms = _chosen(var_names, own, list(graph.potentials), component)
+    if component == "prior" and not var_names:
+        skipped = [name for name in terms if missing_density(graph, name)]
+        if skipped and skipped != terms:
+            terms = [name for name in terms if name not in skipped]
+            warn(
+                f"{skipped} have no usable density, so only the other priors are scaled.",
+                UserWarning,
+            )
+    require_densities(graph, terms, "So it cannot be raised to a power.")
+    for name in set(terms).intersection([*graph.free, *graph.observed]):
+        if left_out := set(graph.sharing_density(name)) - set(terms) - set(graph.imputed):
+            raise ValueError(
+                f"{name!r} has a density only together with {sorted(left_out)}, so it cannot be "
+                "scaled alone. Name other terms in var_names."
+            )
     if component == "likelihood":
         require_same_data(fit)
         if set(terms).intersection(fit.draws.history.get("likelihood_power", ())):

@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from ..adapters.base import Adapter
-from ..adapters.registry import adapter_for, is_model
+from ..adapters.registry import adapter_for, alternative_for, is_model
 from ..arrays import Array, Seed, require_choice
 from ..execution import Checkpoint, Runner
 from ..model.fit import Fit
@@ -52,7 +52,7 @@ def sensitivity(
     Args:
         idata: The fit.
         priors: {label: priors}, each as in `change_prior`.
-        model: The PyMC or Bambi model that `idata` follows.
+        model: The PyMC, Bambi or pymc-marketing model that `idata` follows.
         var_names: The variables to report; `~name` leaves one out.
         coords: Labels to keep, by dim.
         ci_prob: The mass of the equal-tailed interval.
@@ -114,7 +114,7 @@ def _labelled_change(fit: Fit, adapter: Adapter, label: Any, priors: Any) -> Cha
             "{'narrow': {'tau': pm.HalfNormal.dist(1)}}."
         )
     try:
-        return Change.to(fit, adapter.alternative(priors))
+        return Change.to(fit, alternative_for(adapter, priors))
     except ValueError as error:
         raise ValueError(f"Under label {label!r}: {error}") from error
 

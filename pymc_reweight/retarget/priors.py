@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..adapters.base import Adapter
-from ..adapters.registry import adapter_for, fit_of, is_model
+from ..adapters.registry import adapter_for, alternative_for, checked_priors, fit_of, is_model
 from ..arrays import Seed, require_choice
 from ..draws.source import Draws
 from ..model.fit import Fit
@@ -37,7 +37,8 @@ def change_prior(
             and data may differ too. A target is a PyMC `.dist()`, a SciPy or PreliZ distribution, a
             pymc-extras `Prior`, a function of the model that returns a `.dist()`, or samples. A
             tuple of names takes a joint target.
-        model: The PyMC or Bambi model that `idata` follows. Defaults to the enclosing `with` block.
+        model: The PyMC, Bambi or pymc-marketing model that `idata` follows. Defaults to the
+            enclosing `with` block.
         group: "posterior" or "prior".
         method: "auto" tries weights, then moment matching, then the bridge, and stops at the first
             that is reliable. "ratio", "l2o" and "wasserstein" only weight the draws, and never
@@ -60,7 +61,7 @@ def change_prior(
     rng = np.random.default_rng(random_seed)
     with Progress(progressbar, delay=0) as progress:
         effort = Effort.of(fit, budget, progress, rng)
-        change = Change.to(fit, adapter.alternative(priors))
+        change = Change.to(fit, alternative_for(adapter, priors))
         outcome = answer(change, method, effort)
     return result_of(change, outcome, rng)
 
@@ -70,9 +71,9 @@ def with_priors(model: Any, priors: Mapping[Any, Any]) -> Any:
 
     `priors` is as in `change_prior`. Each variable keeps its shape and dims and gets the transform
     of its new prior. The original model is not changed, and shares no `pm.Data` with the new one. A
-    Bambi model gives a Bambi model.
+    model of Bambi or pymc-marketing gives one of its own kind, not yet fitted.
     """
-    return priors if is_model(priors) else adapter_for(model).with_priors(priors)
+    return priors if is_model(priors) else adapter_for(model).with_priors(checked_priors(priors))
 
 
 def checked_fit(idata: Any, adapter: Adapter, group: str) -> Fit:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from ..adapters.base import Alternative
 from ..arrays import Array
 from ..backends.graphs import same_computation
 from ..model.provenance import signature
@@ -28,8 +29,9 @@ def result_of(
         groups |= dict.fromkeys(
             ["posterior_predictive", "predictions", "predictions_constant_data"]
         )
-    if new is not fit.graph and not change.keeps_data:
-        groups |= _data_groups(change)
+    if new is not fit.graph and not change.keeps_data and (data := _data_groups(change)):
+        # `fit_data` is a library's own copy of the old data.
+        groups |= {**data, "fit_data": None}
     stored = draws.groups.get("log_likelihood")
     if stored and not draws.is_prior and (outcome.moved or change.changes_likelihood):
         groups["log_likelihood"] = _log_likelihood(change, outcome.moved, stored)
@@ -39,7 +41,8 @@ def result_of(
         terms = [*draws.history.get("signature", {}).get("terms", ()), *change.new_terms]
         changed = bool(change.old_terms or change.new_terms)
         record = Revision({"signature": signature(fit, new, terms)}, new_model=changed)
-    revision = replace(record, groups=groups, moved=outcome.moved is not None)
+    attrs = change.alternative.attrs if change.alternative else {}
+    revision = replace(record, groups=groups, moved=outcome.moved is not None, attrs=attrs)
     return build_result(draws, outcome.weighting, revision, rng)
 
 
@@ -61,7 +64,12 @@ def revised_draws(change: Change, moved: Mapping[str, Array] | None) -> xr.Datas
                 or not same_computation(old.output(name), new.output(name))
             )
         ]
-    renewed = [name for name in stale if name in new.free or name in new.deterministics]
+    alternative = change.alternative or Alternative(new.model)
+    stale = list(dict.fromkeys([*stale, *alternative.stale.intersection(fit.draws.names)]))
+    by_library = [name for name in stale if name in fit.library_names]
+    renewed = [
+        n for n in stale if (n in new.free or n in new.deterministics) and n not in by_library
+    ]
     values = moved or fit.values(new.free if renewed else [])
     variables = {name: fit.variable_like(dataset[name], name, new, values) for name in renewed}
     rest = dataset.drop_vars(stale)
@@ -72,6 +80,10 @@ def revised_draws(change: Change, moved: Mapping[str, Array] | None) -> xr.Datas
         if dim in rest.indexes and not index.equals(rest.indexes[dim])
     }
     merged = rest.drop_dims(resized).assign(variables)
+    if by_library:
+        computed = fit.library_variables(merged, by_library, alternative.library_model)
+        outdated = [d for d, n in computed.sizes.items() if merged.sizes.get(d, n) != n]
+        merged = merged.drop_dims(outdated).assign(computed)
     return merged[[name for name in dataset.data_vars if name in merged]]
 
 

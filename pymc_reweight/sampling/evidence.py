@@ -9,8 +9,6 @@ from ..arrays import Array, Seed, require_choice, require_count
 from ..draws.source import Draws
 from ..model.fit import Fit
 from ..model.graph import ModelGraph
-from ..model.normalisation import log_prior_mass
-from ..model.prior_map import PriorMap
 from ..model.provenance import require_recorded_model, require_same_data, require_stored_density
 from ..model.unconstrained import LogDensity
 from ..proposals.gaussian import require_rank
@@ -21,6 +19,7 @@ from ..weights.container import normalise
 from ..weights.resampling import systematic_resample
 from .bridge_sampling import FEWEST_DRAWS, log_integral
 from .estimate import Estimate
+from .prior_mass import log_prior_mass, normalised_prior
 from .target import posterior_density, posterior_groups, require_room
 
 _PRIOR_DRAWS = 2**16
@@ -44,7 +43,7 @@ def log_evidence(
 
     Args:
         idata: Draws from the model's posterior.
-        model: The PyMC or Bambi model. Defaults to the enclosing `with` block.
+        model: The PyMC, Bambi or pymc-marketing model. Defaults to the enclosing `with` block.
         draws: Fresh draws from the proposal: 20,000, or fewer above 800 parameters.
         method: "importance", "bridge" for bridge sampling, or "auto" for the one with less error.
         rank: The proposal's rank: an int, "auto", "gap" or "full".
@@ -56,10 +55,8 @@ def log_evidence(
     require_choice(method, ["auto", "importance", "bridge"], "method")
     require_choice(potentials, ["auto", "likelihood", "prior"], "potentials")
     require_rank(rank)
-    fit, rng = (
-        fit_of(Draws.read(idata, "posterior"), adapter_for(model)),
-        np.random.default_rng(random_seed),
-    )
+    adapter, rng = adapter_for(model), np.random.default_rng(random_seed)
+    fit = fit_of(Draws.read(idata, "posterior"), adapter)
     if tilt := fit.draws.history.get("tilted_by"):
         raise ValueError(
             f"These draws carry weights from {tilt}, so they are not the model's posterior."
@@ -71,8 +68,8 @@ def log_evidence(
     with Progress(progressbar) as progress:
         require_recorded_model(fit)
         require_same_data(fit)
-        log_mass, mass_error, remark = _prior_mass(fit.graph, potentials, rng)
         density = posterior_density(fit.graph)
+        log_mass, mass_error, remark = _prior_mass(fit.graph, potentials, rng)
         count = default_draws(density) if draws is None else require_count(draws, "draws", 100)
         require_room(count, density)
         require_stored_density(fit)
@@ -96,9 +93,13 @@ def log_evidence(
             "evaluations": density.evaluations,
         }
     ]
-    groups = posterior_groups(fit.graph, density.coordinates.constrained(found.points))
+    groups = posterior_groups(adapter, fit.graph, density.coordinates.constrained(found.points))
     result = fresh_result(
-        groups, weighting, adaptation_group(rounds, found.candidate.gaussian), rng
+        groups,
+        weighting,
+        adaptation_group(rounds, found.candidate.gaussian),
+        rng,
+        adapter.stored_attrs(),
     )
     mcse = float(np.hypot(found.mcse, mass_error))
     return Estimate(
@@ -126,9 +127,7 @@ def _prior_mass(
     graph: ModelGraph, potentials: str, rng: np.random.Generator
 ) -> tuple[float, float, str]:
     """The log of the prior's total mass, its error, and a remark on how Potentials were read."""
-    masses, errors = np.reshape(
-        [log_prior_mass(graph, name, rng) for name in graph.free], (-1, 2)
-    ).T
+    masses, errors = np.array(log_prior_mass(graph, graph.free, rng))[:, None]
     names = [name for name in graph.potentials if name not in graph.joint_priors]
     if not names:
         return masses.sum(), float(np.linalg.norm(errors)), ""
@@ -160,7 +159,7 @@ def _at_prior_draws(
 ) -> Array:
     """Two rows: the Potentials' sum at draws from the prior, and those draws' own log weights."""
     function = graph.log_density(names)
-    prior = PriorMap.of(graph, function.input_names, rng)
+    prior = normalised_prior(graph, function.input_names, rng)
     values, log_weights = prior(rng.normal(size=(count, prior.dimension)))
     return np.stack(
         np.broadcast_arrays(

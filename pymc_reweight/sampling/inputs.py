@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from numbers import Number
 from typing import Any
 
 import numpy as np
@@ -31,15 +32,9 @@ def read_inputs(inputs: Any, tilt: bool, rng: np.random.Generator) -> Inputs:
         if not is_list:
             raise ValueError("proposal='tilt' needs the inputs as a list of SciPy distributions.")
         return Inputs(len(inputs), ExponentialTilt(inputs), lambda x: (x, 0.0), _as_dataset)
-    if hasattr(inputs, "free_RVs"):
-        from ..model.prior_map import PriorMap
-
-        prior = PriorMap.of_model(inputs, rng)
-        base = LowRankGaussian.standard(prior.dimension)
-        return Inputs(
-            prior.dimension, base, prior.with_deterministics, prior.to_dataset, prior.has_far_tails
-        )
     if not is_list and not is_distribution(inputs):
+        if not isinstance(inputs, Number | str | np.ndarray | dict | None):
+            return _model_inputs(inputs, rng)
         dimension = require_count(inputs, "inputs")
         return Inputs(
             dimension, LowRankGaussian.standard(dimension), lambda z: (z, 0.0), _as_dataset
@@ -66,6 +61,31 @@ def read_inputs(inputs: Any, tilt: bool, rng: np.random.Generator) -> Inputs:
     return Inputs(
         len(marginals), LowRankGaussian.standard(len(marginals)), realise, _as_dataset, far
     )
+
+
+def _model_inputs(model: Any, rng: np.random.Generator) -> Inputs:
+    # Only this path needs PyMC.
+    from ..adapters.registry import adapter_for
+    from ..model.graph import ModelGraph
+    from ..model.prior_map import warn_of_ignored_potentials
+    from .prior_mass import normalised_prior
+
+    adapter = adapter_for(model)
+    graph = ModelGraph(adapter.pymc_model)
+    if not graph.free:
+        raise ValueError("The model has no free variables.")
+    warn_of_ignored_potentials(graph)
+    prior = normalised_prior(graph, graph.free, rng)
+
+    def realise(z: Array) -> tuple[dict[str, Array], Array]:
+        values, log_weights = prior.with_deterministics(z)
+        return adapter.as_stored(values), log_weights
+
+    def to_dataset(values: dict[str, Array]) -> xr.Dataset:
+        return prior.to_dataset({name: x for name, x in values.items() if adapter.stores(name)})
+
+    base = LowRankGaussian.standard(prior.dimension)
+    return Inputs(prior.dimension, base, realise, to_dataset, prior.has_far_tails)
 
 
 def _as_dataset(x: Array) -> xr.Dataset:

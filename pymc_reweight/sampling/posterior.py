@@ -46,7 +46,7 @@ def sample_importance(
 
     Args:
         draws: The number of draws, returned as one chain.
-        model: The PyMC model. Defaults to the enclosing `with` block.
+        model: The PyMC, Bambi or pymc-marketing model. Defaults to the enclosing `with` block.
         pilot: An earlier fit to start from: NUTS, ADVI, Pathfinder or Laplace draws. Without one,
             or if it proves too far off, a tempered bridge from the prior supplies the start.
         rank: An int, "gap", "full", or "auto", which chooses by held-out fit and may use gradients.
@@ -97,8 +97,10 @@ def sample_importance(
         guarded=True,
         settings={"rank": best.gaussian.rank, "evaluations": density.evaluations},
     )
-    groups = posterior_groups(graph, density.coordinates.constrained(points))
-    return fresh_result(groups, weighting, adaptation_group(rounds, best.gaussian), rng)
+    groups = posterior_groups(adapter, graph, density.coordinates.constrained(points))
+    return fresh_result(
+        groups, weighting, adaptation_group(rounds, best.gaussian), rng, adapter.stored_attrs()
+    )
 
 
 def _pilot_points(

@@ -111,7 +111,7 @@ def _missed_peak(
 def _like_the_prior(density: LogDensity, rng: np.random.Generator) -> tuple[Array, Array] | None:
     graph = density.coordinates.graph
     try:
-        prior = PriorMap.of(graph, graph.free, rng)
+        prior = PriorMap.of(graph, density.coordinates.names, rng)
     except (ValueError, NotImplementedError):
         return None
     points = density.coordinates.unconstrained(prior(rng.normal(size=(500, prior.dimension)))[0])

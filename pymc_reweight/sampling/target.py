@@ -1,17 +1,18 @@
 """A PyMC model's posterior as the target of an importance sampler."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from ..adapters.base import Adapter
 from ..arrays import Array
 from ..backends.graphs import total
 from ..draws.container import single_chain
 from ..model.fit import per_draw_data
 from ..model.graph import ModelGraph
 from ..model.unconstrained import LogDensity
+from ..model.usable import require_densities
 from ..proposals.posterior import Candidate, from_gradients, from_points
 from ..weights.resampling import systematic_resample
 
@@ -29,6 +30,11 @@ def posterior_density(graph: ModelGraph) -> LogDensity:
             f"The variables {discrete} are discrete, and the proposal is continuous. Marginalise "
             "them out of the model."
         )
+    require_densities(
+        graph,
+        graph.all_terms,
+        "So the model has no evidence, and only its own sampler can draw from it.",
+    )
     return LogDensity(graph, [total(map(graph.term, graph.all_terms))])
 
 
@@ -57,13 +63,17 @@ def best_proposal(
     return max(filter(None, candidates), key=lambda c: w[held_out] @ c.proposal.logpdf(x[held_out]))
 
 
-def posterior_groups(graph: ModelGraph, values: Mapping[str, Array]) -> dict[str, xr.Dataset]:
-    """One chain of the variables and Deterministics, with the model's data."""
+def posterior_groups(
+    adapter: Adapter, graph: ModelGraph, values: Mapping[str, Array]
+) -> dict[str, xr.Dataset]:
+    """One chain of the variables and Deterministics, with the data, as a fit would hold them."""
     shape = (1, len(next(iter(values.values()))))
-    variables: dict[str, Any] = {name: (graph.dims(name), x[None]) for name, x in values.items()}
-    for name in graph.deterministics:
-        variables[name] = graph.dims(name), per_draw_data(graph, name, values, shape)
-    groups = {"posterior": single_chain(variables, graph.model.coords)}
-    return groups | {
-        g: data for g in ("observed_data", "constant_data") if (data := graph.data_group(g))
+    arrays = {
+        name: x[None] for name, x in adapter.as_stored(values).items() if adapter.stores(name)
     }
+    for name in filter(adapter.stores, graph.deterministics):
+        arrays[name] = per_draw_data(graph, name, values, shape)
+    variables = {name: (graph.dims_for(name, x.shape[2:]), x) for name, x in arrays.items()}
+    data = {group: graph.data_group(group) for group in ("observed_data", "constant_data")}
+    groups = {"posterior": single_chain(variables, graph.model.coords), **data}
+    return adapter.stored_groups({name: group for name, group in groups.items() if group})

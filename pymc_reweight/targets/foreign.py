@@ -1,79 +1,86 @@
 """Other libraries' distributions as unnamed PyMC distributions."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pymc as pm
-from pymc.distributions.transforms import Interval, simplex
+from pymc.distributions.transforms import simplex
 from pymc.util import UNSET
 from pytensor.graph.traversal import ancestors
 
 from ..arrays import Array, library_of
+from ..backends.graphs import beneath_views, has_named_dims, lowered_around
 from .black_box import ArrayFunction, custom_distribution
+from .extras import from_factory
 from .laws import is_discrete, scipy_parameters
+from .named_dims import aligned_parameter
+from .samples import Layout, is_labelled
+from .transforms import interval_transform
 
 
 @dataclass(frozen=True)
 class Prior:
-    """A distribution, its transform unless PyMC's default serves, and labels for its axes."""
+    """A plain distribution, and its transform unless PyMC's default serves.
+
+    Attributes:
+        dims: The names of its axes, where it is to be lined up with a variable by name.
+    """
 
     dist: Any
     transform: Any = UNSET
     dims: tuple[str, ...] = ()
-    truncated: bool = False
 
 
-def as_prior(target: Any) -> Prior | None:
-    """`target` as a PyMC distribution, or None if it is not a distribution at all."""
+def as_prior(target: Any, layout: Layout | None = None, named: Iterable[Any] = ()) -> Prior | None:
+    """`target` as a PyMC distribution, or None if it is not a distribution at all.
+
+    Labelled parameters are lined up with `layout`. `named` are the variables that it may depend on.
+    """
     library = library_of(target)
     if library == "pytensor":
-        return Prior(target)
+        return _from_pytensor(target, named)
     if isinstance(target, tuple) and target and library_of(target[0]) == "pytensor":
         # LKJCholeskyCov.dist returns (chol, corr, stds), all views of one packed variable.
         for variable in ancestors(target[:1]):
             if variable.owner and "LKJCholeskyCov" in type(variable.owner.op).__name__:
                 return Prior(variable)
-    if library == "pymc_extras":
-        return Prior(_from_extras(target), dims=tuple(target.dims or ()))
+    if hasattr(target, "create_variable"):
+        dist, dims = from_factory(target, layout)
+        return _from_pytensor(dist, named) if has_named_dims(dist) else Prior(dist, dims=dims)
     if library == "preliz":
         return _from_preliz(target)
     if library == "scipy":
-        return _from_scipy(target)
+        return _from_scipy(with_aligned_parameters(target, layout))
     return None
 
 
-def interval_transform(lower: Any, upper: Any) -> Any:
-    bounds = [None if np.isinf(bound).all() else bound for bound in (lower, upper)]
-    if bounds[0] is None and bounds[1] is None:
-        return None
-    return Interval(bounds_fn=lambda *_: bounds)
+def _from_pytensor(dist: Any, named: Iterable[Any]) -> Prior:
+    named = set(named)
+    if dist.owner is None or dist in named:
+        raise ValueError("it must be an unnamed distribution, such as pm.Normal.dist(0, 1)")
+    if not has_named_dims(dist):
+        return Prior(dist)
+    base, order = beneath_views(lowered_around(dist, named))
+    return Prior(base, dims=tuple(dist.type.dims[axis] for axis in np.argsort(order)))
+
+
+def with_aligned_parameters(target: Any, layout: Layout | None) -> Any:
+    """A frozen SciPy distribution, made again if any of its parameters has labels."""
+    given = getattr(target, "args", ()), getattr(target, "kwds", {})
+    if layout is None or not any(map(is_labelled, [*given[0], *given[1].values()])):
+        return target
+    names = layout.axis_names
+    return target.dist(
+        *(aligned_parameter(x, layout, names, names) for x in given[0]),
+        **{key: aligned_parameter(x, layout, names, names) for key, x in given[1].items()},
+    )
 
 
 def scratch_model() -> Any:
     """A context that catches the variables that a library or a user's function registers."""
     return pm.Model(model=None)
-
-
-def _from_extras(prior: Any) -> Any:
-    nested = [
-        key
-        for key, value in getattr(prior, "parameters", {}).items()
-        if hasattr(value, "create_variable")
-    ]
-    if nested or not hasattr(prior, "parameters"):
-        raise ValueError(
-            "this Prior creates further variables, which the draws do not hold. Give its "
-            "parameters as numbers, or pass samples of it"
-        )
-    # With fixed parameters the centred and non-centred forms are the same law.
-    dist = getattr(pm, prior.distribution).dist(**prior.parameters)
-    if prior.transform:
-        from pymc_extras.prior import _get_transform
-
-        return _get_transform(prior.transform)(dist)
-    return dist
 
 
 def _from_preliz(target: Any) -> Prior:

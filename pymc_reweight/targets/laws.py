@@ -119,10 +119,15 @@ def samples_of(law: Law, rng: np.random.Generator, count: int = STAND_IN_SAMPLES
     return Samples(points, np.full(len(points), 1 / len(points)), size)
 
 
+def is_pymc(target: Any) -> bool:
+    """Whether this is a PyMC distribution, or an object that creates one, such as a `Prior`."""
+    return library_of(target) == "pytensor" or hasattr(target, "create_variable")
+
+
 def is_distribution(target: Any) -> bool:
     return (
         isinstance(target, Marginal)
-        or library_of(target) in ("pytensor", "pymc_extras")
+        or is_pymc(target)
         or hasattr(target, "cdf")
         or hasattr(target, "rvs")
     )
@@ -161,7 +166,7 @@ def as_law(
 def _distribution_law(target: Any, rng: np.random.Generator) -> Law:
     if isinstance(target, Marginal):
         return [target]
-    if library_of(target) in ("pytensor", "pymc_extras"):
+    if is_pymc(target):
         # PyMC is loaded already, since the caller holds one of its objects.
         from .marginals import pymc_law
 

@@ -1,6 +1,7 @@
 """A PyMC distribution as a target for the array methods."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cache, partial
 from typing import Any
 
@@ -8,32 +9,78 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.traversal import ancestors
-from pytensor.tensor.random.op import RandomVariable
 from scipy.interpolate import PchipInterpolator
 from scipy.special import ndtri
 
-from ..arrays import Array
+from ..arrays import Array, library_of
 from ..backends.chooser import BatchedFunction
 from ..backends.flags import without_compiler
+from ..backends.graphs import is_random
 from ..backends.shapes import shape_of
-from .foreign import as_prior
-from .laws import STAND_IN_SAMPLES, Law, Marginal, Samples, marginals_of
+from .foreign import as_prior, with_aligned_parameters
+from .laws import (
+    STAND_IN_SAMPLES,
+    Law,
+    Marginal,
+    Samples,
+    as_law,
+    is_discrete,
+    is_pymc,
+    marginals_of,
+    scipy_parameters,
+)
+from .named_dims import broadcast, oriented
 from .quantiles import solve_scores
+from .samples import Layout
 
 
-def pymc_law(target: Any, rng: np.random.Generator) -> Law:
-    """One marginal for each element, or samples if the distribution is multivariate."""
-    prior = as_prior(target)
-    assert prior is not None
-    dist = prior.dist
-    if dist.owner is None or any(
-        variable.name and variable.owner and isinstance(variable.owner.op, RandomVariable)
-        for variable in ancestors(dist.owner.inputs)
+def law_by_name(target: Any, layout: Layout, rng: np.random.Generator) -> Law | None:
+    """The law of all the variable's elements, if the target's parameters have names or labels."""
+    if not is_pymc(target):
+        aligned = with_aligned_parameters(target, layout)
+        if aligned is target:
+            return None
+        full = {
+            key: np.broadcast_to(x, layout.shape) for key, x in scipy_parameters(aligned).items()
+        }
+        if is_discrete(aligned):
+            del full["scale"]
+        return as_law(aligned.dist(**full), layout.size, rng)
+    _require_fixed(target)
+    prior = as_prior(target, layout)
+    if prior is None or not prior.dims or not shape_of(prior.dist):
+        return None
+    sizes = dict(zip(layout.axis_names, layout.shape))
+    dist, axes = oriented(prior.dist, prior.dims, layout, sizes)
+    law = pymc_law(broadcast(dist, [sizes[dim] for dim in axes]), rng)
+    columns = np.arange(layout.size).reshape([sizes[dim] for dim in axes])
+    columns = columns.transpose([axes.index(dim) for dim in layout.axis_names]).ravel()
+    if isinstance(law, Samples):
+        return replace(law, points=law.points[:, columns])
+    return [law[column] for column in columns]
+
+
+def _require_fixed(target: Any) -> None:
+    if library_of(target) == "pytensor" and (
+        target.owner is None
+        or any(x.name and is_random([x]) and x.owner for x in ancestors(target.owner.inputs))
     ):
         raise ValueError(
             "A marginal target must be a distribution with fixed parameters. For a prior that "
             "depends on other variables, use change_prior."
         )
+
+
+def pymc_law(target: Any, rng: np.random.Generator) -> Law:
+    """One marginal for each element, or samples if the distribution is multivariate."""
+    _require_fixed(target)
+    prior = as_prior(target)
+    assert prior is not None
+    if len(prior.dims) > 1 and prior.dims != target.type.dims:
+        law = law_by_name(target, Layout("target", target.type.dims, shape_of(target)), rng)
+        assert law is not None
+        return law
+    dist = prior.dist
     shape, discrete = shape_of(dist), np.dtype(dist.dtype).kind != "f"
     if getattr(dist.owner.op, "ndim_supp", 0):
         return _drawn(dist, rng)

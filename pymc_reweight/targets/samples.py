@@ -203,3 +203,7 @@ def _from_frame(frame: pd.DataFrame, layouts: Sequence[Layout]) -> list[Array]:
                 f"The samples lack a column {missing!r}. {suggestion(missing, columns)}"
             )
     return _from_array(as_floats(frame, "The samples"), layouts)
+
+
+def is_labelled(value: Any) -> bool:
+    return isinstance(value, xr.DataArray | pd.Series | pd.DataFrame) and value.ndim > 0

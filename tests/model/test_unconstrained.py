@@ -6,7 +6,6 @@ import pymc_reweight as pmr
 from pymc_reweight.backends.chooser import COMPILE_SECONDS, BatchedFunction
 from pymc_reweight.backends.flags import without_compiler
 from pymc_reweight.backends.graphs import total
-from pymc_reweight.backends.pointwise import Interpreted
 from pymc_reweight.model.graph import ModelGraph
 from pymc_reweight.model.unconstrained import LogDensity
 from tests.model import zoo
@@ -86,7 +85,7 @@ def test_small_literals_do_not_overflow():
 
 def test_a_loop_is_compiled_once_the_work_pays_for_it(rng):
     function = BatchedFunction([ModelGraph(zoo.build(zoo.masked)).term("y")])
-    values = rng.gamma(3, 0.3, int(COMPILE_SECONDS / Interpreted.loop_seconds))
+    values = rng.gamma(3, 0.3, int(COMPILE_SECONDS / 4e-3))
     (few,) = function({"s": values[:20]})
     assert function.backend_for({"s": values}).name == "loop"
     (many,) = function({"s": values})

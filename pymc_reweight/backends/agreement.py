@@ -1,0 +1,81 @@
+"""Check a traced function against PyTensor as a whole, before it is trusted."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from pytensor.graph.traversal import ancestors
+
+from ..arrays import Array
+from .pointwise import Reference
+from .protocol import OUTSIDE_DOMAIN
+
+# With one, a value that the trace froze at its example could pass.
+_DISTINCT_DRAWS = 3
+# Draws of one batch to try, since some may be repeats or lie outside the graph's domain.
+_CANDIDATES = 8
+# Far above the rounding of a reordered sum, and far below any fault, by the least precise dtype.
+_TOLERANCE = {"float16": 1e-1, "float32": 1e-4, "float64": 1e-8}
+# A difference within this many times the effect of the inputs' last digits is rounding too.
+_ROUNDING_GROWTH = 100
+
+
+class Agreement:
+    def __init__(self, outputs: Sequence[Any]) -> None:
+        self._reference = Reference(outputs)
+        dtypes = {getattr(x.type, "dtype", "") for x in ancestors(outputs) if x.owner}
+        self._tolerance = max(_TOLERANCE.get(dtype, 0.0) for dtype in (*dtypes, "float64"))
+        self._checked: set[bytes] = set()
+
+    def holds(self, values: Mapping[str, Array], found: list[Array]) -> bool:
+        """Whether PyTensor gives `found` at a few of the draws, until enough have agreed."""
+        if len(self._checked) >= _DISTINCT_DRAWS or not values:
+            return True
+        count = len(found[0])
+        spread = np.linspace(0, count - 1, min(count, _CANDIDATES)).astype(int)
+        for row in [*spread[::3], *spread]:
+            draw = {name: x[row : row + 1] for name, x in values.items()}
+            key = b"".join(x.tobytes() for x in draw.values())
+            if key in self._checked or (expected := self._expected(draw)) is None:
+                continue
+            if not self._agrees(draw, [x[row : row + 1] for x in found], expected):
+                return False
+            self._checked.add(key)
+            if len(self._checked) == _DISTINCT_DRAWS:
+                break
+        return True
+
+    def _expected(self, draw: Mapping[str, Array]) -> list[Array] | None:
+        try:
+            return self._reference(draw, 1)
+        except (*OUTSIDE_DOMAIN, ArithmeticError):
+            return None
+
+    def _agrees(self, draw: Mapping[str, Array], found: list[Array], expected: list[Array]) -> bool:
+        if any(a.shape != b.shape for a, b in zip(found, expected)):
+            return False
+        excess = [self._excess(a, b) for a, b in zip(found, expected)]
+        if not any(excess):
+            return True
+        # An ill-conditioned graph, such as a Gaussian process, turns rounding into much more.
+        nudged = self._expected({name: _nudged(x) for name, x in draw.items()}) or expected
+        return all(
+            miss <= _ROUNDING_GROWTH * _distance(a, b).max(initial=0) < np.inf
+            for miss, a, b in zip(excess, nudged, expected)
+            if miss
+        )
+
+    def _excess(self, found: Array, expected: Array) -> float:
+        size = np.abs(expected[np.isfinite(expected)].astype(float)).max(initial=1e-3)
+        return max(_distance(found, expected).max(initial=0) - self._tolerance * size, 0)
+
+
+def _distance(a: Array, b: Array) -> Array:
+    """Zero where neither is a number: NaN and an infinity both mean that there is no value."""
+    with np.errstate(all="ignore"):
+        gap = np.abs(np.subtract(a, b, dtype=np.result_type(a, b, float)))
+    return np.where(np.isfinite(a) | np.isfinite(b), np.where(np.isnan(gap), np.inf, gap), 0)
+
+
+def _nudged(x: Array) -> Array:
+    return x + 4 * np.spacing(x) if x.dtype.kind == "f" else x
