@@ -270,7 +270,8 @@ def _copied(model: Any) -> Any:
     for part in _predicted(model).values():
         shared += [part.design, *(getattr(term, "term", None) for term in part.terms.values())]
         shared += [getattr(term, "hsgp", None) for term in part.terms.values()]
-    shared.append(vars(model).get("_response_component") or model.response_component)
+    response = vars(model).get("_response_component") or model.response_component
+    shared += [response, response.term, getattr(model, "scaler", None)]
     return copy.deepcopy(model, {id(item): item for item in shared})
 
 

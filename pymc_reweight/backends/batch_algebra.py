@@ -36,7 +36,7 @@ def function_for(op: Any, examples: list[Any], batched: list[bool]) -> Callable[
     if name == "CholeskySolve":
         return partial(_cholesky_solve, lower=core.lower, b_ndim=core.b_ndim)
     if name == "Convolve1d" and not any(batched[2:]):
-        full = np.all(examples[2]) if len(examples) > 2 else core.mode == "full"
+        full = bool(np.all(examples[2])) if len(examples) > 2 else core.mode == "full"
         return lambda x, y, *_: _convolve(x, y, full)
     return None
 

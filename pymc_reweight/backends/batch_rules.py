@@ -72,7 +72,16 @@ def _rearrange(data: slice) -> Rule:
 
 def _join(node: Any, examples: list[Any], batched: list[bool]) -> Step | None:
     first = 0 if "axis" in getattr(node.op, "__props__", ()) else 1
-    return _rearrange(slice(first, None))(node, examples, batched)
+    if any(batched[:first]):
+        return None
+    axis = int(examples[0] if first else node.op.axis) % np.ndim(examples[-1])
+    constants = [np.asarray(value)[..., None] for value in examples]
+
+    def step(*args: Array) -> Array:
+        parts, count = with_constants(constants, batched, args)[first:], args[0].shape[-1]
+        return np.concatenate([np.broadcast_to(x, (*x.shape[:-1], count)) for x in parts], axis)
+
+    return step
 
 
 def _stack(node: Any, examples: list[Any], batched: list[bool]) -> Step:

@@ -8,11 +8,12 @@ from pytensor.graph.traversal import explicit_graph_inputs
 from ..arrays import Array
 from .graphs import is_random
 from .pointwise import Compiled, Interpreted
-from .protocol import Backend, NotVectorisable
+from .protocol import Backend, HandOver
 from .rewrites import stabilised
 from .traced import Traced
 
 COMPILE_SECONDS = 8.0
+_NEXT: dict[type, Any] = {Traced: Interpreted, Interpreted: Compiled}
 
 
 class BatchedFunction:
@@ -38,11 +39,12 @@ class BatchedFunction:
     def __call__(self, values: Mapping[str, Array]) -> list[Array]:
         count = len(next(iter(values.values()))) if values else 1
         columns = {name: values[name] for name in self.input_names}
-        try:
-            return self._run(self.backend_for(columns), columns, count)
-        except NotVectorisable:
-            self._backend = Interpreted(self._outputs)
-            return self._run(self._backend, columns, count)
+        while True:
+            backend = self.backend_for(columns)
+            try:
+                return self._run(backend, columns, count)
+            except HandOver:
+                self._backend = _NEXT[type(backend)](self._outputs)
 
     def backend_for(self, values: Mapping[str, Array]) -> Backend:
         """The back end now in use. The first is built with `values` as its example."""
@@ -55,11 +57,8 @@ class BatchedFunction:
                 )
             try:
                 self._backend = Traced(self._outputs, {n: values[n] for n in self.input_names})
-            except NotVectorisable:
+            except HandOver:
                 self._backend = Interpreted(self._outputs)
-            except NotImplementedError:
-                # An operation that has code for a compiler only.
-                self._backend = Compiled(self._outputs)
         return self._backend
 
     def _run(self, backend: Backend, values: Mapping[str, Array], count: int) -> list[Array]:

@@ -15,7 +15,7 @@ from pytensor.scan.op import Scan
 
 from ..arrays import Array
 from .flags import PYTENSOR_LOCK, without_compiler
-from .protocol import OUTSIDE_DOMAIN
+from .protocol import OUTSIDE_DOMAIN, HandOver
 from .rewrites import PYMC_REWRITES
 
 # In the interpreter: a graph of usual size, and one node of a Scan of a hundred steps.
@@ -91,6 +91,13 @@ class Interpreted(_Pointwise):
     def _settings(self) -> AbstractContextManager[Any]:
         # The inner graph of a Scan takes its rewrites from the global mode.
         return without_compiler(self._mode())
+
+    def __call__(self, values: Mapping[str, Array], count: int) -> list[Array]:
+        try:
+            return super().__call__(values, count)
+        except (NotImplementedError, OverflowError) as error:
+            # An operation with code for a compiler only, or a small integer that C would wrap.
+            raise HandOver(str(error)) from error
 
 
 class Reference(_Pointwise):

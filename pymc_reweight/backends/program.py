@@ -25,10 +25,12 @@ from pytensor.tensor.type import DenseTensorType
 from ..arrays import Array
 from .batch_rules import Step, perform, vectorised_step, with_constants
 from .elementwise import array_function
-from .protocol import OUTSIDE_DOMAIN, NotVectorisable
+from .protocol import OUTSIDE_DOMAIN, HandOver
 
 _VIEWS = {"SpecifyShape", "ViewOp", "DeepCopyOp", "ScalarFromTensor", "TensorFromScalar"}
 _VIEWS |= {"DisconnectedGrad", "ZeroGrad", "GradClip", "GradScale", "SpecifyAssumptions"}
+# A series, as in the gradient of an incomplete beta function, costs this many calls to Python.
+_SERIES_CALLS = 500
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +69,7 @@ class Program:
 
     def __init__(self, outputs: Sequence[Any], example: Mapping[str, Array]) -> None:
         self._example = example
-        self._steps: list[tuple[Step, list[int], list[int], bool]] = []
+        self._steps: list[tuple[Step, list[int], list[int], int]] = []
         self._sizes: list[int] = []
         self._inputs: dict[str, _Slot] = {}
         # Registers that are False at the draws where PyTensor would have raised an error.
@@ -123,8 +125,9 @@ class Program:
         return _Slot(example, example.shape if shape is None else shape, len(self._sizes) - 1)
 
     def _emit(
-        self, step: Step, inputs: list[_Slot], outputs: list[_Slot], loops: bool = False
+        self, step: Step, inputs: list[_Slot], outputs: list[_Slot], loops: int = 0
     ) -> list[_Slot]:
+        """`loops` counts the calls to Python that each draw takes."""
         reads = [slot.register for slot in inputs if slot.register is not None]
         writes = [slot.register for slot in outputs if slot.register is not None]
         self._steps.append((step, reads, writes, loops))
@@ -167,15 +170,21 @@ class Program:
         if isinstance(op, OpFromGraph):
             return self._trace(op.inner_outputs, dict(zip(op.inner_inputs, inputs)))
         if isinstance(op, HasInnerGraph) or name == "IfElse":
-            raise NotVectorisable(name)
+            raise HandOver(name)
         if isinstance(op, CheckAndRaise):
             return [self._guard(op, inputs[0], inputs[1:])]
         if isinstance(op, Elemwise | ScalarOp):
             scalar_op = getattr(op, "scalar_op", op)
             if type(scalar_op).__name__ == "Second":
                 return [replace(inputs[1], shape=np.broadcast_shapes(*(s.shape for s in inputs)))]
+            if type(scalar_op).__name__ == "Composite":
+                shape = np.broadcast_shapes(*(s.shape for s in inputs))
+                results = self._trace(scalar_op.outputs, dict(zip(scalar_op.inputs, inputs)))
+                return [replace(slot, shape=shape) for slot in results]
             dtypes = [out.dtype for out in node.outputs]
-            return self._elementwise(*array_function(scalar_op, dtypes), inputs)
+            function, loops = array_function(scalar_op, dtypes)
+            calls = _SERIES_CALLS if type(scalar_op).__name__ == "ScalarLoop" else 1
+            return self._elementwise(function, loops * calls, inputs)
         if isinstance(op, DimShuffle):
             return [self._shuffle(inputs[0], op.new_order)]
         if name == "Alloc" and not any(slot.batched for slot in inputs[1:]):
@@ -205,14 +214,14 @@ class Program:
             if not condition.batched and np.all(condition.example):
                 continue
             if getattr(op, "can_be_replaced_by_ninf", False):
-                (value,) = self._elementwise(guarded, False, [condition, value])
+                (value,) = self._elementwise(guarded, 0, [condition, value])
             elif condition.batched:
                 self._checks.append(condition.register)
             else:
                 raise op.exc_type(op.msg)
         return value
 
-    def _elementwise(self, function: Step, loops: bool, inputs: list[_Slot]) -> list[_Slot]:
+    def _elementwise(self, function: Step, loops: int, inputs: list[_Slot]) -> list[_Slot]:
         shape = np.broadcast_shapes(*(slot.shape for slot in inputs))
         examples = [np.asarray(slot.example) for slot in inputs]
         result = function(*examples)
@@ -225,7 +234,7 @@ class Program:
             lambda *args: function(*with_constants(constants, batched, args)),
             inputs,
             [self._new(value, shape) for value in results],
-            loops,
+            loops * np.size(results[0]),
         )
 
     def _shuffle(self, slot: _Slot, order: Sequence[Any]) -> _Slot:
@@ -246,7 +255,7 @@ class Program:
     def _general(self, node: Any, inputs: list[_Slot]) -> list[_Slot]:
         examples, batched = [slot.full for slot in inputs], [slot.batched for slot in inputs]
         if any(batched) and not all(map(_is_array, node.outputs)):
-            raise NotVectorisable(str(node.op))
+            raise HandOver(str(node.op))
         results = perform(node, examples)
         if not any(batched):
             return [_Slot.constant(value) for value in results]
@@ -321,7 +330,7 @@ def _looped(node: Any, examples: list[Any], batched: list[bool], results: list[A
                 continue
             for output, value in zip(outputs, values):
                 if np.shape(value) != output.shape[1:]:
-                    raise NotVectorisable(str(node.op))
+                    raise HandOver(str(node.op))
                 output[i] = value
         return [*(np.moveaxis(output, 0, -1) for output in outputs), valid]
 

@@ -13,8 +13,8 @@ from ..arrays import Array
 OUTSIDE_DOMAIN = (IndexError, np.linalg.LinAlgError, AssertionError, ParameterValueError)
 
 
-class NotVectorisable(Exception):
-    """The trace cannot stand for this graph, so PyTensor must run it."""
+class HandOver(Exception):
+    """This back end cannot stand for the graph, so the next one must run it."""
 
 
 class Backend(Protocol):

@@ -35,7 +35,9 @@ _END_OF_MATHEMATICS = 4
 
 @cache
 def _rewriter() -> Any:
-    return optdb.query(PYMC_REWRITES, position_cutoff=_END_OF_MATHEMATICS)
+    # Sharing one factorisation between solves suits one draw at a time, and has no batched form.
+    query = PYMC_REWRITES.excluding("reuse_decomposition_multiple_solves")
+    return optdb.query(query, position_cutoff=_END_OF_MATHEMATICS)
 
 
 def stabilised(outputs: Sequence[Any]) -> list[Any]:

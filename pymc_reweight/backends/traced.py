@@ -10,7 +10,7 @@ from ..threads import map_threads
 from .agreement import Agreement
 from .flags import without_compiler
 from .program import Program
-from .protocol import OUTSIDE_DOMAIN, NotVectorisable
+from .protocol import OUTSIDE_DOMAIN, HandOver
 
 # Values in the widest array of a chunk: small enough for the second-level cache.
 _CHUNK_ELEMENTS = 2**17
@@ -56,7 +56,7 @@ class Traced:
             for block in blocks:
                 run(block)
         if not self._agreement.holds(values, outputs):
-            raise NotVectorisable("the trace differs from PyTensor")
+            raise HandOver("the trace differs from PyTensor")
         return outputs
 
 
@@ -67,6 +67,8 @@ def _program(outputs: Sequence[Any], values: Mapping[str, Array]) -> Program:
         try:
             with without_compiler():
                 return Program(outputs, {name: x[row] for name, x in values.items()})
+        except (NotImplementedError, OverflowError) as error:
+            raise HandOver(str(error)) from error
         except OUTSIDE_DOMAIN:
             if row == 0:
                 raise

@@ -117,10 +117,6 @@ def _without_underflow(outputs: list[Any]) -> list[Any]:
     return substitute(outputs, {x: x + np.float64(1e-305) for x in positives})
 
 
-def _function_of(outputs: list[Any]) -> BatchedFunction:
-    return BatchedFunction(_without_underflow(stabilised(outputs)), as_they_are=True)
-
-
 class LogDensity:
     """Scalar graphs of a model's variables, over unconstrained points.
 
@@ -140,7 +136,11 @@ class LogDensity:
 
     @cached_property
     def _function(self) -> BatchedFunction:
-        return _function_of(self._outputs)
+        return BatchedFunction(self._stable, as_they_are=True)
+
+    @cached_property
+    def _stable(self) -> list[Any]:
+        return _without_underflow(stabilised(self._outputs))
 
     def send_to(self, runner: Runner) -> None:
         """From now on, evaluate through `runner`."""
@@ -198,7 +198,11 @@ class LogDensity:
                 ]
         except (NotImplementedError, NullTypeGradError):
             return None
-        return _function_of([*outputs, *gradients]) if inputs else None
+        if not inputs:
+            return None
+        # Rewritten apart from the values, as PyMC's are: a shared node can block a rewrite.
+        slopes = _without_underflow(stabilised(gradients))
+        return BatchedFunction([*self._stable, *slopes], as_they_are=True)
 
 
 def _side_by_side(function: BatchedFunction, inputs: Mapping[str, Array]) -> Array:

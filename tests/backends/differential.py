@@ -1,11 +1,13 @@
 """Compare our log density and gradient with PyMC's `compile_logp` and `compile_dlogp`."""
 
 import warnings
-from contextlib import nullcontext
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass, field
 
 import numpy as np
+from pymc.logprob.utils import ParameterValueError
 from pytensor.compile.mode import Mode
+from pytensor.gradient import NullTypeGradError
 from pytensor.graph.traversal import ancestors
 
 from pymc_reweight.backends.flags import without_compiler
@@ -14,7 +16,7 @@ from pymc_reweight.model.support import support_of
 from pymc_reweight.model.unconstrained import LogDensity
 
 # PyMC's rewrites without its compiler, which would take seconds for each graph.
-INTERPRETED = Mode("vm", "fast_run").excluding("cxx_only", "fusion")
+INTERPRETED = Mode("vm", "fast_run").excluding("cxx_only", "fusion", "inplace")
 BULK, TAILS = 5, 5
 INVALID_ROW = 2
 
@@ -24,6 +26,8 @@ class Comparison:
     faults: list = field(default_factory=list)
     values: int = 0
     gradients: int = 0
+    # Draws where we differ, but where the last digits of the draw change PyMC's answer as much.
+    ill_conditioned: int = 0
     # Whether the density, and then its gradient too, ran in NumPy with no loop over draws.
     batched: bool = False
     gradient_batched: bool = False
@@ -52,62 +56,80 @@ def points_for(density, rng, typical=None):
 
 def compare(model, rng, compiled=False, typical=None):
     graph = ModelGraph(model)
-    density = LogDensity(graph, [total(map(graph.term, graph.all_terms))])
+    terms = list(map(graph.term, graph.all_terms))
+    density = LogDensity(graph, [total(terms)])
     points = points_for(density, rng, typical)
-    expected, slopes = _pymc(model, density.coordinates.split(points), compiled)
-    single = any(getattr(x, "dtype", "") == "float32" for x in ancestors([model.logp()]) if x.owner)
-    # Sums are reordered, so they agree to a share of their largest term, not of their result.
+    single = any(getattr(x, "dtype", "") == "float32" for x in ancestors(terms) if x.owner)
     tolerance = 1e-4 if single else 1e-7
-    found = Comparison()
-    ours = density(points)[:, 0]
-    _check(found, "density", ours, expected, tolerance)
-    found.values = int(np.isfinite(expected).sum())
-    found.batched = density.is_batched(points)
-    if slopes is None:
-        return found
-    if not density.has_gradient:
+    try:
+        pymc = _pymc(model, density, compiled)
+        expected, slopes = pymc(points)
+    except OverflowError:
+        # The interpreter refuses to wrap small integers, and compiled code does wrap them.
+        pymc = _pymc(model, density, True)
+        expected, slopes = pymc(points)
+    found, finite = Comparison(), np.isfinite(expected[:, 0])
+
+    def check(what, ours, rows, part):
+        theirs = (expected, slopes)[part]
+        for row in np.flatnonzero(rows & _differ(ours, theirs, tolerance)):
+            nudged = points[row] * (1 + 1e-14 * rng.normal(size=(8, points.shape[1])))
+            nudged = np.where(density.coordinates.discrete, points[row], nudged)
+            if _differ(pymc(nudged)[part], theirs[row], tolerance).any():
+                found.ill_conditioned += 1
+            else:
+                found.faults.append(f"{what}, row {row}: {ours[row]}, not {theirs[row]}")
+
+    check("density", density(points), True, 0)
+    found.values, found.batched = int(finite.sum()), density.is_batched(points)
+    if slopes is not None and not density.has_gradient:
         found.faults.append("PyMC has a gradient and we have none")
-        return found
-    ours, gradients = density.with_gradients(points)
-    # As in PyMC's NUTS, this value is rewritten twice, and may be finite further out.
-    further = np.isfinite(ours[:, 0]) & ~np.isfinite(expected) & (np.arange(len(points)) >= BULK)
-    _check(
-        found, "density with gradient", np.where(further, -np.inf, ours[:, 0]), expected, tolerance
-    )
-    for row in np.flatnonzero(np.isfinite(expected) & np.isfinite(slopes).all(axis=1)):
-        found.gradients += 1
-        size = np.abs(slopes[row]).max() + 1
-        if not np.abs(gradients[row, 0] - slopes[row]).max() <= 10 * tolerance * size:
-            found.faults.append(f"gradient, row {row}: {gradients[row, 0]}, not {slopes[row]}")
-    found.gradient_batched = density.is_batched(points, with_gradients=True)
+    elif slopes is not None:
+        values, gradients = density.with_gradients(points)
+        defined = finite & np.isfinite(slopes).all(axis=1)
+        check("density beside the gradient", values, True, 0)
+        check("gradient", gradients[:, 0], defined, 1)
+        found.gradients = int(defined.sum())
+        found.gradient_batched = density.is_batched(points, with_gradients=True)
     return found
 
 
-def _check(found, what, ours, expected, tolerance):
-    expected = np.where(np.isfinite(expected), expected, -np.inf)
-    for row in np.flatnonzero(~np.isclose(ours, expected, rtol=tolerance, atol=10 * tolerance)):
-        found.faults.append(f"{what}, row {row}: {ours[row]}, not {expected[row]}")
+def _differ(ours, theirs, tolerance):
+    """By row. Sums are reordered, so they agree to a share of their largest term."""
+    size = 10 + np.abs(np.where(np.isfinite(theirs), theirs, 0)).max(axis=-1, keepdims=True)
+    with np.errstate(invalid="ignore"):
+        close = np.abs(ours - theirs) <= tolerance * size
+    return ~(close | (~np.isfinite(ours) & ~np.isfinite(theirs))).all(axis=1)
 
 
-def _pymc(model, parts, compiled):
-    points = [
-        {var.name: np.asarray(x[i], var.dtype) for var, x in zip(model.value_vars, parts.values())}
-        for i in range(BULK + TAILS)
-    ]
-    mode = None if compiled else INTERPRETED
-    settings = nullcontext() if compiled else without_compiler(INTERPRETED)
-    with settings, np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
+def _pymc(model, density, compiled):
+    """PyMC's densities (n, 1) and gradients (n, d) or None, as a function of flat points."""
+
+    @contextmanager
+    def quietly():
+        settings = nullcontext() if compiled else without_compiler(INTERPRETED)
+        with settings, np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
+            yield
+
+    mode, dlogp = None if compiled else INTERPRETED, None
+    with quietly():
         logp = model.compile_logp(mode=mode)
-        values = np.array([_or_nan(logp, point) for point in points], dtype=float)
-        try:
+        with suppress(NotImplementedError, NullTypeGradError):
             dlogp = model.compile_dlogp(mode=mode)
-        except (NotImplementedError, TypeError):
-            return values, None
-        return values, np.array(np.broadcast_arrays(*(_or_nan(dlogp, point) for point in points)))
+
+    def evaluate(flat):
+        columns = list(zip(model.value_vars, density.coordinates.split(flat).values()))
+        points = [{v.name: np.array(x[i], v.dtype) for v, x in columns} for i in range(len(flat))]
+        width = np.count_nonzero(~density.coordinates.discrete)
+        with quietly():
+            values = np.array([_or_nan(logp, point, 1) for point in points])
+            return values, dlogp and np.array([_or_nan(dlogp, point, width) for point in points])
+
+    return evaluate
 
 
-def _or_nan(function, point):
+def _or_nan(function, point, width):
     try:
-        return function(point)
-    except (ArithmeticError, AssertionError, IndexError, ValueError):
-        return np.nan
+        return np.ravel(function(point)).astype(float)
+    except (AssertionError, IndexError, np.linalg.LinAlgError, ParameterValueError):
+        return np.full(width, np.nan)

@@ -7,6 +7,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from pymc_reweight.backends.flags import without_compiler
+from tests.backends.differential import compare
 
 RING = np.array([[0, 1, 0, 1], [1, 0, 1, 0], [0, 1, 0, 1], [1, 0, 1, 0]])
 COV = np.array([[1.0, 0.3, 0.0], [0.3, 2.0, -0.5], [0.0, -0.5, 1.5]])
@@ -169,3 +170,14 @@ def build(name, role, batch):
         )
         getattr(pm, name)("x", **_arguments(name, parameters, batch), observed=observed)
     return model
+
+
+def compare_with_pymc(name, role, batch, compiled=False):
+    typical = typical_value(name, batch) if role == "prior" else None
+    return compare(build(name, role, batch), np.random.default_rng(0), compiled, typical)
+
+
+def needs_no_loop(name, role):
+    # A label that indexes, a Scan, a spline, an eigendecomposition.
+    indexes = role == "prior" and name in ("Categorical", "OrderedLogistic", "OrderedProbit")
+    return not indexes and name not in ("GARCH11", "Interpolated", "KroneckerNormal")

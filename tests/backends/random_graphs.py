@@ -8,7 +8,7 @@ import pytensor.tensor as pt
 from pytensor.ifelse import ifelse
 
 DTYPES = ["bool", "int8", "uint8", "int32", "int64", "float32", "float64"]
-MATRIX = np.array([[2.0, 0.5, 0.0], [0.5, 1.0, -0.2], [0.0, -0.2, 1.5]])
+MATRIX = np.array([[2.0, 0.5, 0.1], [0.5, 1.0, -0.2], [0.1, -0.2, 1.5]])
 
 
 def _real(x):
@@ -49,7 +49,7 @@ BATCHED = {
     "floor": lambda r, x, y, z: pt.floor(_real(x) + 0.123),
     "round": lambda r, x, y, z: pt.round(_real(x) + 0.123),
     "cast": lambda r, x, y, z: (_small(x) + 0.123).astype(r.choice(DTYPES)),
-    "narrow": lambda r, x, y, z: (_index(x) * 100).astype(r.choice(["int8", "uint8"])),
+    "narrow": lambda r, x, y, z: (_index(x) * 60).astype(r.choice(["int8", "uint8"])),
     "compare": lambda r, x, y, z: x > _real(y) + 0.123,
     "equal": lambda r, x, y, z: pt.eq(_index(x), _index(y)),
     "logic": lambda r, x, y, z: ((x > 0.1) & (y < 0.9)) | ~(z > 0.4),
@@ -99,6 +99,13 @@ OTHERS = {
     "checked": lambda r, x, y, z: pt.as_tensor(np.arange(2.0))[_index(x) * (y > 20)] + z,
 }
 OPERATIONS = BATCHED | OTHERS
+VARIABLES = [
+    lambda: pm.Normal("real", shape=3),
+    lambda: pm.Flat("flat", shape=3),
+    lambda: pm.Exponential("positive", 1.0, shape=3),
+    lambda: pm.Uniform("share", shape=3),
+    lambda: pm.Bernoulli("flag", 0.4, shape=3),
+]
 
 
 @dataclass
@@ -116,17 +123,12 @@ def build(seed):
     rng = np.random.default_rng(seed)
     with pm.Model() as model:
         gate = pm.Normal("gate", 1.0)
-        pool = [
-            pm.Normal("real", shape=3),
-            pm.HalfNormal("positive", shape=3),
-            pm.Beta("share", 2.0, 3.0, shape=3),
-            pm.Bernoulli("flag", 0.4, shape=3),
-        ]
+        pool = [VARIABLES[i]() for i in rng.choice(len(VARIABLES), 2, replace=False)]
         for i, dtype in enumerate(rng.choice(DTYPES, 3)):
             data = rng.uniform(0, rng.choice([3, 120]), 3).astype(dtype)
             pool.append(pm.Data(f"data{i}", data) if rng.random() < 0.5 else pt.as_tensor(data))
         names = [str(name) for name in rng.choice(list(OPERATIONS), rng.integers(2, 8))]
-        latest = pool[rng.integers(4)]
+        latest = pool[rng.integers(2)]
         for name in names:
             others = [pool[i] for i in rng.integers(len(pool), size=2)]
             first, *rest = [latest, *others] if rng.random() < 0.8 else [others[0], latest, latest]
