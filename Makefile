@@ -4,14 +4,17 @@ VENV := .venv-$(shell $(PYTHON) -c 'import sys; print("%d.%d" % sys.version_info
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m uv pip install --quiet --compile-bytecode --python $(BIN)/python
 
-.PHONY: demo test lint docs notebooks benchmark-tools
+.PHONY: demo test test-adapters lint docs notebooks benchmark-tools
 .PRECIOUS: $(VENV)/.group-%
 
 demo: $(VENV)/.installed
 	$(BIN)/python -m pymc_reweight.demo
 
 test: $(VENV)/.group-test
-	$(BIN)/python -m pytest -q -n 2
+	$(BIN)/python -m pytest -q -n 2 --ignore tests/adapters
+
+test-adapters: $(VENV)/.group-test
+	$(BIN)/python -m pytest -q -n 2 --dist loadfile tests/adapters
 
 lint: $(VENV)/.group-lint
 	$(BIN)/ruff check .

@@ -163,3 +163,14 @@ def eight_schools_truth(mu_sd, log_tau_prior):
         "tau": (p @ tau, np.sqrt(p @ tau**2 - (p @ tau) ** 2)),
         "log_evidence": np.log(evidence),
     }
+
+
+def assert_agrees_with_refit(result, refit, var_names=None):
+    """Means and sds agree within the errors of both, and ours are small."""
+    ours, theirs = (pmr.summary(each, var_names=var_names) for each in (result, refit))
+    assert sorted(ours.index) == sorted(theirs.index)
+    for column in ("mean", "sd"):
+        error = np.hypot(ours[f"mcse_{column}"], theirs[f"mcse_{column}"])
+        scores = (ours[column] - theirs[column]).abs() / error
+        assert (scores < Z).all(), scores
+    assert (ours["mcse_mean"] < 0.1 * ours["sd"]).all()

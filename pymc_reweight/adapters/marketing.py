@@ -215,7 +215,7 @@ def _built(model: Any) -> ModelGraph:
     del scratch.model
     # The user has seen the library's warnings about this model and these data already.
     with warnings.catch_warnings(action="ignore"), outside_any_model():
-        if getattr(model, "X", None) is not None and getattr(model, "y", None) is not None:
+        if all(vars(model).get(name) is not None for name in ("X", "y")):
             scratch.build_model(model.X, model.y)
         elif hasattr(model, "xarray_dataset"):
             scratch.build_model(model.xarray_dataset)

@@ -165,8 +165,8 @@ class Program:
         if name in _VIEWS:
             return inputs[:1]
         if name in ("Shape", "Shape_i"):
-            shape = np.array(inputs[0].shape, dtype=np.int64)
-            return [_Slot.constant(shape if name == "Shape" else shape[op.i])]
+            sizes = np.array(inputs[0].shape, dtype=np.int64)
+            return [_Slot.constant(sizes if name == "Shape" else sizes[op.i])]
         if isinstance(op, OpFromGraph):
             return self._trace(op.inner_outputs, dict(zip(op.inner_inputs, inputs)))
         if isinstance(op, HasInnerGraph) or name == "IfElse":

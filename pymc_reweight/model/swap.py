@@ -160,7 +160,7 @@ def _start(graph: ModelGraph, name: str, dist: Any, transform: Any) -> Any:
     if region.maps.parents:
         return old
     try:
-        default = BatchedFunction(graph.at_values([support_point(dist)]), as_they_are=True)
+        default = BatchedFunction(graph.at_values([support_point(dist)]))
     except NotImplementedError:
         candidates: list[tuple[Any, Any]] = []
     else:

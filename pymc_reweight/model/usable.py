@@ -69,8 +69,10 @@ def same_process(old: ModelGraph, new: ModelGraph, name: str) -> bool:
     """Whether two variables are drawn alike, judged without their densities."""
     first, second = (graph.given_parents(name)[0].owner for graph in (old, new))
     inputs = [[x for x in node.inputs if not is_random([x])] for node in (first, second)]
+    # Sampling leaves further notes on an operation.
+    before, after = _settings(first.op), _settings(second.op)
     return (
-        _settings(first.op) == _settings(second.op)
+        all(before[key] == after[key] for key in before.keys() & after.keys())
         and len(inputs[0]) == len(inputs[1])
         and all(map(same_computation, *inputs))
     )

@@ -52,7 +52,8 @@ class Crossing:
 class _Mixer:
     """Runs the cheapest kernel that makes the particles forget where they were."""
 
-    def __init__(self, evaluate: Evaluator, rng: np.random.Generator) -> None:
+    def __init__(self, evaluate: Evaluator, rng: np.random.Generator, jump: Jump | None) -> None:
+        self._jump = jump
         self._evaluate, self._rng = evaluate, rng
         dimension = np.count_nonzero(~evaluate.discrete)
         self.kernel: CrankNicolson | Hamiltonian | None = None
@@ -70,6 +71,8 @@ class _Mixer:
     def sweep(self, particles: Particles, beta: float, tune: bool) -> Particles:
         if self.kernel is not None:
             particles = self.kernel.sweep(particles, beta, self._rng, tune)
+        if beta == 1 and self._jump is not None:
+            particles = self._jump(particles)
         return discrete_sweep(self._evaluate, particles, beta, self._rng)
 
     def mix(self, particles: Particles, beta: float, goal: float) -> tuple[Particles, int, float]:
@@ -150,7 +153,7 @@ def cross(
     # Many particles keep the weights of separate modes, which matter in few dimensions. In many,
     # the stages are numerous and costly, and only have to lead the way.
     escort = size if points.shape[1] <= _CROWD_DIMENSION else _ESCORT
-    mixer, stages = _Mixer(evaluate, rng), []
+    mixer, stages = _Mixer(evaluate, rng, jump), []
     beta, log_mean, particles = 0.0, 0.0, None
     log_base = log_base - logsumexp(log_base)
     while beta < 1:
@@ -171,13 +174,12 @@ def cross(
             if np.isneginf(log_ratios).all():
                 raise ValueError("The model's density is zero or undefined at every draw.")
     assert particles is not None
-    particles, sweeps, settled = _settle(mixer, particles, jump, progress)
+    particles, sweeps, settled = _settle(mixer, particles, progress)
     start, states = _Features(particles), []
     for state in range(length := -(-count // size)):
         progress.update(0.8 + 0.2 * state / length, f"bridge: {len(stages)} stages, drawing")
         for _ in range(sweeps):
             particles = mixer.sweep(particles, 1.0, tune=False)
-        particles = jump(particles) if jump else particles
         states.append(particles.points)
     chosen = np.linspace(0, size * length - 1, count).round().astype(int)
     draws = np.stack(states, axis=1).reshape(size * length, -1)[chosen]
@@ -193,15 +195,12 @@ def cross(
     return Crossing(draws, min(1.0, float(efficiency)), float(log_mean), stages, faults)
 
 
-def _settle(
-    mixer: _Mixer, particles: Particles, jump: Jump | None, progress: Progress
-) -> tuple[Particles, int, bool]:
+def _settle(mixer: _Mixer, particles: Particles, progress: Progress) -> tuple[Particles, int, bool]:
     """Mix at the target until a whole round changes nothing. Also gives that round's sweeps."""
     hurrying = False
     for round_ in range(_MOST_ROUNDS):
         progress.update(0.75, f"bridge: settling, round {round_ + 1}")
         start = _Features(particles)
-        particles = jump(particles) if jump else particles
         particles, sweeps, _ = mixer.mix(particles, 1.0, _FINAL_CORRELATION)
         drift = start.drift(particles)
         if drift < 1 and round_ > 0 and not hurrying:

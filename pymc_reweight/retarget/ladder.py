@@ -54,7 +54,7 @@ def answer(change: Change, method: str, effort: Effort) -> Outcome:
         return _along(mover.bridge(), path)
     except CannotMove as reason:
         if method != "auto" and not reason.out_of_budget:
-            raise ValueError(str(reason)) from None
+            raise ValueError(f"{reason} {reason.next_step}") from None
         faults = (*outcome.weighting.faults, str(reason))
         failed = replace(outcome.weighting, faults=faults, next_step=reason.next_step)
         return _along(replace(outcome, weighting=failed), path)

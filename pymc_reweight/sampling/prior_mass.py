@@ -79,7 +79,9 @@ def _share_inside(
 ) -> tuple[float, float] | None:
     """By counting the distribution's own draws, where enough of them fall in the region."""
     rv, support = graph.free[name], support_of(graph, name)
-    if family_of(rv) == "CensoredRV" or support.region.is_surface != support.own.is_surface:
+    # PyTensor draws some multivariate distributions one value at a time.
+    univariate = graph.term(name).ndim == rv.ndim
+    if not univariate or support.surface or family_of(rv) == "CensoredRV":
         return None
     count = _COUNTED_VALUES // max(4, int(np.prod(support.region.shape)))
     try:

@@ -122,7 +122,10 @@ def oriented(
         return build(*parameters, size=[lengths[dim] for dim in names[:batch]]), names
     missing = [dim for dim in names if dim not in dims]
     if missing:
-        dist = change_dist_size(dist, [lengths[dim] for dim in missing], expand=True)
+        try:
+            dist = change_dist_size(dist, [lengths[dim] for dim in missing], expand=True)
+        except NotImplementedError:
+            raise ValueError(f"it cannot be repeated along {missing}; give it those dims") from None
     return dist, (*missing, *dims)
 
 

@@ -3,14 +3,17 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
+from scipy import special, stats
 
 import pymc_reweight as pmr
-from tests.helpers import Z, group
+from tests.helpers import Z, assert_agrees_with_refit, group, weights_of
 
-FORMULA = "y ~ x + kind + (1 | site)"
+pytestmark = pytest.mark.filterwarnings("error::FutureWarning:pymc_reweight")
+
+FORMULA = "p(k, n) ~ x + kind + (1 | site)"
 PRIORS = {
     "x": bmb.Prior("Normal", mu=0, sigma=0.1),
-    "Intercept": bmb.Prior("Normal", mu=9, sigma=0.3),
+    "Intercept": bmb.Prior("Normal", mu=1, sigma=0.1),
     "1|site": bmb.Prior("Normal", mu=0, sigma=bmb.Prior("Gamma", alpha=8, beta=10)),
 }
 
@@ -29,8 +32,9 @@ def study():
             "kind": rng.choice(list("uvw"), 64),
         }
     )
-    data["y"] = data["x"] + np.tile(rng.normal(0, 0.7, 8), 8) + rng.normal(size=64)
-    model = bmb.Model(FORMULA, data)
+    logit = data["x"] - 10 + np.tile(rng.normal(0, 0.7, 8), 8)
+    data["n"], data["k"] = 6, rng.binomial(6, special.expit(logit))
+    model = bmb.Model(FORMULA, data, family="binomial")
     return data, model, fitted(model)
 
 
@@ -40,20 +44,20 @@ def test_agrees_with_a_bambi_refit(study):
     new = pmr.change_prior(fit, PRIORS, model=model, random_seed=0, progressbar=False)
     assert str(model) == before
     assert pmr.diagnose(new).method in ("moment_match", "bridge")
-    ours, refit = pmr.summary(new), pmr.summary(fitted(bmb.Model(FORMULA, data, priors=PRIORS)))
-    assert sorted(ours.index) == sorted(refit.index)
-    for column in ("mean", "sd"):
-        error = np.hypot(ours[f"mcse_{column}"], refit[f"mcse_{column}"])
-        assert ((ours[column] - refit[column]).abs() < Z * error).all()
+    assert_agrees_with_refit(
+        new, fitted(bmb.Model(FORMULA, data, family="binomial", priors=PRIORS))
+    )
     updated = pmr.with_priors(model, PRIORS)
-    again = pmr.change_prior(new, {"sigma": pm.HalfNormal.dist(2)}, model=updated)
+    again = pmr.change_prior(new, {"kind": pm.Normal.dist(0, 1)}, model=updated)
     predicted = updated.predict(again, inplace=False)
-    assert group(predicted, "posterior")["mu"].shape == (4, 1000, 64)
+    assert group(predicted, "posterior")["p"].shape == (4, 1000, 64)
 
 
 def test_the_intercept_prior_applies_at_the_predictors_means(study):
     data, model, fit = study
-    new = pmr.change_prior(fit, {"Intercept": pm.Normal.dist(10, 0.02)}, model=model, random_seed=0)
+    new = pmr.change_prior(
+        fit, {"Intercept": pm.Normal.dist(0.3, 0.02)}, model=model, random_seed=0
+    )
     draws = group(new, "posterior")
     shares = [np.mean(data["kind"] == level) for level in "vw"]
     centred = (
@@ -61,8 +65,42 @@ def test_the_intercept_prior_applies_at_the_predictors_means(study):
         + draws["x"] * data["x"].mean()
         + (draws["kind"] * shares).sum("kind_dim")
     )
-    assert abs(centred.mean() - 10) < 0.02
+    assert abs(centred.mean() - 0.3) < 0.02
     assert centred.std() == pytest.approx(0.02, rel=Z / np.sqrt(2 * pmr.diagnose(new).ess))
+
+
+def test_fresh_draws_are_bambi_s_own(study):
+    _, model, fit = study
+    drawn = pmr.sample_importance(model=model, pilot=fit, random_seed=0, progressbar=False)
+    assert_agrees_with_refit(drawn, fit)
+    assert group(model.predict(drawn, inplace=False), "posterior")["p"].shape == (1, 4000, 64)
+    first, second = (pmr.log_evidence(x, model=model, random_seed=0) for x in (fit, drawn))
+    assert abs(first.value - second.value) < Z * np.hypot(first.mcse, second.mcse)
+    assert_agrees_with_refit(first.idata, fit)
+
+
+def test_draws_that_have_lost_their_attributes(study):
+    _, model, fit = study
+    priors = {"Intercept": pm.Normal.dist(0, 0.5)}
+    bare = group(fit, "posterior").drop_attrs()
+    weights = [weights_of(pmr.change_prior(x, priors, model=model)) for x in (fit, bare)]
+    np.testing.assert_allclose(*weights)
+
+
+def test_the_prior_as_the_law_of_inputs(study):
+    data = study[0]
+    priors = {
+        "Intercept": bmb.Prior("Normal", mu=0, sigma=1),
+        "x": bmb.Prior("Normal", mu=0, sigma=1),
+    }
+    model = bmb.Model("p(k, n) ~ x", data, family="binomial", priors=priors)
+    found = pmr.rare_event(lambda v: v["Intercept"], model, above=30, budget=5000, random_seed=0)
+    # The intercept is the one at x = 0, as in a fit.
+    assert abs(found.value - stats.norm.sf(30, 0, np.hypot(1, data["x"].mean()))) < Z * found.mcse
+    design = pmr.fill_space(model, None, 100, iterations=3, random_seed=0, progressbar=False)
+    draws = group(design.to_idata(), "prior")
+    logits = draws["Intercept"] + draws["x"] * data["x"][0]
+    np.testing.assert_allclose(draws["p"][..., 0], special.expit(logits))
 
 
 def test_bad_input(study):

@@ -16,7 +16,7 @@ from pymc_reweight.model.support import support_of
 from pymc_reweight.model.unconstrained import LogDensity
 
 # PyMC's rewrites without its compiler, which would take seconds for each graph.
-INTERPRETED = Mode("vm", "fast_run").excluding("cxx_only", "fusion", "inplace")
+INTERPRETED = Mode("vm", "fast_run").excluding("cxx_only", "fusion", "inplace", "BlasOpt")
 BULK, TAILS = 5, 5
 INVALID_ROW = 2
 

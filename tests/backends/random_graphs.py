@@ -74,7 +74,7 @@ BATCHED = {
     "max": lambda r, x, y, z: pt.stack([x, y, z]).max(axis=int(r.integers(2))),
     "any": lambda r, x, y, z: pt.stack([x > 0.1, y > 0.1]).any(axis=0),
     "argmax": lambda r, x, y, z: pt.argmax(_real(x) + np.array([0, 0.011, 0.023])) + y,
-    "cumsum": lambda r, x, y, z: pt.cumsum(_count(x)),
+    "cumsum": lambda r, x, y, z: pt.cumsum(x + pt.zeros(3, "int64")),
     "take": lambda r, x, y, z: x[r.integers(3, size=3)],
     "reverse": lambda r, x, y, z: x[::-1],
     "join": lambda r, x, y, z: pt.concatenate([x[:1], y[1:]]),

@@ -1,0 +1,171 @@
+"""Real fits by pymc-marketing, re-targeted and compared with its own refits."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytest
+import xarray as xr
+from pymc_extras.prior import Prior
+from pymc_marketing import clv
+from pymc_marketing.mmm import GeometricAdstock, LogisticSaturation
+
+import pymc_reweight as pmr
+from pymc_reweight.backends.shapes import shape_of
+from pymc_reweight.model.graph import ModelGraph
+from tests.helpers import assert_agrees_with_refit, group
+
+with warnings.catch_warnings(action="ignore"):
+    from pymc_marketing.mmm.multidimensional import MMM, MultiDimensionalBudgetOptimizerWrapper
+
+pytestmark = pytest.mark.filterwarnings("error::FutureWarning:pymc_reweight")
+SAMPLER = {"chains": 2, "cores": 1, "random_seed": 0, "progressbar": False}
+CHANNELS, DIMS = ["tv", "radio"], ("geo", "channel")
+# As many geos as channels, and a mean for each geo.
+MEANS = xr.DataArray([0.2, 0.35], {"geo": ["north", "south"]}, "geo")
+STRONG = {
+    "saturation_beta": Prior("Gamma", mu=MEANS, sigma=0.02, dims=DIMS),
+    "adstock_alpha": Prior("Beta", alpha=40.0, beta=40.0, dims=DIMS),
+}
+
+
+def media_data():
+    rng, weeks, frames = np.random.default_rng(0), 30, []
+    for geo in ("north", "south"):
+        spend = {name: rng.gamma(2, 1, weeks) * (rng.random(weeks) < 0.7) for name in CHANNELS}
+        sales = 3 + sum(np.tanh(x / 3) for x in spend.values()) + rng.normal(0, 0.3, weeks)
+        dates = pd.date_range("2022-01-03", periods=weeks, freq="W-MON")
+        frames.append(pd.DataFrame({"date": dates, "geo": geo, **spend, "y": sales}))
+    data = pd.concat(frames, ignore_index=True)
+    return data.drop(columns="y"), data["y"]
+
+
+def media_mix(**config):
+    model = MMM(
+        date_column="date",
+        channel_columns=CHANNELS,
+        target_column="y",
+        dims=("geo",),
+        adstock=GeometricAdstock(l_max=3),
+        saturation=LogisticSaturation(),
+        model_config=config,
+    )
+    model.build_model(*media_data())
+    return model
+
+
+def fitted(model):
+    model.add_original_scale_contribution_variable(["channel_contribution"])
+    model.fit(*media_data(), tune=500, target_accept=0.9, nuts_sampler="nutpie", **SAMPLER)
+    return model
+
+
+def assert_same_density(first, second):
+    graphs = [ModelGraph(model.model) for model in (first, second)]
+    rng = np.random.default_rng(0)
+    values = {n: rng.uniform(0.2, 0.8, (3, *shape_of(rv))) for n, rv in graphs[0].free.items()}
+    np.testing.assert_allclose(*(g.log_density(g.all_terms)(values)[0] for g in graphs), 1e-6)
+
+
+@pytest.fixture(scope="module")
+def study():
+    model = fitted(media_mix())
+    before = model.id, dict(model.idata.attrs)
+    new = pmr.change_prior(model.idata, STRONG, model=model, random_seed=0, progressbar=False)
+    assert (model.id, dict(model.idata.attrs)) == before
+    return model, new
+
+
+def test_a_media_mix_agrees_with_its_refit(study):
+    _, new = study
+    assert pmr.diagnose(new).method != "ratio"
+    refit = fitted(media_mix(**STRONG))
+    assert_agrees_with_refit(new, refit.idata, [rv.name for rv in refit.model.free_RVs])
+
+
+def test_the_new_model_reports_saves_loads_and_optimises(study, tmp_path):
+    old, new = study
+    model = pmr.with_priors(old, STRONG)
+    assert model.idata is None
+    model.idata = new
+    model.save(str(tmp_path / "mmm.nc"))
+    loaded = MMM.load(str(tmp_path / "mmm.nc"))
+    for each in (model, loaded):
+        assert each.model_config["saturation_beta"].distribution == "Gamma"
+        assert each.saturation.function_priors["beta"].distribution == "Gamma"
+        assert_same_density(each, media_mix(**STRONG))
+    assert pmr.diagnose(loaded.idata) == pmr.diagnose(new)
+    with warnings.catch_warnings(action="ignore"):
+        planner = MultiDimensionalBudgetOptimizerWrapper(model, "2022-08-01", "2022-08-29")
+        allocation, outcome = planner.optimize_budget(budget=4.0)
+    assert outcome.success
+    assert float(allocation.sum()) == pytest.approx(4.0)
+
+
+def hierarchy(mu, scale):
+    return Prior(
+        "Normal", mu=mu, sigma=Prior("HalfNormal", sigma=scale), dims="geo", centered=False
+    )
+
+
+@pytest.mark.parametrize(
+    ("config", "priors", "written"),
+    [
+        ({}, {"intercept": Prior("Laplace", mu=1, b=1, dims="geo")}, None),
+        ({"intercept": hierarchy(0.0, 1.0)}, {"intercept": hierarchy(0.5, 0.2)}, None),
+        (
+            {},
+            {"y_sigma": Prior("Exponential", lam=3.0)},
+            {
+                "likelihood": Prior(
+                    "Normal", sigma=Prior("Exponential", lam=3.0, dims="geo"), dims=("date", "geo")
+                )
+            },
+        ),
+        (
+            {},
+            {"saturation_lam": Prior("Gamma", mu=MEANS[::-1], sigma=0.1, dims=DIMS[::-1])},
+            {"saturation_lam": Prior("Gamma", mu=MEANS, sigma=0.1, dims=DIMS)},
+        ),
+    ],
+    ids=["key of the config", "non-centred", "nested, by variable", "by label"],
+)
+def test_with_priors_is_the_model_that_a_user_would_write(config, priors, written):
+    new = pmr.with_priors(media_mix(**config), priors)
+    expected = media_mix(**(written or priors))
+    assert_same_density(new, expected)
+    assert_same_density(media_mix(**new.model_config), expected)
+
+
+def test_priors_that_the_config_cannot_hold():
+    model = media_mix()
+    with pytest.warns(UserWarning, match="will report the old ones"):
+        new = pmr.with_priors(model, {"intercept": pm.Laplace.dist(1.0, 1.0)})
+    assert_same_density(new, media_mix(intercept=Prior("Laplace", mu=1, b=1, dims="geo")))
+    with pytest.raises(ValueError, match="'saturation_beta'.*needs a refit"):
+        pmr.with_priors(model, {"saturation_beta": Prior("HalfNormal", dims="channel")})
+    with pytest.raises(ValueError, match="create the variables.*intercept_contribution_sigma"):
+        pmr.with_priors(model, {"intercept": hierarchy(0.0, 1.0)})
+    with pytest.raises(ValueError, match="Did you mean 'saturation_beta'"):
+        pmr.with_priors(model, {"saturation_bta": Prior("HalfNormal")})
+
+
+def test_a_clv_model(tmp_path):
+    rng = np.random.default_rng(0)
+    frequency = rng.poisson(2, 60)
+    data = pd.DataFrame({"customer_id": range(60), "frequency": frequency, "T": 30.0})
+    data["recency"] = np.where(frequency > 0, rng.uniform(1, 30, 60), 0)
+    priors = {"r": Prior("Gamma", mu=6.0, sigma=0.3)}
+    old, refit = clv.BetaGeoModel(), clv.BetaGeoModel(model_config=dict(priors))
+    for model in (old, refit):
+        model.fit(data, tune=500, target_accept=0.9, nuts_sampler="nutpie", **SAMPLER)
+    new = pmr.with_priors(old, priors)
+    new.idata = pmr.change_prior(old.idata, priors, model=old, random_seed=0, progressbar=False)
+    assert_agrees_with_refit(new.idata, refit.idata, ["r", "alpha", "phi_dropout"])
+    new.save(str(tmp_path / "clv.nc"))
+    loaded = clv.BetaGeoModel.load(str(tmp_path / "clv.nc"))
+    assert loaded.id == refit.id != old.id
+    assert (
+        loaded.expected_purchases(future_t=5).shape[:2] == group(new.idata, "posterior")["r"].shape
+    )
