@@ -2,9 +2,12 @@
 PYTHON ?= python3
 VENV := .venv-$(shell $(PYTHON) -c 'import sys; print("%d.%d" % sys.version_info[:2])')
 BIN := $(VENV)/bin
-INSTALL := $(BIN)/python -m uv pip install --quiet --compile-bytecode --python $(BIN)/python
+UV_INSTALL := $(BIN)/python -m uv pip install --quiet --compile-bytecode
+INSTALL := $(UV_INSTALL) --python $(BIN)/python
+CORE_TESTS := tests/test_package.py tests/weights tests/plots tests/backends tests/model/test_transforms.py \
+	tests/retarget/test_sensitivity.py tests/sampling/test_evidence.py
 
-.PHONY: demo test test-adapters lint docs notebooks benchmark-tools
+.PHONY: demo test test-adapters test-bounds lint docs notebooks benchmark-tools
 .PRECIOUS: $(VENV)/.group-%
 
 demo: $(VENV)/.installed
@@ -15,6 +18,14 @@ test: $(VENV)/.group-test
 
 test-adapters: $(VENV)/.group-test
 	$(BIN)/python -m pytest -q -n 2 --dist loadfile tests/adapters
+
+# The oldest (RESOLUTION=lowest-direct) or newest versions that the package itself admits. The
+# libraries in the test group allow neither.
+RESOLUTION ?= highest
+test-bounds: $(VENV)/.installed
+	$(BIN)/python -m uv venv --quiet --clear --python $(BIN)/python $(VENV)-bounds
+	$(UV_INSTALL) --python $(VENV)-bounds/bin/python --resolution $(RESOLUTION) --editable . --group core-test
+	$(VENV)-bounds/bin/python -m pytest -q -n 2 $(CORE_TESTS)
 
 lint: $(VENV)/.group-lint
 	$(BIN)/ruff check .

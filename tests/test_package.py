@@ -7,6 +7,7 @@ import sys
 from pathlib import Path
 
 import pytest
+from threadpoolctl import threadpool_info
 
 import pymc_reweight as pmr
 
@@ -50,3 +51,8 @@ def test_the_manual_s_code_runs(page, tmp_path, monkeypatch):
     names = {}
     exec("\n".join(re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.S)), names)
     assert pmr.diagnose(names["new"]).reliable
+
+
+def test_blas_threads_can_be_limited():
+    """Older releases of threadpoolctl do not find the BLAS in NumPy's wheels."""
+    assert any(pool["user_api"] == "blas" for pool in threadpool_info())

@@ -27,6 +27,14 @@ _SUFFIXES = ("", "_contribution", "_baseline", "_scale")
 
 
 class Marketing(Adapter):
+    def __init__(self, model: Any) -> None:
+        if not hasattr(model, "model") and getattr(model, "idata", None) is not None:
+            # Some releases load a CLV model without building it.
+            scratch = _copied(model)
+            with outside_any_model():
+                model = scratch.build_from_idata(model.idata) or scratch
+        super().__init__(model)
+
     @staticmethod
     def accepts(model: Any) -> bool:
         return derives_from(model, "pymc_marketing.model_builder")

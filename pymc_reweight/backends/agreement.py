@@ -4,10 +4,12 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from pytensor.graph.traversal import ancestors
+from pytensor.graph.basic import Constant
+from pytensor.graph.traversal import toposort
 
 from ..arrays import Array
-from .pointwise import Reference
+from .batch_rules import perform
+from .flags import without_compiler
 from .protocol import OUTSIDE_DOMAIN
 
 # With one, a value that the trace froze at its example could pass.
@@ -22,8 +24,8 @@ _ROUNDING_GROWTH = 100
 
 class Agreement:
     def __init__(self, outputs: Sequence[Any]) -> None:
-        self._reference = Reference(outputs)
-        dtypes = {getattr(x.type, "dtype", "") for x in ancestors(outputs) if x.owner}
+        self._outputs, self._nodes = list(outputs), list(toposort(outputs))
+        dtypes = {getattr(x.type, "dtype", "") for node in self._nodes for x in node.outputs}
         self._tolerance = max(_TOLERANCE.get(dtype, 0.0) for dtype in (*dtypes, "float64"))
         self._checked: set[bytes] = set()
 
@@ -46,10 +48,25 @@ class Agreement:
         return True
 
     def _expected(self, draw: Mapping[str, Array]) -> list[Array] | None:
+        """The graph at one draw, by PyTensor's own code for each operation."""
+        known: dict[Any, Any] = {}
+
+        def value_of(variable: Any) -> Any:
+            if variable in known:
+                return known[variable]
+            if hasattr(variable, "get_value"):
+                return variable.get_value(borrow=True)
+            if isinstance(variable, Constant):
+                return variable.data
+            return np.array(draw[variable.name][0], variable.dtype)
+
         try:
-            return self._reference(draw, 1)
+            with without_compiler(), np.errstate(all="ignore"):
+                for node in self._nodes:
+                    known.update(zip(node.outputs, perform(node, list(map(value_of, node.inputs)))))
         except (*OUTSIDE_DOMAIN, ArithmeticError):
             return None
+        return [np.asarray(value_of(output))[None] for output in self._outputs]
 
     def _agrees(self, draw: Mapping[str, Array], found: list[Array], expected: list[Array]) -> bool:
         if any(a.shape != b.shape for a, b in zip(found, expected)):

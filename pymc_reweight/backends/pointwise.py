@@ -33,7 +33,7 @@ class _Pointwise:
         raise NotImplementedError
 
     def _settings(self) -> AbstractContextManager[Any]:
-        return without_compiler()
+        raise NotImplementedError
 
     @cached_property
     def _function(self) -> Any:
@@ -86,7 +86,7 @@ class Interpreted(_Pointwise):
         self.loop_seconds = _GRAPH_SECONDS + _SCAN_NODE_SECONDS * inner_nodes
 
     def _mode(self) -> Any:
-        return Mode(_python_linker(), PYMC_REWRITES)
+        return Mode(VMLinker(use_cloop=False, c_thunks=False), PYMC_REWRITES)
 
     def _settings(self) -> AbstractContextManager[Any]:
         # The inner graph of a Scan takes its rewrites from the global mode.
@@ -98,14 +98,3 @@ class Interpreted(_Pointwise):
         except (NotImplementedError, OverflowError) as error:
             # An operation with code for a compiler only, or a small integer that C would wrap.
             raise HandOver(str(error)) from error
-
-
-class Reference(_Pointwise):
-    """The graph as it stands, with PyTensor's own code for each operation."""
-
-    def _mode(self) -> Any:
-        return Mode(_python_linker(), None)
-
-
-def _python_linker() -> Any:
-    return VMLinker(use_cloop=False, c_thunks=False)

@@ -5,8 +5,10 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pymc as pm
 import xarray as xr
 from pymc.logprob.basic import conditional_logp
+from pytensor.graph.traversal import ancestors
 
 from ..arrays import Array, suggestion
 from ..backends.chooser import BatchedFunction
@@ -14,6 +16,12 @@ from ..backends.flags import without_compiler
 from ..backends.graphs import beneath_views, lowered, placeholder, substitute, total
 from ..backends.rewrites import stabilised, with_wide_literals, without_parameter_checks
 from ..backends.shapes import evaluate_constant
+
+# The usual priors, whose formulas are stable as PyMC writes them. Rewriting one takes as long as
+# the rest of an answer by weights.
+PLAIN_FAMILIES = {"NormalRV", "HalfNormalRV", "LogNormalRV", "StudentTRV", "HalfStudentTRV"}
+PLAIN_FAMILIES |= {"CauchyRV", "HalfCauchyRV", "LaplaceRV", "ExponentialRV", "GammaRV"}
+PLAIN_FAMILIES |= {"InvGammaRV", "UniformRV", "BetaRV"}
 
 
 class NoDensity(ValueError):
@@ -132,11 +140,23 @@ class ModelGraph:
         own = [self.model.named_vars[key] for key in names]
         parents = {rv: value for rv, value in self._values.items() if rv not in own}
         values = [self._values[rv] for rv in own]
+        if self._is_plain(name):
+            return {name: pm.logp(substitute(own, parents)[0], values[0])}
         try:
             terms = conditional_logp(dict(zip(substitute(own, parents), values)), warn_rvs=False)
         except (NotImplementedError, RuntimeError) as error:
             raise NoDensity(f"PyMC has no log density for {name!r}.") from error
         return {key: terms[value] for key, value in zip(names, values)}
+
+    def _is_plain(self, name: str) -> bool:
+        """Whether this prior has a formula that needs no rewrites, with nothing computed in it."""
+        if name not in self.free or type(self.free[name].owner.op).__name__ not in PLAIN_FAMILIES:
+            return False
+        node = self.free[name].owner
+        parameters = ancestors(node.op.dist_params(node), blockers=list(self._values))
+        return all(
+            x.owner is None or x in self._values or _only_restates(x.owner) for x in parameters
+        )
 
     def parents(self, name: str) -> list[str]:
         """The other free variables that the term `name` depends on."""
@@ -172,7 +192,8 @@ class ModelGraph:
 
     def stable_output(self, name: str) -> Any:
         if name not in self._stable:
-            (self._stable[name],) = stabilised([self.output(name)])
+            output = self.output(name)
+            self._stable[name] = output if self._is_plain(name) else stabilised([output])[0]
         return self._stable[name]
 
     def log_density(self, names: Iterable[str]) -> BatchedFunction:
@@ -209,3 +230,9 @@ class ModelGraph:
             }
             arrays[name] = xr.DataArray(values, coords, dims)
         return xr.Dataset(arrays)
+
+
+def _only_restates(node: Any) -> bool:
+    """Whether it does no more than PyMC does to a parameter, such as turning a rate to a scale."""
+    operation = type(getattr(node.op, "scalar_op", node.op)).__name__
+    return operation in ("DimShuffle", "Cast", "Reciprocal", "TrueDiv")

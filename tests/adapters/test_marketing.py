@@ -14,7 +14,7 @@ from pymc_marketing.mmm import GeometricAdstock, LogisticSaturation
 import pymc_reweight as pmr
 from pymc_reweight.backends.shapes import shape_of
 from pymc_reweight.model.graph import ModelGraph
-from tests.helpers import assert_agrees_with_refit, group
+from tests.helpers import assert_agrees_with_refit
 
 with warnings.catch_warnings(action="ignore"):
     from pymc_marketing.mmm.multidimensional import MMM, MultiDimensionalBudgetOptimizerWrapper
@@ -166,6 +166,5 @@ def test_a_clv_model(tmp_path):
     new.save(str(tmp_path / "clv.nc"))
     loaded = clv.BetaGeoModel.load(str(tmp_path / "clv.nc"))
     assert loaded.id == refit.id != old.id
-    assert (
-        loaded.expected_purchases(future_t=5).shape[:2] == group(new.idata, "posterior")["r"].shape
-    )
+    assert new.expected_purchases(future_t=5).shape == (2, 1000, 60)
+    assert pmr.with_priors(loaded, {"r": old.model_config["r"]}).id == old.id

@@ -1,5 +1,8 @@
 """A quick part of `benchmarks/differential.py`, and the cases that once went wrong."""
 
+from itertools import product
+from types import SimpleNamespace
+
 import numpy as np
 import pymc as pm
 import pytensor
@@ -10,7 +13,7 @@ from scipy import sparse, special, stats
 
 from pymc_reweight.backends import batch_rules
 from pymc_reweight.backends.chooser import BatchedFunction
-from pymc_reweight.model.graph import ModelGraph, total
+from pymc_reweight.model.graph import PLAIN_FAMILIES, ModelGraph, total
 from pymc_reweight.model.unconstrained import LogDensity
 from tests.backends import families, random_graphs
 from tests.backends.differential import compare
@@ -44,6 +47,23 @@ def test_random_graphs(seed):
 
 def term(model, name, **values):
     return ModelGraph(model).log_density([name])({k: np.array(x) for k, x in values.items()})[0]
+
+
+@pytest.mark.parametrize("name", sorted(PLAIN_FAMILIES))
+def test_the_priors_that_skip_the_rewrites_need_none(name):
+    family = {"InvGammaRV": "InverseGamma"}.get(name, name.removesuffix("RV"))
+    with pm.Model() as model:
+        parent = pm.Flat("parent")
+        arguments = families.UNIVARIATE[family](SimpleNamespace(loc=parent, pos=parent))
+        fixed = {key: x if x is parent else i + 2.0 for i, (key, x) in enumerate(arguments.items())}
+        getattr(pm, family)("x", **fixed)
+    graph = ModelGraph(model)
+    edges = [-1e100, -2, 0, 1e-100, 1e-17, 0.5, 1 - 1e-16, 1, 2, 2.5, 1e17, 1e100]
+    parents, x = np.array(list(product([-1, 1e-30, 0.5, 1, 1e8], edges))).T
+    assert graph.stable_output("x") is graph.term("x")
+    values = {"parent": parents, "x": x}
+    pair = graph.function("x")(values)[0], BatchedFunction([graph.term("x")])(values)[0]
+    np.testing.assert_allclose(*np.nan_to_num(pair, nan=-np.inf, neginf=-np.inf), 1e-7)
 
 
 def test_a_bernoulli_far_from_its_outcome():
