@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 UV_INSTALL := $(BIN)/python -m uv pip install --quiet --compile-bytecode
 INSTALL := $(UV_INSTALL) --python $(BIN)/python
 CORE_TESTS := tests/test_package.py tests/weights tests/plots tests/backends tests/model/test_transforms.py \
-	tests/retarget/test_sensitivity.py tests/sampling/test_evidence.py
+	tests/retarget/test_marginals.py tests/draws/test_saved_results.py tests/sampling/test_evidence.py
 
 .PHONY: demo test test-adapters test-bounds lint docs notebooks benchmark-tools
 .PRECIOUS: $(VENV)/.group-%
