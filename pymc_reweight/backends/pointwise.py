@@ -23,7 +23,7 @@ _GRAPH_SECONDS, _SCAN_NODE_SECONDS = 4e-3, 1e-3
 
 
 class _Pointwise:
-    is_slow = True
+    is_slow, elements = True, 0
 
     def __init__(self, outputs: Sequence[Any]) -> None:
         self._outputs = list(outputs)

@@ -28,6 +28,7 @@ class Traced:
         self._program = program = _program(outputs, values)
         self._agreement = Agreement(outputs)
         self.loop_seconds = program.loops * _LOOPED_NODE_SECONDS
+        self.elements = program.elements
         self.is_slow = program.loops > 0 or program.elements > _SLOW_ELEMENTS
 
     def __call__(self, values: Mapping[str, Array], count: int) -> list[Array]:

@@ -12,6 +12,7 @@ import xarray as xr
 from ..arrays import Array, as_floats, suggestion
 from ..targets.samples import Layout, by_label
 from .container import SAMPLE_DIMS, groups_of, with_chain_and_draw
+from .convergence import Findings, check_convergence
 
 FORMAT_VERSION = 1
 WEIGHTED = "weighted_"
@@ -28,6 +29,11 @@ _POSTERIOR_GROUPS = [
     "unconstrained_posterior",
 ]
 _PRIOR_GROUPS = ["prior", "prior_predictive", "sample_stats_prior", "unconstrained_prior"]
+# pymc-extras leaves these beside the draws of Laplace and Pathfinder fits.
+_APPROXIMATION_GROUPS = {"fit", "optimizer_result", "pathfinder", "lbfgs"}
+APPROXIMATE = (
+    "The draws come from an approximation, such as ADVI, and weights would keep its errors."
+)
 
 
 def family_of(group: str) -> list[str]:
@@ -110,6 +116,23 @@ class Draws:
     @cached_property
     def alive(self) -> Array:
         return np.isfinite(self.log_ratios)
+
+    @property
+    def is_approximation(self) -> bool:
+        """Whether the container says so. PyMC's samplers record a time, and ADVI does not."""
+        if self.is_prior or self.history:
+            return False
+        attrs = self.dataset.attrs
+        unsampled = "sampling_time" not in attrs and "sample_stats" not in self.groups
+        from_pymc = attrs.get("inference_library") == "pymc" and self.shape[0] == 1
+        return bool(_APPROXIMATION_GROUPS & set(self.groups)) or (unsampled and from_pymc)
+
+    @cached_property
+    def convergence(self) -> Findings:
+        """The check of a sampler's chains. A result has recorded that of its own fit."""
+        if self.is_prior or "unchecked" in self.history or not (variables := self.select()):
+            return Findings()
+        return check_convergence(variables, self.companion("sample_stats"))
 
     def variable(self, name: str) -> xr.DataArray:
         if name not in self.names:

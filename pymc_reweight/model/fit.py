@@ -11,6 +11,7 @@ import xarray as xr
 from ..arrays import Array
 from ..backends.chooser import BatchedFunction
 from ..draws.container import SAMPLE_DIMS
+from ..draws.convergence import Findings
 from ..draws.lazy import rows_on_demand
 from ..draws.source import WEIGHTED, Draws
 from ..targets.samples import by_label
@@ -29,6 +30,8 @@ class Fit:
         self.draws, self.graph = draws, ModelGraph(model)
         self._values: dict[str, Array] = {}
         self.on_boundary: dict[str, Array] = {}
+        # What checks of the draws against the model have found, by the question asked.
+        self.checks: dict[Any, Findings] = {}
         # Stored variables that the model's library computes in its own way.
         self.library_names: frozenset[str] = frozenset()
 

@@ -8,13 +8,8 @@ import numpy as np
 from ..arrays import Array
 from ..backends.chooser import BatchedFunction
 from ..backends.graphs import total
-from ..draws.lazy import read_rows
 from .fit import Fit
 from .graph import ModelGraph
-from .unconstrained import Coordinates
-
-# Samplers that update variables in turn store an `lp` from the middle of a sweep.
-_GIBBS_STATS = {"accept", "scaling", "nstep_in", "p_jump", "lambda", "variable_inclusion"}
 
 
 def signature(fit: Fit, graph: ModelGraph, terms: Iterable[str]) -> dict[str, Any]:
@@ -76,6 +71,10 @@ def require_same_data(fit: Fit, names: Iterable[str] | None = None) -> None:
         )
 
 
+def has_fitted_data(fit: Fit) -> bool:
+    return not _changed_data(fit)
+
+
 def _changed_data(fit: Fit) -> list[tuple[str, str]]:
     """The (group, name) of each stored array that the model no longer holds."""
     return [
@@ -124,53 +123,3 @@ def _same_values(stored: Any, values: Array, dims: tuple[str | None, ...]) -> bo
     if stored.dtype.kind not in "biuf":
         return True
     return np.allclose(stored.values.ravel(), values.ravel(), rtol=1e-6, atol=0, equal_nan=True)
-
-
-def require_stored_density(fit: Fit) -> None:
-    """Refuse draws whose stored log densities are not this model's, up to a constant."""
-    draws, graph = fit.draws, fit.graph
-    rows = np.setdiff1d(
-        fit.spread_rows(24), [r for b in fit.on_boundary.values() for r in np.flatnonzero(b)]
-    )
-    if len(rows) < 2:
-        return
-    for group, terms in (("log_likelihood", graph.observed), ("log_prior", graph.free)):
-        stored = None if draws.is_prior else draws.companion(group)
-        for name in set(terms).intersection(stored or ()):
-            assert stored is not None
-            values = read_rows(stored[name].variable, rows).reshape(len(rows), -1).sum(axis=1)
-            found = fit.evaluate(graph.log_density([name]), rows)[0]
-            _require_match(found, values, f"{group} of {name!r}")
-    stats = None if draws.is_prior else draws.companion("sample_stats")
-    if stats is None or _GIBBS_STATS.intersection(stats) or any(map(graph.is_discrete, graph.free)):
-        return
-    attrs = {**draws.dataset.attrs, **stats.attrs}
-    from_stan = "stan" in str(attrs.get("inference_library")).lower() or "save_warmup" in attrs
-    name = next((key for key in ("lp", "logp") if key in stats and stats[key].ndim == 2), None)
-    if name is None or from_stan:
-        # Stan's unconstrained space is not PyMC's.
-        return
-    coordinates = Coordinates(graph)
-    points = fit.values(graph.free, rows)
-    found = graph.log_density(graph.all_terms)(points)[0]
-    found = found + coordinates.log_jacobian(coordinates.unconstrained(points))
-    _require_match(found, stats[name].values.ravel()[rows], f"log density ({name!r})")
-
-
-def _require_match(found: Array, stored: Array, what: str) -> None:
-    usable = np.isfinite(stored)
-    if usable.sum() < 2:
-        return
-    found, stored = found[usable], stored[usable]
-    with np.errstate(invalid="ignore"):
-        # JAX samplers store the potential energy, which is minus the log density, as "lp".
-        gaps = np.array([found - stored, found + stored])
-        misses = np.abs(gaps - np.median(gaps, axis=1, keepdims=True))
-    # The upper quartile passes over draws whose stored values lost precision near a bound.
-    miss = np.quantile(np.nan_to_num(misses, nan=1e300, posinf=1e300), 0.75, axis=1).min()
-    if miss > 1e-3 + 1e-6 * np.abs(stored).max():
-        raise ValueError(
-            f"These draws do not belong to this model: its {what} differs from the stored one by "
-            f"{miss:.2g} between draws. They come from another model, or its priors or data have "
-            "changed since the fit."
-        )

@@ -124,10 +124,16 @@ class Region:
             strayed = np.abs(self.forward(self.members, self.examples) - self._points) > 0.5
         return np.logical_not(_rows(strayed).any(axis=1))
 
+    def log_jacobian(self, points: Array, parents: Values) -> Array:
+        return self._log_jacobian({POINT: points, **parents})[0]
+
+    @cached_property
+    def _log_jacobian(self) -> BatchedFunction:
+        return BatchedFunction([total([self.maps.log_jacobian])], as_they_are=True)
+
     @cached_property
     def _log_jacobians(self) -> Array:
-        function = BatchedFunction([total([self.maps.log_jacobian])], as_they_are=True)
-        return function({POINT: self._points, **self.examples})[0]
+        return self.log_jacobian(self._points, self.examples)
 
     def log_volume(self, log_jacobian: Any, point: Any) -> Any:
         """The graph `log_jacobian`, cut to one turn if the density would repeat for ever."""

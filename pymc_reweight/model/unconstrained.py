@@ -16,6 +16,7 @@ from ..arrays import Array
 from ..backends.chooser import BatchedFunction
 from ..backends.flags import without_compiler
 from ..backends.graphs import bind, has_named_dims, lowered, placeholder, substitute, total
+from ..backends.protocol import Backend
 from ..backends.rewrites import stabilised
 from ..execution import Runner
 from .graph import ModelGraph, NoDensity
@@ -169,6 +170,10 @@ class LogDensity:
         assert function is not None
         backend = function.backend_for(self.coordinates.split(points))
         return backend.name == "numpy" and not backend.loop_seconds
+
+    def backend_for(self, points: Array) -> Backend:
+        """The back end that gives the values, with `points` as its example."""
+        return self._function.backend_for(self.coordinates.split(points))
 
     @property
     def has_gradient(self) -> bool:

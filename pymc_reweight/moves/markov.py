@@ -1,11 +1,18 @@
 """Markov kernels that move all particles at once and tune themselves between sweeps."""
 
+from contextlib import suppress
+from dataclasses import replace
+
 import numpy as np
 from scipy.linalg import solve_triangular
 
 from ..arrays import Array
 from ..proposals.gaussian import LowRankGaussian, positive_scale
+from .lines import Line
 from .particles import Evaluator, Particles, tempered
+
+# With fewer, a full matrix is noisier than it is worth.
+_PARTICLES_PER_DIMENSION = 5
 
 
 def metropolis(
@@ -32,8 +39,8 @@ class CrankNicolson:
     most_sweeps = 40
     _FREEDOM = 8.0
 
-    def __init__(self, evaluate: Evaluator) -> None:
-        self._evaluate, self._columns, self._step = evaluate, ~evaluate.discrete, 1.0
+    def __init__(self, evaluate: Evaluator, columns: Array) -> None:
+        self._evaluate, self._columns, self._step = evaluate, columns, 1.0
         self._inflation = 1.0
 
     def fit(self, particles: Particles, beta: float) -> Particles:
@@ -47,7 +54,7 @@ class CrankNicolson:
         scale = positive_scale(x.std(axis=0), mean)
         z = (x - mean) / scale
         distinct = len(np.unique(z[:, 0]))
-        ridge = 1e-9 if distinct > 3 * len(mean) else 0.1
+        ridge = 1e-9 * len(mean) if distinct > 3 * len(mean) else 0.1
         correlation = z.T @ z / len(z) + np.diag(ridge + (z.std(axis=0) == 0))
         return mean, self._inflation * scale[:, None] * np.linalg.cholesky(correlation)
 
@@ -79,26 +86,51 @@ class CrankNicolson:
 
 
 class Hamiltonian:
-    """Leapfrog trajectories of about a quarter period, with a step size for each particle."""
+    """Leapfrog trajectories of about a quarter period, with a step size for each particle.
+
+    It moves `columns`. With a `frame`, a line whose ridge they are, each particle's metric follows
+    the scatter at its own place on that line. With `within_modes`, the metric comes from the
+    gradients alone, since the particles' own spread spans modes that jumps must cross.
+    """
 
     most_sweeps = 10
     _MOST_LEAPS = 48
 
-    def __init__(self, evaluate: Evaluator) -> None:
-        self._evaluate = evaluate
-        self._columns = ~evaluate.discrete if evaluate.discrete.any() else slice(None)
-        self._step, self._time = 1.2 * float(np.sum(~evaluate.discrete)) ** -0.25, np.pi / 2
+    def __init__(
+        self,
+        evaluate: Evaluator,
+        columns: Array,
+        frame: Line | None = None,
+        within_modes: bool = False,
+    ) -> None:
+        self._evaluate, self._frame, self._within_modes = evaluate, frame, within_modes
+        self._columns = slice(None) if columns.all() else columns
+        self._among_gradients = slice(None) if columns.all() else columns[~evaluate.discrete]
+        self._step, self._time = 1.2 * float(columns.sum()) ** -0.25, np.pi / 2
+
+    def _slopes(self, at: Particles, beta: float) -> Array:
+        assert at.gradients is not None
+        slopes = tempered(at.gradients, beta)[:, self._among_gradients]
+        if self._frame is None:
+            return slopes
+        return self._frame.path.spread.colour_transposed(at.points[:, self._frame.column], slopes)
+
+    def _velocity(self, at: Particles, momentum: Array) -> Array:
+        velocity = self._metric.colour(momentum)
+        if self._frame is None:
+            return velocity
+        return self._frame.path.spread.colour(at.points[:, self._frame.column], velocity)
 
     def _with_gradients(self, particles: Particles) -> Particles:
         return self._evaluate(particles.points, True) if particles.gradients is None else particles
 
     def fit(self, particles: Particles, beta: float) -> Particles:
         particles = self._with_gradients(particles)
-        assert particles.gradients is not None
-        gradients = tempered(particles.gradients, beta)
-        self._metric = LowRankGaussian.from_gradients(
-            particles.points[:, self._columns], gradients, 1.5
-        )
+        x, slopes = particles.points[:, self._columns], self._slopes(particles, beta)
+        if self._frame is not None:
+            path, t = self._frame.path, particles.points[:, self._frame.column]
+            x = path.spread.whiten(t, x - path.centre(t))
+        self._metric = (_curvature_metric if self._within_modes else _metric_of)(x, slopes)
         return particles
 
     def sweep(
@@ -113,8 +145,7 @@ class Hamiltonian:
         step = min(self._step, 1.1 * self._time / leaps) * jitter[:, None]
 
         def kick(at: Particles) -> Array:
-            assert at.gradients is not None
-            return step * self._metric.colour_transposed(tempered(at.gradients, beta))
+            return step * self._metric.colour_transposed(self._slopes(at, beta))
 
         momentum = rng.normal(size=(count, len(self._metric.mean)))
         kinetic = np.square(momentum).sum(axis=1) / 2
@@ -122,7 +153,7 @@ class Hamiltonian:
             momentum += kick(particles) / 2
             for leap in range(leaps):
                 points = proposal.points.copy()
-                points[:, self._columns] += step * self._metric.colour(momentum)
+                points[:, self._columns] += step * self._velocity(proposal, momentum)
                 proposal = self._evaluate(points, gradients=True)
                 momentum += kick(proposal) / (2 if leap == leaps - 1 else 1)
             kinetic -= np.square(momentum).sum(axis=1) / 2
@@ -139,6 +170,29 @@ class Hamiltonian:
     def hurry(self, drifting: bool) -> None:
         """Reach beyond the particles while they are still on their way."""
         self._time = 3 * np.pi if drifting else np.pi / 2
+
+
+def _metric_of(x: Array, slopes: Array) -> LowRankGaussian:
+    with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
+        metric = LowRankGaussian.from_gradients(x, slopes, 1.5)
+        if np.isfinite(metric.half_log_determinant):
+            return metric
+    # Chains that were stuck leave a few distinct points, whose gradients differ hugely.
+    scale = positive_scale(x.std(axis=0), x.mean(axis=0))
+    return replace(LowRankGaussian.standard(x.shape[1]), scale=scale)
+
+
+def _curvature_metric(x: Array, slopes: Array) -> LowRankGaussian:
+    """The inverse of the gradients' covariance, which is the mean curvature."""
+    scale = 1 / np.maximum(slopes.std(axis=0), 0.5 / positive_scale(x.std(axis=0), x.mean(axis=0)))
+    metric = replace(LowRankGaussian.standard(x.shape[1]), scale=scale)
+    if len(x) < _PARTICLES_PER_DIMENSION * x.shape[1] or not scale.all():
+        return metric
+    curvatures, axes = np.linalg.eigh(np.atleast_2d(np.cov((slopes * scale).T)))
+    spread = np.square(((x - x.mean(axis=0)) / scale) @ axes).mean(axis=0)
+    # A flat direction is no longer than the particles are spread along it.
+    variances = np.minimum(1 / np.maximum(curvatures, 1e-12), 2 * spread + 1)
+    return replace(metric, directions=axes, variances=variances)
 
 
 def discrete_sweep(

@@ -1,5 +1,7 @@
 """Points on a path of densities, and the budget that evaluating them draws on."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -61,6 +63,15 @@ class Evaluator:
     discrete: Array
     budget: int
     spent: int = 0
+
+    @contextmanager
+    def using(self, density: Density) -> Iterator[None]:
+        """Spend the same budget on another density for a while."""
+        usual, self.density = self.density, density
+        try:
+            yield
+        finally:
+            self.density = usual
 
     def __call__(self, points: Array, gradients: bool = False) -> Particles:
         if self.spent + len(points) > self.budget:

@@ -14,6 +14,7 @@ from ..draws.source import HISTORY_ATTR, WEIGHTED, Draws, family_of, other_famil
 from ..reporting import warn
 from ..weights.resampling import systematic_resample
 from .baseline import GROUP, original_group
+from .inheritance import inherit
 from .weighting import Weighting
 
 # The old model's log density, under the names that samplers give it.
@@ -43,10 +44,18 @@ def build_result(
     draws: Draws, weighting: Weighting, revision: Revision, rng: np.random.Generator
 ) -> Any:
     """The container for `weighting`. Warns if it is unreliable."""
+    if draws.container is not None:
+        weighting = inherit(weighting, draws, revision.moved)
     index = systematic_resample(weighting.weights.values, draws.count, rng)
     main = revision.groups.get(draws.group)
     main = draws.dataset if main is None else main
-    history = {**draws.history, **revision.history, "faults": weighting.faults}
+    # For draws that are taken out of the result, and so parted from its verdict.
+    notes = {
+        "faults": weighting.problems,
+        "unchecked": weighting.unchecked,
+        "heavy_tails": weighting.heavy_tails,
+    }
+    history = {**draws.history, **revision.history, **notes}
     main = main.assign_attrs({HISTORY_ATTR: json.dumps(history)})
     per_draw, fixed = _sorted_groups(draws, revision)
     coords = {dim: main[dim].variable.copy() for dim in SAMPLE_DIMS if dim in main.coords}

@@ -13,8 +13,9 @@ from ..draws.source import Draws
 from ..reporting import warn
 from ..targets.samples import Layout
 from .errors import WeightedSample
+from .tails import SHAPE_LIMIT, variance_tail_shapes
 from .verdict import PARETO_K_LIMIT, Diagnostics
-from .weighting import stored_diagnostics, stored_sample
+from .weighting import stored_diagnostics, stored_sample, stored_weighting
 
 
 def diagnose(result: Any) -> Diagnostics:
@@ -49,18 +50,24 @@ def summary(
         group: The draws to describe. Defaults to the group that was reweighted.
 
     Returns:
-        Columns `mean`, `sd`, `ci_lower`, `ci_upper`, `mcse_mean`, `mcse_sd` and `ess_mean`. The
-        errors count weights and autocorrelation. They are NaN above a Pareto k of 0.7, where
-        no error bar holds.
+        Columns `mean`, `sd`, `ci_lower`, `ci_upper`, `mcse_mean`, `mcse_sd`, `ess_mean` and
+        `heavy_tail`. The errors count weights and autocorrelation. They are NaN where no error bar
+        holds: above a Pareto k of 0.7, and where `heavy_tail` is 1. That marks a parameter whose
+        sd does not exist or rests on a few extreme draws. Its interval still holds.
     """
     draws = Draws.read(draws_of(result), group)
     levels = interval_levels(ci_prob)
     diagnostics = stored_diagnostics(draws)
-    table = summary_table(
-        draws.select(var_names, coords), stored_sample(draws), levels, diagnostics
-    )
+    variables, known = draws.select(var_names, coords), stored_weighting(draws).heavy_tails
+    table = summary_table(variables, stored_sample(draws), levels, diagnostics, known)
     if not diagnostics.reliable:
         warn(diagnostics.advice)
+    elif len(heavy := table.index[table["heavy_tail"] == 1]):
+        warn(
+            f"The tails of {_listed(heavy)} are too heavy for a mean and sd to be trusted, so "
+            "these have no error bars. Report the interval.",
+            UserWarning,
+        )
     return table
 
 
@@ -101,22 +108,27 @@ def summary_table(
     sample: WeightedSample,
     levels: Array,
     diagnostics: Diagnostics,
+    heavy_tails: Sequence[str] = (),
 ) -> pd.DataFrame:
     if not variables:
         raise ValueError("var_names leaves no variable to describe.")
     rows = np.vstack([_describe(x, sample, levels) for x in column_blocks(variables)])
-    columns = ["mean", "sd", "ci_lower", "ci_upper", "mcse_mean", "mcse_sd", "ess_mean"]
+    errors = ["mcse_mean", "mcse_sd", "ess_mean"]
+    columns = ["mean", "sd", "ci_lower", "ci_upper", *errors, "heavy_tail"]
     table = pd.DataFrame(rows, index=labels_of(variables), columns=columns)
     if len(spoilt := table.index[table["mean"].isna()]):
-        more = f" and {len(spoilt) - 5} more" if len(spoilt) > 5 else ""
         warn(
-            f"NaN or infinite values at draws that carry weight: {', '.join(spoilt[:5])}{more}. "
-            "Their rows are NaN.",
+            f"NaN or infinite values at draws that carry weight: {_listed(spoilt)}. Their rows are "
+            "NaN.",
             UserWarning,
         )
-    if diagnostics.pareto_k > PARETO_K_LIMIT:
-        table[["mcse_mean", "mcse_sd", "ess_mean"]] = np.nan
+    table.loc[table.index.isin(heavy_tails), "heavy_tail"] = 1.0
+    table.loc[(table["heavy_tail"] == 1) | (diagnostics.pareto_k > PARETO_K_LIMIT), errors] = np.nan
     return table
+
+
+def _listed(labels: Sequence[str]) -> str:
+    return ", ".join(labels[:5]) + (f" and {len(labels) - 5} more" if len(labels) > 5 else "")
 
 
 def _describe(x: Array, sample: WeightedSample, levels: Array) -> Array:
@@ -132,5 +144,7 @@ def _describe(x: Array, sample: WeightedSample, levels: Array) -> Array:
         mcse_sd = np.where(sd > 0, sample.mcse(sample.centred(scaled) ** 2) / (2 * sd), 0)
         ess = (sd / mcse) ** 2
     mean, interval = origin + unit * sample.mean(scaled), sample.quantiles(x, levels)
-    rows = np.column_stack([mean, unit * sd, *interval, unit * mcse, unit * mcse_sd, ess])
+    # A number, not a bool, so that the table stays one array of floats.
+    heavy = variance_tail_shapes(sample.centred(scaled), sample.weights) > SHAPE_LIMIT
+    rows = np.column_stack([mean, unit * sd, *interval, unit * mcse, unit * mcse_sd, ess, heavy])
     return np.where(finite[:, None], rows, np.nan)

@@ -38,6 +38,7 @@ class Diagnostics:
         path: The methods that were tried, in order.
         uncovered_mass: For a matched target, its mass where there are no draws.
         distance: For a matched target, the distance that remains, in the method's own metric.
+        unchecked: The checks that could not be made, in words. They do not lower the verdict.
     """
 
     method: str
@@ -51,6 +52,7 @@ class Diagnostics:
     path: tuple[str, ...] = ()
     uncovered_mass: float | None = None
     distance: float | None = None
+    unchecked: tuple[str, ...] = ()
 
     def rows(self) -> list[tuple[str, str]]:
         """The printed table, as (label, text) pairs."""
@@ -66,6 +68,7 @@ class Diagnostics:
             rows.append(("uncovered", f"{self.uncovered_mass:.2%} of the target"))
         if self.distance is not None:
             rows.append(("distance", f"{self.distance:.2g}"))
+        rows += [("not checked", check) for check in self.unchecked]
         return [*rows, ("advice", self.advice)]
 
     def __repr__(self) -> str:
@@ -115,6 +118,7 @@ def diagnostics_of(
     path: Sequence[str] = (),
     uncovered_mass: float | None = None,
     distance: float | None = None,
+    unchecked: Sequence[str] = (),
 ) -> Diagnostics:
     count = len(weights)
     return Diagnostics(
@@ -129,4 +133,5 @@ def diagnostics_of(
         path=tuple(path or [method]),
         uncovered_mass=uncovered_mass,
         distance=distance,
+        unchecked=tuple(unchecked),
     )

@@ -10,6 +10,7 @@ import xarray as xr
 
 from ..arrays import Array
 from ..draws.container import SAMPLE_DIMS
+from ..draws.convergence import Findings
 from ..draws.source import FORMAT_VERSION, Draws
 from ..weights.container import Weights, log_of, normalise
 from ..weights.pareto import hill_shape, psis
@@ -24,6 +25,9 @@ class Weighting:
     Attributes:
         faults: Reasons to distrust the answer that the weights cannot show. They outlast any
             later reweighting.
+        inherited: The faults of the draws that were started from; None until `inherit` has run.
+        unchecked: The checks that could not be made.
+        heavy_tails: The labels of parameters that are known to have no variance.
         efficiency: The ESS fraction of the draws themselves, where a sampler of ours made them.
         guarded: Unseen mass is ruled out some other way, by a coverage check or a defensive
             proposal. A few modest outliers among nearly equal weights are then no heavy tail.
@@ -35,6 +39,9 @@ class Weighting:
     next_step: str
     smooth: bool = True
     faults: tuple[str, ...] = ()
+    inherited: tuple[str, ...] | None = None
+    unchecked: tuple[str, ...] = ()
+    heavy_tails: tuple[str, ...] = ()
     remark: str = ""
     settings: dict[str, Any] = field(default_factory=dict)
     path: tuple[str, ...] = ()
@@ -67,38 +74,40 @@ class Weighting:
         count = self.log_ratios.size
         return self.k_limit or pareto_k_limit(count), self.ess_floor or ess_limit(count)
 
+    def noting(self, findings: Findings) -> "Weighting":
+        faults, unchecked = self.faults + findings.faults, self.unchecked + findings.unchecked
+        return replace(self, faults=faults, unchecked=unchecked)
+
+    @property
+    def lasting_faults(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys([*(self.inherited or ()), *self.faults]))
+
+    @property
+    def problems(self) -> tuple[str, ...]:
+        return *self.lasting_faults, *degeneracy(self.weights, *self.limits)
+
+    @property
+    def is_sound(self) -> bool:
+        """Whether the method did its own part well, whatever the draws that it was given."""
+        return not self.faults and not degeneracy(self.weights, *self.limits)
+
     @cached_property
     def diagnostics(self) -> Diagnostics:
         return diagnostics_of(
             self.weights,
             self.method,
-            [*self.faults, *degeneracy(self.weights, *self.limits)],
+            self.problems,
             self.next_step,
             remark=self.remark,
             path=self.path,
             uncovered_mass=self.uncovered_mass,
             distance=self.distance,
+            unchecked=self.unchecked,
         )
 
     @property
     def sample(self) -> WeightedSample:
         return _sample(self.weights.values, self)
-
-    def after(self, draws: Draws) -> "Weighting":
-        """This weighting, which includes the weights of `draws`, with their faults and noise."""
-        if draws.stored is None:
-            return replace(self, faults=(*draws.history.get("faults", ()), *self.faults))
-        before = stored_weighting(draws)
-        replicates = self.replicates
-        if before.replicates is not None:
-            start = self.log_ratios.ravel() if replicates is None else replicates
-            replicates = start + before.replicates - np.where(draws.alive, draws.log_ratios, 0)
-        return replace(
-            self,
-            faults=tuple(dict.fromkeys([*before.faults, *self.faults])),
-            efficiency=min(self.efficiency, before.efficiency),
-            replicates=replicates,
-        )
 
     def to_dataset(self, group: str, index: Array, coords: dict[str, Any]) -> xr.Dataset:
         shape = self.log_ratios.shape
@@ -130,7 +139,10 @@ class Weighting:
             "reliable": int(self.diagnostics.reliable),
             "path": json.dumps(self.diagnostics.path),
             "settings": json.dumps(self.settings),
-            "faults": json.dumps(self.faults),
+            "faults": json.dumps(self.lasting_faults),
+            "problems": json.dumps(self.problems),
+            "unchecked": json.dumps(self.unchecked),
+            "heavy_tails": json.dumps(self.heavy_tails),
             "next_step": self.next_step,
             "smoothed": int(self.smooth),
             "guarded": int(self.guarded),
@@ -154,8 +166,10 @@ def stored_weighting(draws: Draws) -> Weighting:
     """The weighting of a result; equal weights for any other draws."""
     log_ratios, stored = draws.log_ratios.reshape(draws.shape), draws.stored
     if stored is None:
-        faults = tuple(draws.history.get("faults", ()))
-        return Weighting("none", log_ratios, "Refit the model.", faults=faults)
+        notes: dict[str, Any] = {
+            key: tuple(draws.history.get(key, ())) for key in ("faults", "unchecked", "heavy_tails")
+        }
+        return Weighting("none", log_ratios, "Refit the model.", **notes)
     attrs, controls, replicates = stored.attrs, None, None
     # The known means of the controls say nothing about a subset of the draws.
     if "control_value" in stored and attrs["draws"] == draws.count:
@@ -169,13 +183,42 @@ def stored_weighting(draws: Draws) -> Weighting:
         attrs["next_step"],
         smooth=bool(attrs["smoothed"]),
         faults=tuple(json.loads(attrs["faults"])),
+        unchecked=_stored_unchecked(attrs),
+        heavy_tails=tuple(json.loads(attrs.get("heavy_tails", "[]"))),
         settings=json.loads(attrs["settings"]),
         path=tuple(json.loads(attrs["path"])),
         efficiency=float(attrs["efficiency"]),
         guarded=bool(attrs["guarded"]),
+        k_limit=_stored_limit(attrs["pareto_k_limit"], pareto_k_limit(attrs["draws"])),
+        ess_floor=_stored_limit(attrs["ess_limit"], ess_limit(attrs["draws"])),
         controls=controls,
         replicates=replicates,
+        uncovered_mass=attrs.get("uncovered_mass"),
+        distance=attrs.get("distance"),
     )
+
+
+def _stored_limit(limit: float, usual: float) -> float | None:
+    """A method's own limit. The usual one follows the number of draws."""
+    return None if np.isclose(limit, usual) else float(limit)
+
+
+def _stored_unchecked(attrs: dict[str, Any]) -> tuple[str, ...]:
+    if "unchecked" in attrs:
+        return tuple(json.loads(attrs["unchecked"]))
+    if "changed" not in json.loads(attrs["settings"]):
+        return ()
+    return ("Convergence, and mass beyond the draws: the release that saved this checked neither.",)
+
+
+def stored_problems(draws: Draws) -> tuple[str, ...]:
+    """All that was wrong with a result when it was made."""
+    if draws.stored is None or draws.stored.attrs["reliable"]:
+        return ()
+    attrs = draws.stored.attrs
+    if "problems" in attrs:
+        return tuple(json.loads(attrs["problems"]))
+    return (attrs["advice"].removesuffix(attrs["next_step"]).strip(),)
 
 
 def stored_sample(draws: Draws) -> WeightedSample:
@@ -186,9 +229,11 @@ def stored_sample(draws: Draws) -> WeightedSample:
 def stored_diagnostics(draws: Draws) -> Diagnostics:
     """The verdict that was saved, or a new one if draws have been cut since."""
     if draws.stored is None or draws.stored.attrs["draws"] != draws.count:
-        return stored_weighting(draws).diagnostics
+        # A slice may leave out the very draws that showed a problem.
+        return replace(stored_weighting(draws), inherited=stored_problems(draws)).diagnostics
     attrs = draws.stored.attrs
     found = {item.name: attrs[item.name] for item in fields(Diagnostics) if item.name in attrs}
     found = {key: x.item() if isinstance(x, np.generic) else x for key, x in found.items()}
     found |= {"reliable": bool(attrs["reliable"]), "path": tuple(json.loads(attrs["path"]))}
+    found["unchecked"] = _stored_unchecked(attrs)
     return Diagnostics(**found)

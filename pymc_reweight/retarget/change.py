@@ -1,5 +1,6 @@
 """The difference between the model that draws follow and the one that they should."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -21,6 +22,9 @@ from ..model.usable import missing_density, require_densities, same_process
 from ..model.wider import has_wider_support, reaches_further, require_same_surface
 from ..sampling.prior_mass import log_prior_mass, tied_to
 from ..weights.sample_density import SampleDensity
+
+# A term's name, its prior known by samples, and the function that gives points in that one's space.
+SamplePrior = tuple[str, SampleDensity, BatchedFunction]
 
 
 @dataclass(frozen=True)
@@ -64,6 +68,25 @@ class Change:
     def variables(self) -> list[str]:
         return [name for name in self.new_terms if name in self.new.free]
 
+    @cached_property
+    def is_of_priors(self) -> bool:
+        """Whether only priors change, so that the ratio costs no likelihood."""
+        priors = {*self.fit.graph.prior_terms, *self.new.prior_terms}
+        return priors.issuperset([*self.old_terms, *self.new_terms])
+
+    @cached_property
+    def direct_variables(self) -> list[str]:
+        """The free variables that have a new prior, or feed another term that has changed."""
+        others = ((self.fit.graph, self.old_terms), (self.new, self.new_terms))
+        fed = {
+            name
+            for graph, terms in others
+            for term in terms
+            if term not in graph.free
+            for name in graph.parents(term)
+        }
+        return [name for name in self.new.free if name in fed or name in self.variables]
+
     @property
     def changes_likelihood(self) -> bool:
         observed = {*self.fit.graph.observed, *self.new.observed}
@@ -77,14 +100,24 @@ class Change:
             return (self.power - 1) * new
         return new - total(map(self.fit.graph.term, self.old_terms))
 
+    def terms_of(self, graph: ModelGraph) -> list[str]:
+        """The terms of the density that the draws follow under `graph`."""
+        return graph.prior_terms + graph.imputed if self.fit.draws.is_prior else graph.all_terms
+
+    def start_graph(self) -> Any:
+        return total(map(self.fit.graph.term, self.terms_of(self.fit.graph)))
+
     def target_graph(self) -> Any:
-        terms = (
-            self.new.prior_terms + self.new.imputed
-            if self.fit.draws.is_prior
-            else self.new.all_terms
-        )
-        density = total(map(self.new.term, terms))
+        density = total(map(self.new.term, self.terms_of(self.new)))
         return density + self.ratio_graph() if self.new is self.fit.graph else density
+
+    def log_ratio_at(self, values: Mapping[str, Array]) -> Array:
+        new, old = (
+            graph.log_density(terms)(values)[0]
+            for graph, terms in ((self.new, self.new_terms), (self.fit.graph, self.old_terms))
+        )
+        with np.errstate(invalid="ignore"):
+            return self.power * new - old
 
     @cached_property
     def log_ratios(self) -> Array:
@@ -151,11 +184,13 @@ class Change:
         return wider
 
     @cached_property
-    def sample_priors(self) -> list[tuple[str, SampleDensity, BatchedFunction]]:
-        """Each new prior known by samples, and the function that gives points in its space."""
+    def sample_priors(self) -> list[SamplePrior]:
+        return self.sample_priors_in(self.new_terms)
+
+    def sample_priors_in(self, terms: list[str]) -> list[SamplePrior]:
         nodes = {
             variable.owner: name
-            for name in self.new_terms
+            for name in terms
             for variable in ancestors([self.new.term(name)])
             if variable.owner
             and isinstance(getattr(variable.owner.op, "source", None), SampleDensity)

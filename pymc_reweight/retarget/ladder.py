@@ -6,58 +6,111 @@ import numpy as np
 from scipy.special import logsumexp
 
 from ..arrays import require_count
+from ..draws.convergence import Findings
 from ..model.fit import Fit
 from ..reporting import Progress
+from ..results.inheritance import inherit
 from ..results.weighting import Weighting
 from ..targets.marginals import pymc_law
 from ..weights.sample_density import ESTIMATORS
 from .change import Change
 from .matching import Block, Matcher, matched_weighting
-from .moving import CannotMove, Mover, Outcome
+from .moving import Mover, Outcome
+from .origin import check_origin
+from .placement import CannotMove
 from .ratio import ratio_weighting
+from .search import BEYOND, Search, Survey
 
-METHODS = ("auto", "ratio", "kde", *ESTIMATORS, "moment_match", "bridge")
+
+@dataclass(frozen=True)
+class Route:
+    """What a method tries. With `stops_early`, a sound answer by weights spares the `moves`."""
+
+    estimator: str = "ratio"
+    moves: tuple[str, ...] = ()
+    stops_early: bool = False
+    needs_samples: bool = False
+
+
+ROUTES = {
+    "auto": Route(moves=("moment_match", "bridge"), stops_early=True),
+    "ratio": Route(),
+    **{name: Route(name, needs_samples=True) for name in ("kde", *ESTIMATORS)},
+    "l2o": Route("l2o"),
+    "wasserstein": Route("wasserstein"),
+    "moment_match": Route(moves=("moment_match",)),
+    "bridge": Route(moves=("bridge",)),
+}
+METHODS = tuple(ROUTES)
 
 
 @dataclass(frozen=True)
 class Effort:
-    budget: int
     progress: Progress
     rng: np.random.Generator
 
-    @classmethod
-    def of(
-        cls, fit: Fit, budget: int | None, progress: Progress, rng: np.random.Generator
-    ) -> "Effort":
-        default = max(2_000_000, 500 * fit.draws.count)
-        return cls(default if budget is None else require_count(budget, "budget"), progress, rng)
+
+def budget_for(fit: Fit, budget: int | None) -> int:
+    default = max(2_000_000, 500 * fit.draws.count)
+    return default if budget is None else require_count(budget, "budget")
 
 
-def answer(change: Change, method: str, effort: Effort) -> Outcome:
-    moves = ("moment_match", "bridge")
-    if method not in ("auto", "ratio", "l2o", "wasserstein", *moves) and not change.sample_priors:
+def answer(search: Search, method: str, effort: Effort) -> Outcome:
+    """The answer to the search's change, with all that it inherits from the fit."""
+    change, route = search.change, ROUTES[method]
+    if route.needs_samples and not change.sample_priors:
         raise ValueError(f"method={method!r} estimates a prior from samples, and none was given.")
-    weighting = _weighting(change, "ratio" if method in ("auto", *moves) else method, effort)
+    weighting = _weighting(change, route.estimator, effort)
+    origin = check_origin(change, may_use_likelihood=bool(route.moves))
     log_mean = (weighting.weights.log_mean or 0.0) + np.log(change.fit.draws.count)
-    outcome = Outcome(weighting, log_mean - logsumexp(change.fit.draws.log_ratios))
-    if method not in ("auto", *moves) or (method == "auto" and weighting.diagnostics.reliable):
-        return outcome
-    path: tuple[str, ...] = (weighting.method,) if method == "auto" else ()
+    log_mean -= logsumexp(change.fit.draws.log_ratios)
+    outcome = _judged(Outcome(weighting, log_mean), search, origin)
+    if not route.moves:
+        unchecked = f"{BEYOND}, which weights cannot see. method='auto' looks for it."
+        return _noting(outcome, Findings(unchecked=(unchecked,)))
+    if route.stops_early and outcome.weighting.is_sound:
+        effort.progress.update(0.0, "looking beyond the draws")
+        outcome = _noting(outcome, search.judge())
+    if not (route.stops_early and outcome.weighting.is_sound):
+        outcome = _moved(outcome, search, route, origin, effort)
+    survey, weighting = search.survey or Survey(), outcome.weighting
+    heavy = tuple(line.label for line in survey.lines if line.has_no_variance)
+    settings = {"evaluations": survey.evaluations, **weighting.settings}
+    return replace(outcome, weighting=replace(weighting, heavy_tails=heavy, settings=settings))
+
+
+def _moved(
+    outcome: Outcome, search: Search, route: Route, origin: Findings, effort: Effort
+) -> Outcome:
+    """The first sound answer of the route's moves, or the last answer with why it stopped."""
+    path: tuple[str, ...] = (outcome.weighting.method,) if route.stops_early else ()
     try:
-        mover = Mover(change, effort.budget, effort.progress, effort.rng)
-        if method == "moment_match" or (method == "auto" and mover.may_match_moments):
+        mover = Mover(search, effort.progress, effort.rng)
+        last = route.moves == ("moment_match",)
+        if last or (
+            "moment_match" in route.moves and not origin.faults and mover.may_match_moments
+        ):
             path += ("moment_match",)
-            outcome = mover.match_moments(patient=method != "auto")
-            if method != "auto" or outcome.weighting.diagnostics.reliable:
+            outcome = _judged(mover.match_moments(patient=last), search, origin)
+            if last or outcome.weighting.is_sound:
                 return _along(outcome, path)
         path += ("bridge",)
-        return _along(mover.bridge(), path)
+        # The bridge ends by sampling the new model itself, wherever the draws came from.
+        return _along(_judged(mover.bridge(), search, replace(origin, faults=())), path)
     except CannotMove as reason:
-        if method != "auto" and not reason.out_of_budget:
+        if not route.stops_early and not reason.out_of_budget:
             raise ValueError(f"{reason} {reason.next_step}") from None
-        faults = (*outcome.weighting.faults, str(reason))
-        failed = replace(outcome.weighting, faults=faults, next_step=reason.next_step)
-        return _along(replace(outcome, weighting=failed), path)
+        failed = outcome.weighting.noting(Findings((str(reason),)))
+        return _along(replace(outcome, weighting=replace(failed, next_step=reason.next_step)), path)
+
+
+def _judged(outcome: Outcome, search: Search, origin: Findings) -> Outcome:
+    draws, moved = search.change.fit.draws, outcome.moved is not None
+    return replace(outcome, weighting=inherit(outcome.weighting.noting(origin), draws, moved))
+
+
+def _noting(outcome: Outcome, findings: Findings) -> Outcome:
+    return replace(outcome, weighting=outcome.weighting.noting(findings))
 
 
 def _along(outcome: Outcome, path: tuple[str, ...]) -> Outcome:

@@ -10,6 +10,7 @@ from ..arrays import Seed
 from ..draws.source import Draws
 from ..results.builder import Revision, build_result
 from ..results.gain import describe_gain
+from ..results.inheritance import inherit
 from ..targets.laws import Law, Samples, as_law, is_distribution, is_pymc, marginals_of
 from ..targets.samples import Layout, is_labelled, read_samples, target_items
 from .matching import Block, Matcher, already_follow, matched_weighting
@@ -59,7 +60,7 @@ def match_marginals(
         for names, target in target_items(targets, "targets")
         for block in target_blocks(draws, names, target, rng)
     ]
-    weighting = matched_weighting(draws, blocks, matcher, rng)
+    weighting = inherit(matched_weighting(draws, blocks, matcher, rng), draws)
     if weighting.diagnostics.reliable and max_draws is None and already_follow(blocks, draws):
         matched = [name for names, _ in target_items(targets, "targets") for name in names]
         weighting = replace(weighting, remark=describe_gain(draws, weighting.sample, matched))

@@ -158,7 +158,7 @@ def matched_weighting(
         k_limit=matcher.max_draws and np.inf,
         uncovered_mass=max(uncovered),
         distance=max(fit.distance or 0.0 for fit in fits),
-    ).after(draws)
+    )
 
 
 def _supported(blocks: list[Block], alive: Array) -> Array:

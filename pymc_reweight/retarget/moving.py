@@ -2,38 +2,35 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import xarray as xr
 from scipy.special import logsumexp
 
 from ..arrays import Array
-from ..model.graph import NoDensity
-from ..model.provenance import require_same_data, require_stored_density
-from ..model.unconstrained import LogDensity
-from ..model.usable import first_missing_density
 from ..moves.bridge import Stage, cross
+from ..moves.lines import Line
 from ..moves.moment_matching import match_moments
 from ..moves.particles import BudgetExhausted, Evaluator
 from ..reporting import Progress
 from ..results.verdict import ess_limit
-from ..results.weighting import Weighting, stored_weighting
+from ..results.weighting import Weighting
 from ..threads import single_threaded_blas
 from ..weights.pareto import fit_tail
 from ..weights.resampling import tempering_power
-from .change import Change
+from .joint_modes import joint_modes
 from .jumps import jump_beyond
+from .placement import REFIT, CannotMove
 from .ratio import coverage_faults, with_sample_noise
+from .search import Search
 
 # Each discrete value costs one evaluation of the whole model in every sweep.
 MOST_DISCRETE_VALUES = 32
-_REFIT = "Refit with pm.sample(model=pmr.with_priors(model, priors))."
-
-
-class CannotMove(Exception):
-    def __init__(self, reason: str, next_step: str = _REFIT, out_of_budget: bool = False) -> None:
-        super().__init__(reason)
-        self.next_step, self.out_of_budget = next_step, out_of_budget
+# Jumps have tested a line against the real density, so only a large hole can be theirs.
+_HOLE_TOLERANCE = 3.0
+# A map is tuned to flatten the very weights that judge it, so they must clear a higher bar.
+_MATCHED_K_LIMIT, _MATCHED_ESS_SHARE = 0.5, 0.25
 
 
 @dataclass(frozen=True)
@@ -52,55 +49,51 @@ class Outcome:
 class Mover:
     """The draws and both densities in the new model's unconstrained space."""
 
-    def __init__(self, change: Change, budget: int, progress: Progress, rng: np.random.Generator):
-        self._change, self._progress, self._rng = change, progress, rng
-        fit, draws = change.fit, change.fit.draws
-        if tilt := draws.history.get("tilted_by"):
-            raise CannotMove(
-                f"These draws cannot be moved: they carry weights from {tilt}, which are no part "
-                "of the model.",
-                f"Change the prior first, and call {tilt} on that result.",
-            )
-        if missing := [name for name in fit.graph.free if not fit.holds(name)]:
-            raise CannotMove(f"These draws cannot be moved: they lack the variables {missing}.")
+    def __init__(self, search: Search, progress: Progress, rng: np.random.Generator):
+        self._search, self._change, self._progress, self._rng = search, search.change, progress, rng
         progress.update(0.0, "building the log density")
-        terms = change.new.prior_terms if draws.is_prior else change.new.all_terms
-        if reason := first_missing_density(change.new, terms):
-            raise CannotMove(f"These draws cannot be moved. {reason}")
-        try:
-            density = LogDensity(change.new, [change.target_graph(), change.ratio_graph()])
-        except NoDensity as error:
-            raise CannotMove(f"These draws cannot be moved. {error}") from None
-        values = fit.values(fit.graph.free)
-        if not draws.is_prior:
-            require_same_data(fit)
-            require_stored_density(fit)
-        self._coordinates = density.coordinates
-        self._evaluate = Evaluator(density, self._coordinates.discrete, budget)
-        points = self._coordinates.unconstrained(values)
-        self._alive = np.isfinite(change.log_ratios)
-        mapped = np.isfinite(points).all(axis=1)
-        if (self._alive & ~mapped).sum() > 0.02 * self._alive.sum():
-            name = self._coordinates.owners[(~np.isfinite(points[self._alive])).sum(0).argmax()]
-            raise CannotMove(
-                f"These draws cannot be moved: many of {str(name)!r} lie outside its transform, as "
-                "unsorted prior draws of an ordered variable do."
-            )
-        self._alive &= mapped
-        self._points = np.where(self._alive[:, None], points, points[self._alive.argmax()])
+        placement, draws = search.placement, search.change.fit.draws
+        self._coordinates = placement.density.coordinates
+        self._points, self._alive = placement.points, placement.alive
+        self._evaluate = Evaluator(placement.density, self._coordinates.discrete, search.budget)
+        self._charged = False
+        search.prepare_to_move()
         self._log_base = draws.log_ratios - logsumexp(draws.log_ratios)
+
+    def _look(self, points: Array | None = None, weights: Array | None = None) -> list[Line]:
+        """The search's lines. Its evaluations come out of the same budget."""
+        self._progress.update(0.0 if points is None else 0.75, "looking beyond the draws")
+        early = self._search.can_start_from_old_draws
+        survey = self._search.look() if early else self._search.look(points, weights)
+        if not self._charged:
+            self._charged = True
+            self._evaluate.spent += survey.evaluations
+        return survey.lines
+
+    @cached_property
+    def _awkward_lines(self) -> list[Line]:
+        """Those that are known before the draws move."""
+        if not self._search.can_start_from_old_draws:
+            return []
+        lines = self._look()
+        bent = [line for line in lines if self._search.is_single and line.bends_the_others]
+        return bent or [line for line in lines if line.is_awkward]
+
+    def _lines_to_jump(self, points: Array) -> list[Line]:
+        lines = self._look(points)
+        return [line for line in lines if line.is_awkward or line.holes(points).exceed()]
 
     @property
     def may_match_moments(self) -> bool:
         """Whether a few affine maps could be enough. Each gains about 1.4 sd, and adds noise."""
-        if coverage_faults(self._change):
+        if coverage_faults(self._change) or self._awkward_lines:
             return False
         distance = 1 / tempering_power(self._change.log_ratios, 0.5)
         return distance < 12 and distance * self._points.shape[1] < 0.1 * len(self._points)
 
     def match_moments(self, patient: bool) -> Outcome:
         change, draws = self._change, self._change.fit.draws
-        alive, spent = self._alive, self._evaluate.spent
+        alive = self._alive
         try:
             with single_threaded_blas():
                 steps = match_moments(
@@ -120,15 +113,20 @@ class Mover:
             "moment_match",
             logs.reshape(draws.shape),
             "Use method='bridge', or refit with with_priors.",
-            faults=(*coverage_faults(change), *stored_weighting(draws).faults),
-            efficiency=stored_weighting(draws).efficiency,
-            # The map is tuned to flatten these very weights, so they must clear a higher bar.
-            k_limit=0.5,
+            faults=coverage_faults(change),
+            k_limit=_MATCHED_K_LIMIT,
         )
-        if (share := weighting.weights.ess / alive.sum()) < 0.25:
-            fault = f"The matched draws keep {share:.0%} of their ESS, below 25%."
+        if (share := weighting.weights.ess / alive.sum()) < (limit := _MATCHED_ESS_SHARE):
+            fault = f"The matched draws keep {share:.0%} of their ESS, below {limit:.0%}."
             weighting = replace(weighting, faults=(*weighting.faults, fault))
-        stages = [Stage(1.0, s.ess_fraction, fit_tail(s.log_ratios).shape, spent) for s in steps]
+        if weighting.is_sound:
+            self._look(points, weighting.weights.values)
+            weighting = weighting.noting(self._search.judge(points[alive]))
+            weighting = self._with_joint_modes(weighting, points[alive])
+        stages = [
+            Stage(1.0, s.ess_fraction, fit_tail(s.log_ratios).shape, self._evaluate.spent)
+            for s in steps
+        ]
         return self._outcome(weighting, float(logsumexp(logs)), points, stages)
 
     def bridge(self) -> Outcome:
@@ -152,28 +150,40 @@ class Mover:
                     self._rng,
                     self._progress,
                     jump_beyond(change, self._coordinates, self._evaluate, self._rng),
+                    self._awkward_lines,
+                    self._lines_to_jump,
                 )
         except BudgetExhausted:
             raise self._out_of_budget() from None
         weighting = Weighting(
             "bridge",
-            np.zeros(draws.shape),
-            _REFIT,
+            crossing.log_weights.reshape(draws.shape),
+            REFIT,
+            smooth=False,
+            guarded=True,
             faults=tuple(crossing.faults),
             efficiency=crossing.efficiency,
             # Few draws that are nearly independent are as good as a refit of that size.
             ess_floor=min(ess_limit(draws.count), draws.count / 4),
         )
+        weighting = weighting.noting(self._search.judge(crossing.points, _HOLE_TOLERANCE))
+        weighting = self._with_joint_modes(weighting, crossing.points)
         return self._outcome(weighting, None, crossing.points, crossing.stages)
+
+    def _with_joint_modes(self, weighting: Weighting, points: Array) -> Weighting:
+        if not weighting.is_sound or self._search.is_single:
+            return weighting
+        found = joint_modes(self._search.suspects, self._coordinates, self._evaluate, points)
+        return weighting.noting(found)
 
     def _outcome(
         self, weighting: Weighting, log_mean: float | None, points: Array, stages: Sequence[Stage]
     ) -> Outcome:
         moved = self._coordinates.constrained(points)
         settings = {"changed": self._change.new_terms, "evaluations": self._evaluate.spent}
-        weighting = with_sample_noise(
-            replace(weighting, settings=settings), self._change, moved, "kde"
-        )
+        # Those of earlier changes too, since their noise was measured where the draws were.
+        priors = self._change.sample_priors_in(self._change.new.prior_terms)
+        weighting = with_sample_noise(replace(weighting, settings=settings), priors, moved, "kde")
         history = {
             key: ("round", [vars(stage)[key] for stage in stages]) for key in vars(stages[0])
         }

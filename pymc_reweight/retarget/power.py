@@ -8,7 +8,7 @@ import numpy as np
 
 from ..arrays import Array, Seed, require_choice, row_blocks, suggestion
 from ..draws.lazy import read_rows
-from ..draws.source import Draws
+from ..draws.source import APPROXIMATE, Draws
 from ..reporting import Progress, warn
 from ..results.builder import Revision, build_result
 from ..results.weighting import Weighting
@@ -60,9 +60,10 @@ def power_scale(
     from ..model.provenance import require_same_data
     from ..model.usable import missing_density, require_densities
     from .change import Change
-    from .ladder import Effort, answer
+    from .ladder import Effort, answer, budget_for
     from .priors import checked_fit
     from .revision import result_of
+    from .search import Search
 
     fit = checked_fit(idata, adapter_for(model), "posterior")
     graph = fit.graph
@@ -92,7 +93,7 @@ def power_scale(
             )
     change = Change(fit, graph, terms, terms, alpha)
     with Progress(progressbar, delay=0) as progress:
-        outcome = answer(change, method, Effort.of(fit, budget, progress, rng))
+        outcome = answer(Search(change, budget_for(fit, budget)), method, Effort(progress, rng))
     return result_of(change, outcome, rng, _revision(fit.draws, component, terms, alpha))
 
 
@@ -138,11 +139,11 @@ def _from_stored(
         "ratio",
         logs.reshape(draws.shape),
         "Pass model= so that the draws can be moved, or take alpha closer to 1.",
+        faults=(APPROXIMATE,) if draws.is_approximation else (),
+        unchecked=("Mass beyond the draws, such as another mode. Pass model= to look for it.",),
         settings={"changed": terms},
     )
-    return build_result(
-        draws, weighting.after(draws), _revision(draws, component, terms, alpha), rng
-    )
+    return build_result(draws, weighting, _revision(draws, component, terms, alpha), rng)
 
 
 def _summed(variable: Any) -> Array:

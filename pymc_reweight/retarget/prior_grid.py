@@ -11,25 +11,23 @@ import xarray as xr
 
 from ..adapters.base import Adapter
 from ..adapters.registry import adapter_for, alternative_for, is_model
-from ..arrays import Array, Seed, require_choice
+from ..arrays import Array, Seed, kish_ess, require_choice
 from ..execution import Checkpoint, Runner
 from ..model.fit import Fit
-from ..model.graph import ModelGraph
 from ..reporting import SILENT, Progress, warn
 from ..results.divergence import cumulative_jensen_shannon
 from ..results.errors import WeightedSample
 from ..results.report import column_blocks, interval_levels, summary_table
+from ..results.verdict import ess_limit
 from ..results.weighting import stored_diagnostics, stored_sample
-from ..sampling.bridge_sampling import FEWEST_DRAWS, log_integral
-from ..sampling.target import posterior_density
 from ..threads import single_threaded_blas
 from ..weights.autocorrelation import variance_of_sum
-from ..weights.resampling import systematic_resample
+from .bayes_factor import log_bayes_factor
 from .change import Change
-from .ladder import METHODS, Effort, answer
-from .moving import Outcome
+from .ladder import METHODS, ROUTES, Effort, answer, budget_for
 from .priors import checked_fit
 from .revision import revised_draws
+from .search import Search, share_surveys
 
 
 def sensitivity(
@@ -67,17 +65,22 @@ def sensitivity(
         One row for each (label, parameter): the columns of `summary`; `old_mean`; `shift`, the
         change of the mean in old sds, and `mcse_shift`; `cjs`, the cumulative Jensen-Shannon
         distance; `log_bayes_factor`, new over old, which is NaN if a changed prior is improper or
-        the answer is unreliable; and `method`, `ess`, `pareto_k`, `reliable` and `advice`.
+        the answer is unreliable; and `method`, `ess`, `pareto_k`, `reliable`, `advice` and
+        `unchecked`.
     """
     require_choice(method, METHODS, "method")
     if not isinstance(priors, Mapping) or not priors:
         raise ValueError("priors must be a non-empty dict from labels to priors.")
     adapter = adapter_for(model)
     fit = checked_fit(idata, adapter, "posterior")
-    study = _Study.of(fit, var_names, coords, interval_levels(ci_prob), method, budget)
+    study = _Study.of(fit, var_names, coords, interval_levels(ci_prob), method)
+    budget = budget_for(fit, budget)
     # Every label is checked before any slow work starts.
     changes = [_labelled_change(fit, adapter, label, entry) for label, entry in priors.items()]
+    searches = [Search(change, budget) for change in changes]
     runner = Runner(executor, random_seed, resume)
+    if ROUTES[method].moves:
+        share_surveys(list(filter(_is_near, searches)))
     if executor is not None:
         fit.leave_behind(
             ["log_likelihood", "posterior_predictive", "predictions", "prior", "prior_predictive"]
@@ -88,7 +91,7 @@ def sensitivity(
 
     def answer_label(job: tuple[int, np.random.Generator]) -> str:
         with single_threaded_blas():
-            return json.dumps(study.table(changes[job[0]], job[1]).to_dict("split"))
+            return json.dumps(study.table(searches[job[0]], job[1]).to_dict("split"))
 
     with runner.keeping_progress(), Progress(progressbar) as progress:
         tables = [
@@ -105,6 +108,17 @@ def sensitivity(
         names = ", ".join(repr(label) for label, _ in failed)
         warn(f"The answers for {names} are not reliable. For {failed[0][0]!r}: {failed[0][1]}")
     return table
+
+
+def _is_near(search: Search) -> bool:
+    """Whether a scan from the old draws serves this change."""
+    try:
+        search.weights  # noqa: B018
+    except ValueError:
+        # The label's own task reports it, after the others have been kept.
+        return False
+    near = kish_ess(search.weights) > ess_limit(len(search.weights))
+    return near or search.can_start_from_old_draws
 
 
 def _labelled_change(fit: Fit, adapter: Adapter, label: Any, priors: Any) -> Change:
@@ -127,15 +141,12 @@ class _Study:
     selection: tuple[Any, Any]
     levels: Array
     method: str
-    budget: int | None
     variables: dict[str, xr.DataArray]
     sample: WeightedSample
     before: pd.DataFrame
 
     @classmethod
-    def of(
-        cls, fit: Fit, var_names: Any, coords: Any, levels: Array, method: str, budget: int | None
-    ) -> "_Study":
+    def of(cls, fit: Fit, var_names: Any, coords: Any, levels: Array, method: str) -> "_Study":
         graph, sample = fit.graph, stored_sample(fit.draws)
         # Only the model's own variables can follow draws that move.
         known = [n for n in fit.draws.names if n in graph.free or n in graph.deterministics]
@@ -143,18 +154,17 @@ class _Study:
         if not var_names:
             variables = {name: variables[name] for name in known}
         before = summary_table(variables, sample, levels, stored_diagnostics(fit.draws))
-        return cls(
-            fit, (list(variables), coords), levels, method, budget, variables, sample, before
-        )
+        return cls(fit, (list(variables), coords), levels, method, variables, sample, before)
 
-    def table(self, change: Change, rng: np.random.Generator) -> pd.DataFrame:
-        outcome = answer(change, self.method, Effort.of(self.fit, self.budget, SILENT, rng))
+    def table(self, search: Search, rng: np.random.Generator) -> pd.DataFrame:
+        change, outcome = search.change, answer(search, self.method, Effort(SILENT, rng))
         sample, diagnostics = outcome.weighting.sample, outcome.weighting.diagnostics
         variables, paired = self.variables, outcome.moved is None and change.keeps_data
         if not paired:
             draws = replace(self.fit.draws, dataset=revised_draws(change, outcome.moved))
             variables = draws.select(*self.selection)
-        table = summary_table(variables, sample, self.levels, diagnostics)
+        heavy_tails = outcome.weighting.heavy_tails
+        table = summary_table(variables, sample, self.levels, diagnostics, heavy_tails)
         before = self.before.reindex(table.index) if not paired else self.before
         unit = before["sd"].where(before["sd"] > 0)
         distances, errors = self._compare(variables, sample, paired)
@@ -162,7 +172,7 @@ class _Study:
             errors = np.hypot(table["mcse_mean"], before["mcse_mean"])
         shift = (table["mean"] - before["mean"]) / unit
         errors = np.hypot(errors, shift * before["mcse_sd"]) / unit
-        factor = self._log_bayes_factor(change, outcome, rng) if diagnostics.reliable else np.nan
+        factor = log_bayes_factor(change, outcome, rng) if diagnostics.reliable else np.nan
         columns = {
             "old_mean": before["mean"],
             "shift": shift,
@@ -173,33 +183,9 @@ class _Study:
                 k: getattr(diagnostics, k)
                 for k in ("method", "ess", "pareto_k", "reliable", "advice")
             },
+            "unchecked": " ".join(diagnostics.unchecked),
         }
         return pd.concat([table, pd.DataFrame(columns, table.index)], axis=1)
-
-    def _log_bayes_factor(
-        self, change: Change, outcome: Outcome, rng: np.random.Generator
-    ) -> float:
-        normaliser = change.log_normaliser(rng)
-        if outcome.log_mean is not None or np.isnan(normaliser):
-            return (outcome.log_mean or 0.0) - normaliser
-        # The bridge's own running estimate is biased by particles that lag behind the path.
-        assert outcome.moved is not None
-        rows = systematic_resample(self.sample.weights, self.fit.draws.count, rng)
-        before = self.fit.graph, self.fit.values(self.fit.graph.free, rows)
-        new, old = (
-            self._log_integral(*side, rng) for side in ((change.new, outcome.moved), before)
-        )
-        return new - old - normaliser
-
-    def _log_integral(
-        self, graph: ModelGraph, values: Mapping[str, Array], rng: np.random.Generator
-    ) -> float:
-        if any(map(graph.is_discrete, graph.free)) or self.fit.draws.count < FEWEST_DRAWS:
-            return np.nan
-        density = posterior_density(graph)
-        chains = density.coordinates.unconstrained(values).reshape(*self.fit.draws.shape, -1)
-        found = log_integral(density, chains, 4000, "bridge", "auto", rng)
-        return np.nan if found.faults else found.value
 
     def _compare(
         self, variables: Mapping[str, xr.DataArray], sample: WeightedSample, paired: bool

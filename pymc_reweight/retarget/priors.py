@@ -14,8 +14,9 @@ from ..model.prior_map import warn_of_ignored_potentials
 from ..model.provenance import require_recorded_model
 from ..reporting import Progress
 from .change import Change
-from .ladder import METHODS, Effort, answer
+from .ladder import METHODS, Effort, answer, budget_for
 from .revision import result_of
+from .search import Search
 
 
 def change_prior(
@@ -60,9 +61,9 @@ def change_prior(
     fit = checked_fit(idata, adapter, group)
     rng = np.random.default_rng(random_seed)
     with Progress(progressbar, delay=0) as progress:
-        effort = Effort.of(fit, budget, progress, rng)
+        budget = budget_for(fit, budget)
         change = Change.to(fit, alternative_for(adapter, priors))
-        outcome = answer(change, method, effort)
+        outcome = answer(Search(change, budget), method, Effort(progress, rng))
     return result_of(change, outcome, rng)
 
 

@@ -11,7 +11,7 @@ from ..arrays import Array
 from ..model.fit import TINY
 from ..results.weighting import Weighting
 from ..weights.container import normalise
-from .change import Change
+from .change import Change, SamplePrior
 
 NEXT_STEP = "Use method='auto' or 'bridge' to move the draws, or refit with with_priors."
 # The share of the answer that may rest on an extrapolation of a prior's samples.
@@ -34,19 +34,19 @@ def ratio_weighting(change: Change, method: str) -> Weighting:
         settings={"changed": change.new_terms},
     )
     needed = {name for _, _, function in change.sample_priors for name in function.input_names}
-    return with_sample_noise(weighting, change, fit.values(needed), method).after(draws)
+    return with_sample_noise(weighting, change.sample_priors, fit.values(needed), method)
 
 
 def with_sample_noise(
-    weighting: Weighting, change: Change, values: Mapping[str, Array], estimator: str
+    weighting: Weighting, priors: list[SamplePrior], values: Mapping[str, Array], estimator: str
 ) -> Weighting:
     """Count the noise of priors known by samples. `weighting` used their kernel estimates."""
-    if not change.sample_priors:
+    if not priors:
         return weighting
     shape, logs = weighting.log_ratios.shape, weighting.log_ratios.ravel()
     rows, beyond = np.tile(logs, (16, 1)), {}
     alive = np.isfinite(logs)
-    for name, density, coordinates in change.sample_priors:
+    for name, density, coordinates in priors:
         points = coordinates(values)[0][alive]
         flat = points.reshape(-1, points.shape[-1])
         shifts = density.estimates(flat, estimator) - density.logpdf(flat)

@@ -55,7 +55,7 @@ def reweight(
         smooth=smooth or (draws.stored is not None and bool(draws.stored.attrs["smoothed"])),
     )
     revision = Revision({"tilted_by": "reweight"})
-    return build_result(draws, weighting.after(draws), revision, np.random.default_rng(random_seed))
+    return build_result(draws, weighting, revision, np.random.default_rng(random_seed))
 
 
 def _flat(log_weights: Any, draws: Draws) -> Array:

@@ -17,7 +17,7 @@ from .target import best_proposal
 
 FEWEST_DRAWS = 20
 # Beyond this error in nats, its own estimate is too uncertain to report as reliable.
-_MCSE_LIMIT = 0.15
+MCSE_LIMIT = 0.15
 
 
 @dataclass(frozen=True)
@@ -58,7 +58,7 @@ def log_integral(
         )
     smoothed = psis(at_fresh)
     plain, plain_error = smoothed.log_mean or 0.0, float(normalise(at_fresh).std() * np.sqrt(count))
-    bridged, error = _optimal_bridge(at_second.reshape(len(chains), -1), at_fresh)
+    bridged, error = optimal_bridge(at_second.reshape(len(chains), -1), at_fresh)
     faults = []
     # Importance sampling does not use the draws, and is very unlikely to come out much too high.
     margin = 5 * np.hypot(error, plain_error) + 1e-3
@@ -76,10 +76,10 @@ def log_integral(
     if method == "importance":
         mcse = plain_error if (smoothed.pareto_k or 0) <= PARETO_K_LIMIT else np.nan
         return Integral(method, plain, mcse, fresh, at_fresh, candidate, tuple(faults))
-    if not error <= _MCSE_LIMIT:
+    if not error <= MCSE_LIMIT:
         faults.append(
             f"The proposal barely overlaps the draws: the error is {error:.2g} nats, above "
-            f"{_MCSE_LIMIT}."
+            f"{MCSE_LIMIT}."
         )
     logs = np.concatenate([at_second, at_fresh]) - bridged
     logs -= np.logaddexp(np.log(len(second)) + logs, np.log(count))
@@ -89,8 +89,12 @@ def log_integral(
     return Integral(method, bridged, error, points, logs[order], candidate, tuple(faults))
 
 
-def _optimal_bridge(at_draws: Array, at_fresh: Array) -> tuple[float, float]:
-    """Meng and Wong's estimator, with the error of Frühwirth-Schnatter, from log(p / q)."""
+def optimal_bridge(at_draws: Array, at_fresh: Array, fresh_chains: int = 0) -> tuple[float, float]:
+    """Meng and Wong's estimator, with the error of Frühwirth-Schnatter, from log(p / q).
+
+    `at_draws` is (chain, draw), from p. `at_fresh` is flat, from q, and independent unless it is
+    said to come in `fresh_chains`.
+    """
     efficiency = min(1.0, relative_efficiency(at_draws[..., None])[0])
     odds = np.log(efficiency * at_draws.size / len(at_fresh))
 
@@ -108,4 +112,6 @@ def _optimal_bridge(at_draws: Array, at_fresh: Array) -> tuple[float, float]:
         return value, np.inf
     independent = from_draws.size * min(1.0, relative_efficiency(from_draws[..., None])[0])
     variance = np.var(from_fresh / from_fresh.mean()) / len(at_fresh)
+    if fresh_chains:
+        variance /= min(1.0, relative_efficiency(from_fresh.reshape(fresh_chains, -1, 1))[0])
     return value, float(np.sqrt(variance + np.var(from_draws / from_draws.mean()) / independent))

@@ -9,7 +9,8 @@ from ..arrays import Array, Seed, require_choice, require_count
 from ..draws.source import Draws
 from ..model.fit import Fit
 from ..model.graph import ModelGraph
-from ..model.provenance import require_recorded_model, require_same_data, require_stored_density
+from ..model.provenance import require_recorded_model, require_same_data
+from ..model.stored_density import require_stored_density
 from ..model.unconstrained import LogDensity
 from ..proposals.gaussian import require_rank
 from ..reporting import Progress
@@ -81,7 +82,9 @@ def log_evidence(
         found.log_weights[None],
         "Use a longer fit, more draws, or a model whose posterior is closer to a Gaussian.",
         faults=found.faults
+        + fit.draws.convergence.faults
         + (() if source.reliable else ("The draws are not reliable themselves.",)),
+        unchecked=source.unchecked + fit.draws.convergence.unchecked,
         remark=remark,
         guarded=True,
         ess_floor=100.0,

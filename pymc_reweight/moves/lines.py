@@ -1,0 +1,159 @@
+"""A coordinate's whole marginal density, as a scan found it, and what draws miss of it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..arrays import Array
+from .ridges import Path
+from .tables import Table
+
+# A gap between draws is a hole if it holds this many draws' worth of mass, which one in 160,000
+# does by chance, or this share of the variance. A Gaussian's last gap holds about 0.3%.
+_HOLE_DRAWS, _HOLE_VARIANCE = 12, 0.03
+# Holes may hold this much mass and variance. That moves a mean by about 0.05 sd, and an sd by 5%.
+MISSED_MASS, MISSED_VARIANCE = 0.015, 0.1
+# The log of a half-normal variable is 0.13 nats from a Gaussian, and small steps cover it well.
+AWKWARD_NEGENTROPY = 0.17
+# Above this kurtosis, the sd of 1,000 equally weighted draws errs by more than 6%.
+_RARE_KURTOSIS = 15.0
+# An integral that gains this share in the last tenfold of the distance scanned has not converged.
+_STILL_GROWING = 0.05
+# An exponential, the most skewed of the usual shapes with one mode, comes to 0.4.
+_SEPARATE_NEGENTROPY = 0.45
+# A ridge that leaves its chord by this many sds, or changes its volume by this many nats.
+_BEND_SDS, FUNNEL_NATS = 2.0, 1.5
+_VISITED = 1e-4
+# Rounding, in sds of the others' scatter, at which a scan is about to lose its way.
+_ROUNDING = 1e-5
+
+
+@dataclass(frozen=True)
+class Holes:
+    """The shares of mass and variance in gaps between draws, and the values in the worst gap."""
+
+    mass: float
+    variance: float
+    low: float
+    high: float
+
+    def exceed(self, factor: float = 1.0) -> bool:
+        return self.mass > factor * MISSED_MASS or self.variance > factor * MISSED_VARIANCE
+
+
+@dataclass(frozen=True)
+class Line:
+    """What a scan of one unconstrained coordinate found.
+
+    Attributes:
+        label: The parameter's name in a summary.
+        values: The parameter's own value in each cell of `table`.
+        is_marginal: Whether the table counts every change of prior, not only this parameter's.
+        cut_short: Which cells lie in the last tenfold of a distance that was the scan's limit.
+        spike_density: For a prior with a spike, the log density of the table within it.
+    """
+
+    column: int
+    label: str
+    discrete: bool
+    table: Table
+    values: Array
+    path: Path
+    is_marginal: bool
+    cut_short: Array
+    spike_density: float | None = None
+
+    @cached_property
+    def squares(self) -> Array:
+        """The squared distance of each cell from the mean, in sds."""
+        masses = self.table.masses
+        values = np.where(masses > 0, self.values, self.values[masses.argmax()])
+        centred = values - masses @ values
+        squares = np.square(centred / (np.abs(centred).max() or 1.0))
+        return np.minimum(squares / max(masses @ squares, 1e-300), 1e100)
+
+    @property
+    def runs_off(self) -> bool:
+        return bool(self.table.masses @ self.cut_short > _STILL_GROWING)
+
+    @property
+    def has_no_variance(self) -> bool:
+        return bool((self.table.masses * self.squares) @ self.cut_short > _STILL_GROWING)
+
+    @property
+    def has_rare_variance(self) -> bool:
+        """Whether the variance exists, but comes from too small a share of the mass."""
+        kurtosis = self.table.masses @ self.squares**2
+        return not self.has_no_variance and bool(kurtosis > _RARE_KURTOSIS)
+
+    @property
+    def is_awkward(self) -> bool:
+        """Whether it has modes, spikes or tails that small steps would cover badly."""
+        odd_shape = self.table.negentropy > AWKWARD_NEGENTROPY
+        return odd_shape or self.has_rare_variance or self.has_spike
+
+    def in_spike(self, t: Array) -> Array:
+        return self.table.logpdf(t) > (self.spike_density or np.inf)
+
+    @cached_property
+    def has_spike(self) -> bool:
+        """Whether particles will visit the prior's spike."""
+        return bool(self.table.masses @ self.in_spike(self.table.middles) > _VISITED)
+
+    @property
+    def has_separate_parts(self) -> bool:
+        """Whether even its bulk is far from a Gaussian, whatever its tails."""
+        levels = self.table.cdf(self.table.middles)
+        bulk = self.table.times((np.abs(levels - 0.5) < 0.49) + 1e-300)
+        return bulk.negentropy > _SEPARATE_NEGENTROPY
+
+    @cached_property
+    def _bulk(self) -> Array:
+        return self.table.ppf(np.linspace(0.01, 0.99, 9))
+
+    @property
+    def funnel_depth(self) -> float:
+        """How much the others' log volume changes over the bulk of the mass."""
+        return float(np.ptp(self.path.spread.log_volume(self._bulk)))
+
+    @property
+    def bends_the_others(self) -> bool:
+        """Whether their ridge is curved, or a funnel, so that no one metric suits small steps."""
+        t, centres = self._bulk, self.path.centre(self._bulk)
+        chord = centres[0] + np.outer((t - t[0]) / (t[-1] - t[0]), centres[-1] - centres[0])
+        bend = np.linalg.norm(self.path.spread.whiten(t, centres - chord), axis=1).max()
+        return bool(bend > _BEND_SDS or self.funnel_depth > FUNNEL_NATS)
+
+    @property
+    def loses_digits(self) -> bool:
+        """Whether much of the mass lies where the others scatter by little more than rounding."""
+        t = self.table.ppf(np.array([MISSED_MASS, 1 - MISSED_MASS]))
+        rounding = np.spacing(self.path.centre(t)) * (-1) ** np.arange(len(self.path.rest))
+        return bool((np.abs(self.path.spread.whiten(t, rounding)) > _ROUNDING).any())
+
+    def holes(self, points: Array) -> Holes:
+        """What draws at `points` (n, D) miss, whatever their weights."""
+        table, sites = self.table, np.unique(points[:, self.column])
+        reach = 0.5 if self.discrete else 0.0
+        starts, ends = np.append(-np.inf, sites + reach), np.append(sites - reach, np.inf)
+        variances = table.times(self.squares + 1e-300)
+        mass, variance = (part.cdf(ends) - part.cdf(starts) for part in (table, variances))
+        if self.has_no_variance:
+            variance = np.zeros(len(mass))
+        distinct = len(points) if self.discrete else len(sites)
+        chance = _HOLE_DRAWS / distinct
+        hole = (mass > chance) | (variance > max(_HOLE_VARIANCE, 5 * chance))
+        worst = np.argmax(mass / MISSED_MASS + variance / MISSED_VARIANCE)
+        levels = table.cdf(starts[worst]) + mass[worst] * np.array([0.05, 0.95])
+        low, high = np.sort(np.interp(table.ppf(levels), table.middles, self.values))
+        return Holes(mass @ hole, variance @ hole, low, high)
+
+    def describe(self, holes: Holes) -> str:
+        share = f"{holes.mass:.0%} of its mass" if holes.mass >= MISSED_MASS else ""
+        if holes.variance >= MISSED_VARIANCE:
+            share = " and ".join(filter(None, [share, f"{holes.variance:.0%} of its variance"]))
+        return (
+            f"The draws miss part of the new posterior of {self.label}: about {share}, most of all "
+            f"between {holes.low:.3g} and {holes.high:.3g}."
+        )

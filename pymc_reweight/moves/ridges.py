@@ -1,0 +1,240 @@
+"""Follow a density along one coordinate, with the other parameters on their ridge.
+
+The result is that coordinate's marginal density far beyond the draws, and a way to carry a draw
+there. Slopes from a regression on the draws only start the search, since they do not extrapolate.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..arrays import Array
+from ..proposals.gaussian import positive_scale
+from .conditionals import climb, fit_gaussians
+from .particles import Evaluator
+from .spreads import DenseSpread, DiagonalSpread, Spread
+from .tables import floored
+
+# Above this many parameters, a matrix at each knot costs too much time and memory.
+DENSE_DIMENSION = 300
+_CENTRE_ROUNDS, _KNOT_ROUNDS = 12, 8
+# A factor this ill-conditioned has lost its narrow directions to rounding.
+_WORST_CONDITION = 1e13
+# A correlation below this changes a coordinate's sd by under 2%.
+_TIED = 0.2
+# A valley is a twenty-fifth of the draws, spread this many times as widely as on both sides of it.
+_VALLEY_LEVELS, _VALLEY_FACTOR = np.linspace(0, 1, 26), 4.0
+
+
+def local_width(t: Array) -> Array:
+    """The sd of a Gaussian as steep as the densest part of the draws `t` (n, ...)."""
+    ordered, span = np.sort(t, axis=0), max(1, len(t) // 5)
+    shortest = (ordered[span:] - ordered[:-span]).min(axis=0, initial=np.inf)
+    # The densest fifth of a Gaussian is half an sd wide.
+    width = np.where((shortest > 0) & (shortest < np.inf), 2 * shortest, t.std(axis=0))
+    return np.where(width > 0, width, 1e-3 * (np.abs(ordered[0]) + 1))
+
+
+def has_modes(t: Array) -> Array:
+    """For each column of the draws `t` (n, k), whether a valley parts them."""
+    gaps = np.diff(np.quantile(t, _VALLEY_LEVELS, axis=0), axis=0)
+    # The narrowest gap on either side stands for the peak there.
+    left, right = np.minimum.accumulate(gaps), np.minimum.accumulate(gaps[::-1])[::-1]
+    return np.asarray((gaps > _VALLEY_FACTOR * np.maximum(left, right)).any(axis=0))
+
+
+@dataclass(frozen=True)
+class Cloud:
+    """Equally weighted draws (n, D) that a scan starts from.
+
+    The columns `rugged` have spikes or modes, which would mislead a climb. They stay at the
+    reference, unless they are tied to the scanned coordinate.
+    """
+
+    points: Array
+    rugged: tuple[int, ...] = ()
+
+    @cached_property
+    def scales(self) -> Array:
+        """The sd, or that within a mode where there are several."""
+        return np.where(has_modes(self.points), local_width(self.points) / 2, self._sds)
+
+    @cached_property
+    def _sds(self) -> Array:
+        return positive_scale(self.points.std(axis=0), self.points.mean(axis=0))
+
+    @cached_property
+    def standardised(self) -> Array:
+        return (self.points - self.points.mean(axis=0)) / self._sds
+
+    @cached_property
+    def reference(self) -> Array:
+        """The most central draw. The mean may lie between modes, or off a curved ridge."""
+        return self.points[np.square(self.points - self._peaks).dot(self.scales**-2.0).argmin()]
+
+    @cached_property
+    def _peaks(self) -> Array:
+        """The middle of the densest fifth of each column."""
+        ordered, span = np.sort(self.points, axis=0), len(self.points) // 5
+        first = (ordered[span:] - ordered[: len(ordered) - span]).argmin(axis=0)
+        return ordered[first + span // 2, np.arange(len(first))]
+
+    @cached_property
+    def correlation(self) -> Array:
+        z, size = self.standardised, self.points.shape[1]
+        ridge = 1e-10 if len(np.unique(z[:, 0])) > 3 * size else 0.1
+        return z.T @ z / len(z) + np.diag(ridge + (np.ptp(z, axis=0) == 0))
+
+    def correlation_with(self, column: int) -> Array:
+        return self.standardised[:, column] @ self.standardised / len(self.points)
+
+
+@dataclass(frozen=True)
+class Path:
+    """The `centres` (G, R) of the columns `rest` at rising `positions`, and the scatter there."""
+
+    rest: Array
+    positions: Array
+    centres: Array
+    spread: Spread
+
+    def centre(self, t: Array) -> Array:
+        place = np.interp(t, self.positions, np.arange(len(self.positions)))
+        left = np.minimum(np.nan_to_num(place).astype(int), max(len(self.positions) - 2, 0))
+        right = np.minimum(left + 1, len(self.positions) - 1)
+        return self.centres[left] + (place - left)[:, None] * (
+            self.centres[right] - self.centres[left]
+        )
+
+
+class Ridge:
+    """A scan in progress. `profile` is the log marginal density at each of `path.positions`."""
+
+    def __init__(self, evaluate: Evaluator, cloud: Cloud, column: int) -> None:
+        self._evaluate, self._column, self._reference = evaluate, column, cloud.reference
+        others = ~evaluate.discrete & (np.arange(len(cloud.reference)) != column)
+        ties, rugged = cloud.correlation_with(column), list(cloud.rugged)
+        others[rugged] &= np.abs(ties[rugged]) > _TIED
+        self._rest, self._among_gradients = np.flatnonzero(others), others[~evaluate.discrete]
+        self.follows = bool(others.any()) and evaluate.density.has_gradient
+        ties = ties[self._rest]
+        self._slopes = ties * cloud.scales[self._rest] / cloud.scales[column]
+        # One fixed direction, taken both ways, stands for the scatter at each position.
+        self._probe = np.random.default_rng(0).choice([-1.0, 1.0], len(self._rest))
+        self.origin = cloud.reference[[column]]
+        self._knots: dict[float, Array] = {}
+        spread = self._spread_of(cloud, ties)
+        self.path = Path(self._rest, self.origin, cloud.reference[None, self._rest], spread)
+        self.profile = np.empty(0)
+
+    def _spread_of(self, cloud: Cloud, ties: Array) -> Spread:
+        scales = cloud.scales[self._rest]
+        if not 0 < len(scales) <= DENSE_DIMENSION:
+            return DiagonalSpread(scales * np.sqrt(np.maximum(1 - ties**2, 1e-6)))
+        given = cloud.correlation[np.ix_(self._rest, self._rest)] - np.outer(ties, ties)
+        variances, axes = np.linalg.eigh(given)
+        factor = scales[:, None] * (axes * np.sqrt(np.maximum(variances, 1e-12)) @ axes.T)
+        return DenseSpread(self.origin, factor[None])
+
+    @property
+    def can_reshape(self) -> bool:
+        return self.follows and isinstance(self.path.spread, DenseSpread)
+
+    def points(self, t: Array, centres: Array) -> Array:
+        points = np.tile(self._reference, (len(t), 1))
+        points[:, self._column], points[:, self._rest] = t, centres
+        return points
+
+    def _at(self, t: Array, centres: Array) -> tuple[Array, Array]:
+        found = self._evaluate(self.points(t, centres), self.follows)
+        if found.gradients is None:
+            return found.values[:, 0], np.zeros_like(centres)
+        return found.values[:, 0], found.gradients[:, 0, self._among_gradients]
+
+    def _about(self, t: Array, centres: Array) -> tuple[Array, Array]:
+        """The estimate of the log marginal density, and its whitened gradient in the centres."""
+        if not len(self._rest):
+            return self._at(t, centres)
+        spread, count = self.path.spread, len(t)
+        offsets = spread.colour(t, np.tile(self._probe, (count, 1)))
+        values, slopes = self._at(np.tile(t, 2), np.vstack([centres + offsets, centres - offsets]))
+        height = (values[:count] + values[count:]) / 2 + spread.log_volume(t)
+        return height, spread.colour_transposed(t, (slopes[:count] + slopes[count:]) / 2)
+
+    def start(self, reshape: bool) -> None:
+        """Settle at the draws themselves. Their scatter is too wide if their ridge is curved."""
+        if reshape:
+            self.reshape(self.origin, _CENTRE_ROUNDS)
+        elif len(self._rest):
+            peak = self._at(self.origin, self.path.centres)[0] + self.path.spread.log_volume(
+                self.origin
+            )
+            for _ in range(_CENTRE_ROUNDS):
+                # A Gaussian scatter costs half a nat in each dimension.
+                if self._about(self.origin, self.path.centres)[0] > peak - len(self._rest) - 1:
+                    break
+                self._probe /= 2
+        self.settle_again()
+
+    def _settled(self, t: Array, floors: Array) -> tuple[Array, Array]:
+        path = self.path
+        centres = path.centre(t)
+        heights, slopes = self._about(t, centres)
+        beyond = t - np.clip(t, path.positions[0], path.positions[-1])
+        if len(self._rest) and len(rows := np.flatnonzero(beyond)):
+            straight = centres[rows] + np.outer(beyond[rows], self._slopes)
+            found, found_slopes = self._about(t[rows], straight)
+            better = found > heights[rows]
+            rows = rows[better]
+            centres[rows], heights[rows] = straight[better], found[better]
+            slopes[rows] = found_slopes[better]
+
+        def moved(rows: Array, z: Array) -> tuple[Array, Array]:
+            return self._about(t[rows], centres[rows] + path.spread.colour(t[rows], z))
+
+        z, heights = climb(moved, heights, slopes, floors)
+        return centres + path.spread.colour(t, z), floored(heights)
+
+    def extend(self, t: Array, floors: Array) -> None:
+        """Add positions. One whose profile is clearly below its floor gets less work."""
+        new, path = ~np.isin(t, self.path.positions), self.path
+        if not new.any():
+            return
+        centres, heights = self._settled(t[new], floors[new])
+        order = np.argsort(positions := np.append(path.positions, t[new]))
+        centres = np.vstack([path.centres, centres])[order]
+        self.path = Path(self._rest, positions[order], centres, path.spread)
+        self.profile = np.append(self.profile, heights)[order]
+
+    def settle_again(self, floors: Array | None = None) -> None:
+        t = self.path.positions
+        centres, self.profile = self._settled(
+            t, np.full(len(t), -np.inf) if floors is None else floors
+        )
+        self.path = Path(self._rest, t, centres, self.path.spread)
+
+    def reshape(self, knots: Array, rounds: int = _KNOT_ROUNDS) -> None:
+        """Fit the scatter at `knots`, which are among the positions. The profile is then stale."""
+        path, size = self.path, len(self._rest)
+        knots = np.setdiff1d(knots, list(self._knots))
+        if not len(knots):
+            return
+        factors = path.spread.colour(np.repeat(knots, size), np.tile(np.eye(size), (len(knots), 1)))
+        centres, factors, bounds = fit_gaussians(
+            lambda rows, x: self._at(knots[rows], x),
+            path.centre(knots),
+            factors.reshape(-1, size, size).mT,
+            rounds,
+        )
+        rows_of_one = factors / np.linalg.norm(factors, axis=2, keepdims=True)
+        kept = np.isfinite(bounds) & np.isfinite(rows_of_one).all(axis=(1, 2))
+        kept[kept] = np.linalg.cond(rows_of_one[kept]) < _WORST_CONDITION
+        if not kept.any():
+            return
+        self._knots |= dict(zip(knots[kept], factors[kept]))
+        placed = path.centres.copy()
+        placed[np.searchsorted(path.positions, knots[kept])] = centres[kept]
+        order = sorted(self._knots)
+        spread = DenseSpread(np.array(order), np.array([self._knots[t] for t in order]))
+        self.path = Path(self._rest, path.positions, placed, spread)

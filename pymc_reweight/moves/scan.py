@@ -1,0 +1,203 @@
+"""Choose where a ridge is evaluated: everywhere coarsely, then finely where the mass may be.
+
+A coordinate's new log density is split in two. Its prior is cheap, and is tabulated as finely as a
+spike needs. The remainder holds the likelihood, and is interpolated between the scan's positions.
+One ridge serves any number of priors.
+"""
+
+from collections.abc import Sequence
+from typing import Protocol
+
+import numpy as np
+from scipy.interpolate import PchipInterpolator
+from scipy.signal import find_peaks
+
+from ..arrays import Array
+from .particles import Evaluator
+from .ridges import Cloud, Ridge, local_width
+from .spreads import DenseSpread
+from .tables import LOG_ZERO, Table, can_halve, floored, log_masses, resolved
+
+# Stretches that hold less than exp(this) of the mass and of the variance are left coarse.
+_RELEVANT = np.log(1e-4)
+# How far, in nats, a position may lie from the straight line between its neighbours.
+_TOLERANCE = 0.2
+# A climb may stop at a position this many nats short of mattering.
+_OUT_OF_REACH = 40.0
+# A peak between two positions may rise this far above the parabola through them.
+_HIDDEN_PEAK = 8.0
+_MOST_HALVINGS, _MOST_KNOTS, _MOST_POSITIONS = 16, 20, 4000
+# What a position and a knot usually cost: in pairs of gradients, and in rounds of a fit.
+_PAIRS_PER_POSITION, _ROUNDS_PER_KNOT = 4, 3
+# A scatter whose scales change by less than 10% from knot to knot needs no more knots.
+_STEADY_SPREAD = 0.1
+# Steps of this many widths can pass over a mode, which is a peak this many nats above its valleys.
+_WIDEST_STEP, _VALLEY = 12.0, 2.0
+
+
+class Question(Protocol):
+    """A prior for the coordinate."""
+
+    @property
+    def nodes(self) -> Array:
+        """Rising positions that resolve the prior, over all the range that is worth a look."""
+
+    @property
+    def even(self) -> tuple[float, float]:
+        """That part of the range where the prior has most of its mass, or the draws lie."""
+
+    def log_prior(self, t: Array) -> Array: ...
+
+    def value(self, t: Array) -> Array: ...
+
+    def remainder(self, ridge: Ridge) -> Array:
+        """The new log marginal density at the ridge's positions, less `log_prior`."""
+
+
+class Scan:
+    """A ridge traced for `questions`, in about `allowance` evaluations."""
+
+    def __init__(
+        self,
+        evaluate: Evaluator,
+        cloud: Cloud,
+        column: int,
+        questions: Sequence[Question],
+        allowance: int,
+    ) -> None:
+        self._questions, self._evaluate = questions, evaluate
+        self._discrete = bool(evaluate.discrete[column])
+        self.width = 1.0 if self._discrete else float(local_width(cloud.points[:, column]))
+        self.ridge = ridge = Ridge(evaluate, cloud, column)
+        self._limit, size = evaluate.spent + allowance, len(ridge.path.rest)
+        self._cost = 2 * _PAIRS_PER_POSITION if ridge.follows else 4 if size else 1
+        self.reshaped = ridge.can_reshape and allowance > 4 * size * _ROUNDS_PER_KNOT * _MOST_KNOTS
+        ridge.start(self.reshaped)
+        self._extend(self._outwards(_MOST_KNOTS))
+        if self.reshaped:
+            ridge.reshape(ridge.path.positions)
+            ridge.settle_again(self._floors(ridge.path.positions))
+        count = min(self._affordable() // 2, _MOST_POSITIONS)
+        self._extend(np.concatenate([self._outwards(count // 3), self._evenly(2 * count // 3)]))
+        self._refine()
+        spread = ridge.path.spread
+        if self.reshaped and isinstance(spread, DenseSpread) and spread.variation > _STEADY_SPREAD:
+            ridge.reshape(self._where_the_mass_is())
+            ridge.settle_again(self._floors(ridge.path.positions))
+            self._refine()
+
+    def _affordable(self) -> int:
+        return max(0, self._limit - self._evaluate.spent) // self._cost
+
+    def _outwards(self, count: int) -> Array:
+        """Positions whose spacing grows with their distance from the draws."""
+        origin = self.ridge.origin[0]
+        ends = min(q.nodes[0] for q in self._questions), max(q.nodes[-1] for q in self._questions)
+        low, high = np.arcsinh((np.array(ends) - origin) / (3 * self.width))
+        # No finer than a third of the draws' width, however many are affordable.
+        steps = np.linspace(low, high, int(np.clip(count, 3, max(3, 9 * (high - low)))))
+        return np.clip(origin + 3 * self.width * np.sinh(steps), *ends)
+
+    def _evenly(self, count: int) -> Array:
+        """Positions evenly spaced in the parameter's own values, as aliases of a frequency are."""
+        low, high = min(q.even[0] for q in self._questions), max(q.even[1] for q in self._questions)
+        fine, value = np.linspace(low, high, 2001), self._questions[0].value
+        values = value(fine)
+        step = np.ptp(value(self.ridge.origin + np.array([-0.5, 0.5]) * self.width))
+        needed = np.ptp(values) / step if step > 0 else 0
+        self._coarseness = needed / max(count, 1)
+        targets = np.linspace(values[0], values[-1], int(min(count, np.nan_to_num(needed) + 2)))
+        sign = np.sign(values[-1] - values[0])
+        return np.interp(sign * targets, sign * values, fine)
+
+    def _extend(self, t: Array) -> None:
+        t = np.unique(np.round(t) if self._discrete else t[np.isfinite(t)])
+        if len(t):
+            self.ridge.extend(t, self._floors(t))
+
+    def _floors(self, t: Array) -> Array:
+        """The profile below which a position would not matter under any of the priors."""
+        ridge = self.ridge
+        if len(ridge.profile) < 3:
+            return np.full(len(t), -np.inf)
+        # The priors lift the profile by a known amount. Between positions, assume the most.
+        lift = np.max([self._scores(q)[0] for q in self._questions], axis=0)
+        floors = np.minimum(ridge.profile[1:], ridge.profile[:-1]) - lift - _OUT_OF_REACH
+        return floors[np.clip(np.searchsorted(ridge.path.positions, t) - 1, 0, len(floors) - 1)]
+
+    def _scores(self, question: Question) -> tuple[Array, Array]:
+        """Each stretch's largest possible log share of mass or variance, and the remainder."""
+        t, remainder = self.ridge.path.positions, floored(question.remainder(self.ridge))
+        nodes = np.union1d(np.clip(question.nodes, t[0], t[-1]), t)
+        prior = floored(question.log_prior(nodes))
+        table = Table.through(nodes, prior + np.interp(nodes, t, remainder))
+        total = np.logaddexp.reduce(log_masses(nodes, prior + np.interp(nodes, t, remainder)))
+        values = np.clip(np.nan_to_num(question.value(nodes)), -1e100, 1e100)
+        centred = values[1:] - table.masses @ values[1:]
+        leverage = np.log1p(centred**2 / max(table.masses @ centred**2, 1e-100))
+        cells = log_masses(nodes, prior) + leverage
+        stretches = np.logaddexp.reduceat(cells, np.searchsorted(nodes, t[:-1]))
+        return stretches + np.maximum(remainder[1:], remainder[:-1]) - total, remainder
+
+    def _refine(self) -> None:
+        for _ in range(_MOST_HALVINGS):
+            t = self.ridge.path.positions
+            if len(t) < 3:
+                return
+            needs = np.max([self._needs(question) for question in self._questions], axis=0)
+            wide = np.diff(t) > 1 if self._discrete else can_halve(t)
+            split = np.flatnonzero((needs > _RELEVANT) & wide)
+            # Half of what is left, so that the best candidates are followed to the end.
+            room = min(max(self._affordable() // 2, 4), _MOST_POSITIONS)
+            split = split[np.argsort(-needs[split])[:room]]
+            if not len(split):
+                return
+            self._extend((t[split] + t[split + 1]) / 2)
+
+    def _needs(self, question: Question) -> Array:
+        """For each stretch, the log of what it may hold, or -inf if it is known well enough."""
+        scores, remainder = self._scores(question)
+        path, t = self.ridge.path, self.ridge.path.positions
+        share = (t[1:-1] - t[:-2]) / (t[2:] - t[:-2])
+        error = np.abs(remainder[1:-1] - remainder[:-2] - share * (remainder[2:] - remainder[:-2]))
+        chord = path.centres[:-2] + share[:, None] * (path.centres[2:] - path.centres[:-2])
+        # The climbs leave some noise, so only a clear bend of the ridge counts.
+        error += np.square(path.spread.whiten(t[1:-1], path.centres[1:-1] - chord)).sum(axis=1) / 8
+        rises = np.diff(remainder)
+        peak = (rises[:-1] > 0) & (rises[1:] <= 0)
+        drop = np.maximum(rises[:-1], -rises[1:])
+        hope = np.where(
+            peak & (drop < -LOG_ZERO / 2), np.minimum(drop, 2 * error + _HIDDEN_PEAK), 0
+        )
+        error, hope = np.pad(np.nan_to_num(error), 1, "edge"), np.pad(hope, 1)
+        rough = np.maximum(error[1:], error[:-1]) > _TOLERANCE
+        return np.where(rough, scores + np.maximum(hope[1:], hope[:-1]), -np.inf)
+
+    def _where_the_mass_is(self) -> Array:
+        t = self.ridge.path.positions
+        scores = np.max([self._scores(question)[0] for question in self._questions], axis=0)
+        # Flattened, so that a small mode gets a knot too.
+        levels = np.cumsum(np.exp((scores - scores.max()) / 3))
+        return t[np.searchsorted(levels / levels[-1], np.arange(0.5, _MOST_KNOTS) / _MOST_KNOTS)]
+
+    def is_too_coarse(self, question: Question) -> bool:
+        """Whether there are several modes, and room for more between the positions."""
+        if self._coarseness < _WIDEST_STEP or len(self.ridge.profile) < 3:
+            return False
+        scores, remainder = self._scores(question)
+        peaks = find_peaks(remainder, prominence=_VALLEY)[0]
+        return bool(np.count_nonzero(scores[peaks] > _RELEVANT) > 2)
+
+    def table(self, question: Question) -> Table:
+        t, remainder = self.ridge.path.positions, floored(question.remainder(self.ridge))
+        nodes = np.union1d(question.nodes, np.clip(t, question.nodes[0], question.nodes[-1]))
+        between = PchipInterpolator(t, remainder) if len(t) > 1 else lambda x: remainder + 0 * x
+
+        def log_density(x: Array) -> Array:
+            return question.log_prior(x) + between(np.clip(x, t[0], t[-1]))
+
+        if self._discrete:
+            # A whole number stands for all that rounds to it.
+            nodes = np.union1d(nodes - 0.499, nodes + 0.499)
+            return Table.through(nodes, floored(log_density(np.round(nodes))))
+        return Table.through(*resolved(log_density, nodes))

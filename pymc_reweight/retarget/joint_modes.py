@@ -1,0 +1,51 @@
+"""Modes that no scan of one coordinate finds, as when a whole vector changes sign."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..arrays import Array
+from ..draws.convergence import Findings
+from ..model.swap import layout_of
+from ..model.unconstrained import Coordinates
+from ..moves.particles import BudgetExhausted, Evaluator
+from ..moves.peaks import missed_peak
+from ..threads import single_threaded_blas
+from .suspects import Suspect
+
+# The starts put all suspects at one quantile of their new priors, or each at one of its own.
+_SHARED_LEVELS = np.array([0.02, 0.1, 0.3, 0.5, 0.7, 0.9, 0.98])
+_RANDOM_STARTS = 8
+_UNCHECKED = Findings(unchecked=("Modes that several parameters reach only together.",))
+
+
+def joint_modes(
+    suspects: Sequence[Suspect], coordinates: Coordinates, evaluate: Evaluator, draws: Array
+) -> Findings:
+    if len(suspects) < 2:
+        return Findings()
+    if not evaluate.density.has_gradient or evaluate.discrete.all():
+        return _UNCHECKED
+    rng, count = np.random.default_rng(0), len(_SHARED_LEVELS) + _RANDOM_STARTS
+    starts = draws[rng.integers(len(draws), size=count + 1)]
+    for suspect in (s for s in suspects if not s.lines.discrete):
+        column, levels = suspect.column_in(coordinates), rng.uniform(0.02, 0.98, _RANDOM_STARTS)
+        starts[:count, column] = suspect.prior_quantiles(np.append(_SHARED_LEVELS, levels))
+        starts[count, column] *= -1
+    try:
+        with single_threaded_blas(), np.errstate(all="ignore"):
+            found = missed_peak(evaluate, draws, starts)
+    except BudgetExhausted:
+        return _UNCHECKED
+    if found is None:
+        return Findings()
+    point, column = found
+    name = str(coordinates.owners[column])
+    values = coordinates.constrained(point[None])[name].ravel()
+    element = min(np.count_nonzero(coordinates.owners[:column] == name), len(values) - 1)
+    label = layout_of(coordinates.graph, name).labels()[element]
+    fault = (
+        f"The draws miss a mode of the new posterior, where {label} is about {values[element]:.3g} "
+        "and other parameters move with it."
+    )
+    return Findings((fault,))

@@ -1,0 +1,66 @@
+"""A fit's draws as points in the new model's unconstrained space."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import Array
+from ..model.graph import NoDensity
+from ..model.provenance import require_same_data
+from ..model.stored_density import require_stored_density
+from ..model.unconstrained import LogDensity
+from ..model.usable import first_missing_density
+from .change import Change
+
+REFIT = "Refit with pm.sample(model=pmr.with_priors(model, priors))."
+# A few draws may be lost to rounding at the edge of a transform.
+_MOST_UNMAPPED = 0.02
+
+
+class CannotMove(Exception):
+    """`reason` is a sentence that says why."""
+
+    def __init__(self, reason: str, next_step: str = REFIT, out_of_budget: bool = False) -> None:
+        super().__init__(reason if out_of_budget else f"These draws cannot be moved. {reason}")
+        self.reason, self.next_step, self.out_of_budget = reason, next_step, out_of_budget
+
+
+@dataclass(frozen=True)
+class Placement:
+    """`density` gives the target and the ratio. A draw that is not `alive` repeats one that is."""
+
+    density: LogDensity
+    points: Array
+    alive: Array
+
+    @classmethod
+    def of(cls, change: Change) -> "Placement":
+        fit, draws = change.fit, change.fit.draws
+        if tilt := draws.history.get("tilted_by"):
+            raise CannotMove(
+                f"They carry weights from {tilt}, which are no part of the model.",
+                f"Change the prior first, and call {tilt} on that result.",
+            )
+        if missing := [name for name in fit.graph.free if not fit.holds(name)]:
+            raise CannotMove(f"They lack the variables {missing}.")
+        terms = change.new.prior_terms if draws.is_prior else change.new.all_terms
+        if reason := first_missing_density(change.new, terms):
+            raise CannotMove(reason)
+        try:
+            density = LogDensity(change.new, [change.target_graph(), change.ratio_graph()])
+        except NoDensity as error:
+            raise CannotMove(str(error)) from None
+        values = fit.values(fit.graph.free)
+        if not draws.is_prior:
+            require_same_data(fit)
+            require_stored_density(fit)
+        points, alive = density.coordinates.unconstrained(values), np.isfinite(change.log_ratios)
+        mapped = np.isfinite(points).all(axis=1)
+        if (alive & ~mapped).sum() > _MOST_UNMAPPED * alive.sum():
+            name = density.coordinates.owners[(~np.isfinite(points[alive])).sum(0).argmax()]
+            raise CannotMove(
+                f"Many of {str(name)!r} lie outside its transform, as unsorted prior draws of an "
+                "ordered variable do."
+            )
+        alive &= mapped
+        return cls(density, np.where(alive[:, None], points, points[alive.argmax()]), alive)
