@@ -13,6 +13,8 @@ from pymc_reweight.draws.container import container_like, groups_of
 
 # A correct estimate misses by this many standard errors once in 16,000 checks.
 Z = 4.0
+# In sds. A reliable answer has an ESS of about 400 or more, so these are 3 and 1.5 of its errors.
+LARGEST_MISS, LARGEST_MCSE = 0.15, 0.075
 
 
 def dataset(variables, dims=None, coords=None, chains=4):
@@ -56,12 +58,13 @@ def autocorrelated(rng, rho, shape):
 
 
 def assert_moments(result, name, mean, sd, truth_error=0.0):
-    """Mean and sd agree within the reported errors, and those errors are small."""
+    """Mean and sd agree within the reported errors, and closely whatever those errors are."""
     table = pmr.summary(result, var_names=name)
     for column, truth in (("mean", mean), ("sd", sd)):
         error = np.hypot(table[f"mcse_{column}"].values, truth_error)
-        np.testing.assert_array_less(np.abs(table[column].values - np.ravel(truth)), Z * error)
-    np.testing.assert_array_less(table["mcse_mean"].values, 0.12 * np.ravel(sd) + 0 * error)
+        allowed = np.minimum(Z * error, LARGEST_MISS * np.ravel(sd))
+        np.testing.assert_array_less(np.abs(table[column].values - np.ravel(truth)), allowed)
+    np.testing.assert_array_less(table["mcse_mean"].values, LARGEST_MCSE * np.ravel(sd) + 0 * error)
 
 
 def quadrature(log_density, low, high):

@@ -118,21 +118,24 @@ class Draws:
         return np.isfinite(self.log_ratios)
 
     @property
+    def is_sampled(self) -> bool:
+        """Whether a sampler left its statistics or its time. ADVI leaves neither."""
+        return bool(self.groups.get("sample_stats")) or "sampling_time" in self.dataset.attrs
+
+    @property
     def is_approximation(self) -> bool:
-        """Whether the container says so. PyMC's samplers record a time, and ADVI does not."""
+        """Whether the container says so."""
         if self.is_prior or self.history:
             return False
-        attrs = self.dataset.attrs
-        unsampled = "sampling_time" not in attrs and "sample_stats" not in self.groups
-        from_pymc = attrs.get("inference_library") == "pymc" and self.shape[0] == 1
-        return bool(_APPROXIMATION_GROUPS & set(self.groups)) or (unsampled and from_pymc)
+        from_pymc = self.dataset.attrs.get("inference_library") == "pymc" and self.shape[0] == 1
+        return bool(_APPROXIMATION_GROUPS & set(self.groups)) or (from_pymc and not self.is_sampled)
 
     @cached_property
     def convergence(self) -> Findings:
         """The check of a sampler's chains. A result has recorded that of its own fit."""
         if self.is_prior or "unchecked" in self.history or not (variables := self.select()):
             return Findings()
-        return check_convergence(variables, self.companion("sample_stats"))
+        return check_convergence(variables, self.companion("sample_stats") or None)
 
     def variable(self, name: str) -> xr.DataArray:
         if name not in self.names:

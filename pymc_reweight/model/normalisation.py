@@ -42,8 +42,8 @@ def exact_log_mass(graph: ModelGraph, name: str) -> float | None:
         raise Unnormalised(f"The prior of {name!r} is improper. Give it a proper one.")
     if "CARRV" in families or (not NORMALISES_LKJ and any("LKJ" in f for f in families)):
         raise Unnormalised(f"This version of PyMC does not normalise the prior of {name!r}.")
-    if "CensoredRV" in families:
-        # Its atoms at the bounds are mass that no continuous sampler visits.
+    if has_point_mass(graph, name):
+        # That is mass which no continuous sampler visits.
         return None
     if not support.is_cut:
         return 0.0
@@ -54,6 +54,12 @@ def exact_log_mass(graph: ModelGraph, name: str) -> float | None:
         return None
     within = _log_mass_within_bounds(graph, name) if support.has_tighter_bounds else 0.0
     return None if within is None else within + _log_share_in_order(support)
+
+
+def has_point_mass(graph: ModelGraph, name: str) -> bool:
+    """Whether the prior of a continuous variable gives some single value a share of its mass."""
+    with_atoms = {"CensoredRV", "_HurdleRV", "DiracDeltaRV"}
+    return not graph.is_discrete(name) and bool(with_atoms & _families_in(graph, name))
 
 
 def _families_in(graph: ModelGraph, name: str) -> set[str]:

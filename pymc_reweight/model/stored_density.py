@@ -55,7 +55,7 @@ def confirm_terms(fit: Fit, terms: list[str], may_use_likelihood: bool) -> bool:
         if not known:
             raise
     # A library may store a likelihood in a way of its own, so only the model's can condemn the fit.
-    return may_use_likelihood and _compare_total(fit, rows, {})
+    return _compare_total(fit, rows, {})
 
 
 class OtherModel(ValueError):

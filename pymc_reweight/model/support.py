@@ -102,7 +102,9 @@ def _own_region(graph: ModelGraph, name: str) -> Region:
         return region_of(graph, rv, default_transform(rv))
     # A distribution with named dims keeps no note of its transform, but the plain one in it does.
     base, order = beneath_views(lowered(graph.given_parents(name))[0])
-    region = region_of(graph, base, default_transform(base))
+    # Its own shape may be that of a parent, which is here a value yet to be given.
+    shape = tuple(shape_of(rv)[axis] for axis in np.argsort(order))
+    region = region_of(graph, base, default_transform(base), shape)
     if order == tuple(sorted(order)):
         return region
     value = pt.tensor(VALUE, dtype=rv.dtype, shape=shape_of(rv))
@@ -116,9 +118,11 @@ def _roots(forward: Any) -> list[Any]:
     return [root for root in explicit_graph_inputs([forward]) if root.name == VALUE]
 
 
-def region_of(graph: ModelGraph, rv: Any, transform: Any) -> Region:
+def region_of(
+    graph: ModelGraph, rv: Any, transform: Any, shape: tuple[int, ...] | None = None
+) -> Region:
     """The image of `transform` for `rv`, which may depend on the variables of `graph`."""
-    shape = shape_of(rv)
+    shape = shape_of(rv) if shape is None else shape
     if transform is None or (
         type(transform).__module__.startswith("pymc.") and not vars(transform)
     ):

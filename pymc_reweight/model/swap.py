@@ -75,9 +75,8 @@ def _called(target: Any, model: Any) -> Any:
 
 def _add_target(plan: Plan, graph: ModelGraph, names: tuple[str, ...], target: Any) -> None:
     layouts = [layout_of(graph, name) for name in names]
-    prior = as_prior(
-        target, layouts[0] if len(layouts) == 1 else None, graph.model.named_vars.values()
-    )
+    named = {x: graph.model.named_vars_to_dims.get(n) for n, x in graph.model.named_vars.items()}
+    prior = as_prior(target, layouts[0] if len(layouts) == 1 else None, named)
     if prior is None and isinstance(target, list | tuple) and any(map(is_distribution, target)):
         if len(target) != len(names):
             raise ValueError(f"{len(target)} distributions were given for {len(names)} variables")

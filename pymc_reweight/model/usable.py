@@ -12,6 +12,9 @@ from ..backends.graphs import beneath_views, is_random, roots_of_values, same_co
 from .graph import ModelGraph, NoDensity
 from .support import examples_of, support_of
 
+# Where CustomDist and Simulator keep the user's function.
+_DRAWING_FUNCTIONS = ("_random_fn", "fn")
+
 
 def family_of(rv: Any) -> str:
     """The class name of the operation that draws `rv`."""
@@ -82,4 +85,15 @@ def _settings(op: Any) -> dict[str, str]:
     """BART makes a class for each variable, and keeps its options there."""
     options = {**vars(type(op)), **vars(op), "class": type(op).__name__}
     plain = bool | int | float | str | tuple | list | np.ndarray
-    return {key: repr(x) for key, x in options.items() if key[0] != "_" and isinstance(x, plain)}
+    found = {key: repr(x) for key, x in options.items() if key[0] != "_" and isinstance(x, plain)}
+    functions = {key: getattr(op, key) for key in _DRAWING_FUNCTIONS if hasattr(op, key)}
+    return found | {key: _recipe(function) for key, function in functions.items()}
+
+
+def _recipe(function: Any) -> str:
+    """The same for two functions that one piece of code made from the same values."""
+    function = getattr(function, "__func__", function)
+    if not hasattr(function, "__code__"):
+        return repr(function)
+    held = [cell.cell_contents for cell in function.__closure__ or ()]
+    return repr((id(function.__code__), function.__defaults__, held))

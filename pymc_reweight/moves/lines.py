@@ -14,6 +14,7 @@ from .tables import Table
 _HOLE_DRAWS, _HOLE_VARIANCE = 12, 0.03
 # Holes may hold this much mass and variance. That moves a mean by about 0.05 sd, and an sd by 5%.
 MISSED_MASS, MISSED_VARIANCE = 0.015, 0.1
+_USUAL_DRAWS = 4000
 # The log of a half-normal variable is 0.13 nats from a Gaussian, and small steps cover it well.
 AWKWARD_NEGENTROPY = 0.17
 # Above this kurtosis, the sd of 1,000 equally weighted draws errs by more than 6%.
@@ -37,8 +38,11 @@ class Holes:
     variance: float
     low: float
     high: float
+    draws: int
 
     def exceed(self, factor: float = 1.0) -> bool:
+        # Fewer draws have larger errors, which cover more.
+        factor *= max(1.0, np.sqrt(_USUAL_DRAWS / self.draws))
         return self.mass > factor * MISSED_MASS or self.variance > factor * MISSED_VARIANCE
 
 
@@ -51,7 +55,7 @@ class Line:
         values: The parameter's own value in each cell of `table`.
         is_marginal: Whether the table counts every change of prior, not only this parameter's.
         cut_short: Which cells lie in the last tenfold of a distance that was the scan's limit.
-        spike_density: For a prior with a spike, the log density of the table within it.
+        spike: The ends of the prior's spike, if it has one.
     """
 
     column: int
@@ -62,7 +66,7 @@ class Line:
     path: Path
     is_marginal: bool
     cut_short: Array
-    spike_density: float | None = None
+    spike: tuple[float, float] | None = None
 
     @cached_property
     def squares(self) -> Array:
@@ -94,7 +98,8 @@ class Line:
         return odd_shape or self.has_rare_variance or self.has_spike
 
     def in_spike(self, t: Array) -> Array:
-        return self.table.logpdf(t) > (self.spike_density or np.inf)
+        low, high = self.spike or (np.inf, -np.inf)
+        return (low <= t) & (t <= high)
 
     @cached_property
     def has_spike(self) -> bool:
@@ -147,7 +152,7 @@ class Line:
         worst = np.argmax(mass / MISSED_MASS + variance / MISSED_VARIANCE)
         levels = table.cdf(starts[worst]) + mass[worst] * np.array([0.05, 0.95])
         low, high = np.sort(np.interp(table.ppf(levels), table.middles, self.values))
-        return Holes(mass @ hole, variance @ hole, low, high)
+        return Holes(mass @ hole, variance @ hole, low, high, len(points))
 
     def describe(self, holes: Holes) -> str:
         share = f"{holes.mass:.0%} of its mass" if holes.mass >= MISSED_MASS else ""

@@ -13,12 +13,12 @@ _OWN_STARTS = 8
 _LEGS = 3
 # A peak is apart if it lies this many of the draws' scales outside their range.
 _APART = 1.0
-# Its height is only a rough guide to its mass, so a peak counts from this many nats below the draws'.
+# Height is only a rough guide to mass, so a peak counts from this many nats below the draws' own.
 _LOWER_BY = 4.0
 
 
 def missed_peak(evaluate: Evaluator, draws: Array, starts: Array) -> tuple[Array, int] | None:
-    """A peak about as high as those of `draws` (n, D) and far from them, and its farthest column."""
+    """A peak as high as those of `draws` (n, D) and far from them, and its farthest column."""
     cloud, moving = Cloud(draws), ~evaluate.discrete
     x = np.vstack([starts, draws[:: -(-len(draws) // _OWN_STARTS)]])
     scales = cloud.scales[moving]

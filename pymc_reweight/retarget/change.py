@@ -15,11 +15,12 @@ from ..backends.graphs import same_computation, total
 from ..backends.shapes import shape_of
 from ..model.fit import Fit
 from ..model.graph import ModelGraph, NoDensity
-from ..model.normalisation import Unnormalised
+from ..model.normalisation import Unnormalised, has_point_mass
 from ..model.provenance import require_same_data
 from ..model.support import same_region, support_of
 from ..model.usable import missing_density, require_densities, same_process
 from ..model.wider import has_wider_support, reaches_further, require_same_surface
+from ..reporting import warn
 from ..sampling.prior_mass import log_prior_mass, tied_to
 from ..weights.sample_density import SampleDensity
 
@@ -58,6 +59,13 @@ class Change:
             require_densities(graph, terms, "So its change cannot be weighed. Refit the new model.")
         for name in change.variables:
             require_same_surface(old, new, name)
+            if has_point_mass(new, name) and not has_point_mass(old, name):
+                warn(
+                    f"The new prior of {name!r} has a point mass, which continuous draws cannot "
+                    "hold. The answer leaves it out, as a refit by NUTS would. To count it, use a "
+                    "narrow spike, as in pm.NormalMixture.",
+                    UserWarning,
+                )
         if named:
             terms = [*map(old.term, change.old_terms), *map(new.term, change.new_terms)]
             data = {variable.name for variable in old.model.data_vars}
@@ -246,7 +254,12 @@ def _require_same_variables(old: ModelGraph, new: ModelGraph) -> None:
             raise ValueError(
                 f"{name!r} is {shapes[0]} in the old model and {shapes[1]} in the new."
             )
-        for dim in filter(None, old.dims(name)):
+        before, after = old.dims(name), new.dims(name)
+        if before != after and any(
+            dim in after and after[k] != dim for k, dim in enumerate(before) if dim
+        ):
+            raise ValueError(f"{name!r} has dims {before} in the old model and {after} in the new.")
+        for dim in filter(None, before):
             labels = [g.model.coords.get(dim) for g in (old, new)]
             if all(labels) and list(map(str, labels[0])) != list(map(str, labels[1])):
                 raise ValueError(f"The two models label dim {dim!r} of {name!r} differently.")

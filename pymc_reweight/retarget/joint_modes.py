@@ -42,7 +42,7 @@ def joint_modes(
     point, column = found
     name = str(coordinates.owners[column])
     values = coordinates.constrained(point[None])[name].ravel()
-    element = min(np.count_nonzero(coordinates.owners[:column] == name), len(values) - 1)
+    element = min(int((coordinates.owners[:column] == name).sum()), len(values) - 1)
     label = layout_of(coordinates.graph, name).labels()[element]
     fault = (
         f"The draws miss a mode of the new posterior, where {label} is about {values[element]:.3g} "

@@ -1,6 +1,7 @@
 """Move a fit's draws to a new model, where weights alone cannot get there."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -19,7 +20,6 @@ from ..results.weighting import Weighting
 from ..threads import single_threaded_blas
 from ..weights.pareto import fit_tail
 from ..weights.resampling import tempering_power
-from .joint_modes import joint_modes
 from .jumps import jump_beyond
 from .placement import REFIT, CannotMove
 from .ratio import coverage_faults, with_sample_noise
@@ -55,20 +55,23 @@ class Mover:
         placement, draws = search.placement, search.change.fit.draws
         self._coordinates = placement.density.coordinates
         self._points, self._alive = placement.points, placement.alive
-        self._evaluate = Evaluator(placement.density, self._coordinates.discrete, search.budget)
-        self._charged = False
+        self._evaluate = Evaluator(
+            placement.density, self._coordinates.discrete, search.budget, search.spent
+        )
         search.prepare_to_move()
         self._log_base = draws.log_ratios - logsumexp(draws.log_ratios)
 
+    @contextmanager
+    def _sharing_the_budget(self) -> Iterator[None]:
+        self._search.spent = self._evaluate.spent
+        yield
+        self._evaluate.spent = self._search.spent
+
     def _look(self, points: Array | None = None, weights: Array | None = None) -> list[Line]:
-        """The search's lines. Its evaluations come out of the same budget."""
         self._progress.update(0.0 if points is None else 0.75, "looking beyond the draws")
-        early = self._search.can_start_from_old_draws
-        survey = self._search.look() if early else self._search.look(points, weights)
-        if not self._charged:
-            self._charged = True
-            self._evaluate.spent += survey.evaluations
-        return survey.lines
+        with self._sharing_the_budget():
+            early = self._search.can_start_from_old_draws
+            return self._search.look(*(() if early else (points, weights))).lines
 
     @cached_property
     def _awkward_lines(self) -> list[Line]:
@@ -121,8 +124,7 @@ class Mover:
             weighting = replace(weighting, faults=(*weighting.faults, fault))
         if weighting.is_sound:
             self._look(points, weighting.weights.values)
-            weighting = weighting.noting(self._search.judge(points[alive]))
-            weighting = self._with_joint_modes(weighting, points[alive])
+            weighting = self._searched(weighting, points[alive])
         stages = [
             Stage(1.0, s.ess_fraction, fit_tail(s.log_ratios).shape, self._evaluate.spent)
             for s in steps
@@ -166,15 +168,15 @@ class Mover:
             # Few draws that are nearly independent are as good as a refit of that size.
             ess_floor=min(ess_limit(draws.count), draws.count / 4),
         )
-        weighting = weighting.noting(self._search.judge(crossing.points, _HOLE_TOLERANCE))
-        weighting = self._with_joint_modes(weighting, crossing.points)
+        weighting = self._searched(weighting, crossing.points, _HOLE_TOLERANCE)
         return self._outcome(weighting, None, crossing.points, crossing.stages)
 
-    def _with_joint_modes(self, weighting: Weighting, points: Array) -> Weighting:
-        if not weighting.is_sound or self._search.is_single:
+    def _searched(self, weighting: Weighting, points: Array, tolerance: float = 1.0) -> Weighting:
+        weighting = weighting.noting(self._search.judge(points, tolerance))
+        if not weighting.is_sound:
             return weighting
-        found = joint_modes(self._search.suspects, self._coordinates, self._evaluate, points)
-        return weighting.noting(found)
+        with self._sharing_the_budget():
+            return weighting.noting(self._search.judge_joint_modes(points))
 
     def _outcome(
         self, weighting: Weighting, log_mean: float | None, points: Array, stages: Sequence[Stage]

@@ -50,8 +50,7 @@ def _check(fit: Fit, terms: list[str], may_use_likelihood: bool) -> Findings:
 def _doubtful_points(fit: Fit) -> Array | None:
     """Unconstrained draws, if no sampler vouches for them and they could be an approximation's."""
     draws, graph = fit.draws, fit.graph
-    sampled = "sample_stats" in draws.groups or "sampling_time" in draws.dataset.attrs
-    if sampled or draws.count < _FEWEST_DRAWS or not all(map(fit.holds, graph.free)):
+    if draws.is_sampled or draws.count < _FEWEST_DRAWS or not all(map(fit.holds, graph.free)):
         return None
     if any(graph.is_discrete(name) or support_of(graph, name).obstacle for name in graph.free):
         return None

@@ -34,8 +34,8 @@ _HARMLESS_SHARE = 0.01
 # Where the new prior is this many nats lower than at the draws, only a likelihood that would have
 # drawn the old fit there too could lift it.
 NEGLIGIBLE_PRIOR = 60.0
-# The grid reaches this many widths of the draws, and no further than exp() of a coordinate can.
-FARTHEST, _LARGEST_EXPONENT = 1e9, 690.0
+# The grid reaches this many widths of the draws.
+FARTHEST = 1e9
 _OFFSETS = np.geomspace(0.3, FARTHEST, 64)
 # A pole or spike is most often at zero.
 _NEAR_ZERO = np.geomspace(1e-12, 10, 27)
@@ -157,14 +157,7 @@ class PriorLines:
         grid = np.sort(np.vstack([*parts, *self._prior_quantiles()]), axis=0)
         if self.region.is_periodic:
             return np.clip(grid, -np.pi, np.pi)
-        if self.change.new.transform(self.name) is not None and not self._is_linear(grid):
-            return np.clip(grid, -_LARGEST_EXPONENT, _LARGEST_EXPONENT)
         return np.round(grid) if self.discrete else grid
-
-    def _is_linear(self, grid: Array) -> bool:
-        ends = grid[[0, -1]].reshape(2, *self.region.point_shape)
-        jacobians = self.region.log_jacobian(ends, self._inputs(grid[[0, -1]]))
-        return bool(np.isfinite(jacobians).all() and jacobians[0] == jacobians[1])
 
     @property
     def may_have_spikes(self) -> bool:

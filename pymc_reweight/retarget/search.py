@@ -24,6 +24,7 @@ from ..threads import single_threaded_blas
 from ..weights.container import normalise
 from ..weights.resampling import systematic_resample
 from .change import Change
+from .joint_modes import joint_modes
 from .placement import CannotMove, Placement
 from .prior_lines import MOST_SEPARATE_LINES, PriorLines
 from .suspects import Suspect, suspects_of
@@ -42,7 +43,7 @@ class Survey:
 
     lines: list[Line] = field(default_factory=list)
     findings: Findings = field(default_factory=Findings)
-    evaluations: int = 0
+    is_shared: bool = False
 
 
 class Search:
@@ -51,10 +52,12 @@ class Search:
     def __init__(self, change: Change, budget: int) -> None:
         self.change, self.budget = change, budget
         self.survey: Survey | None = None
+        # Of the budget, by the search and by any moves.
+        self.spent = 0
 
     def __getstate__(self) -> dict[str, object]:
         # The rest is quicker to rebuild in another process than to send.
-        return {key: vars(self)[key] for key in ("change", "budget", "survey")}
+        return {key: vars(self)[key] for key in ("change", "budget", "survey", "spent")}
 
     @cached_property
     def placement(self) -> Placement:
@@ -160,6 +163,20 @@ class Search:
         faults = [text for _, text in sorted(missed, reverse=True)[:2]]
         return replace(survey.findings, faults=(*faults, *survey.findings.faults))
 
+    def judge_joint_modes(self, points: Array | None = None) -> Findings:
+        """The same for modes that several coordinates reach only together."""
+        survey = self.look(points)
+        # In a grid this would cost each prior a search of its own, which only rugged ones repay.
+        if len(survey.lines) < 2 or (points is None and survey.is_shared and not self.is_rugged):
+            return Findings()
+        density = self.placement.density
+        if points is None:
+            points = self.placement.points[self.placement.alive]
+        evaluate = Evaluator(density, density.coordinates.discrete, self.budget - self.spent)
+        found = joint_modes(self.suspects, density.coordinates, evaluate, points)
+        self.spent += evaluate.spent
+        return found
+
 
 def share_surveys(searches: Sequence[Search]) -> None:
     """Scan the old model once for all the changes that can use it."""
@@ -228,7 +245,7 @@ def _survey(
             asked.setdefault(suspect.column_in(density.coordinates), []).append((search, suspect))
     if any(search.is_rugged for search in searches):
         cloud = replace(cloud, rugged=tuple(asked))
-    cap = int(_BUDGET_SHARE * searches[0].budget)
+    cap = int(_BUDGET_SHARE * (searches[0].budget - searches[0].spent))
     allowance = _allowance(density, cloud)
     if any(search.is_rugged for search in searches):
         # Each spike needs a line of its own, or its weight stays wrong.
@@ -246,7 +263,8 @@ def _survey(
     with np.errstate(all="ignore"):
         for search, found in scans.items():
             findings = _findings(search, found, evaluate)
-            search.survey = Survey([line for *_, line in found], findings, evaluate.spent)
+            search.survey = Survey([line for *_, line in found], findings, len(searches) > 1)
+            search.spent += evaluate.spent
 
 
 def _allowance(density: LogDensity, cloud: Cloud) -> int:
@@ -267,7 +285,7 @@ def _line(search: Search, suspect: Suspect, scan: Scan, column: int) -> Line:
         scan.ridge.path,
         is_marginal=search.is_single or not search.is_rugged,
         cut_short=suspect.cut_short(table.middles),
-        spike_density=suspect.spike_density,
+        spike=suspect.spike,
     )
 
 

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from ..arrays import Array
+from ..model.fit import TINY
 from ..model.unconstrained import Coordinates
 from ..moves.ridges import Ridge, has_modes
 from ..moves.tables import LOG_ZERO, Table, log_masses, resolved
@@ -52,7 +53,7 @@ class Suspect:
         clear = np.ones(len(grid), dtype=bool)
         for bound in self.value(np.array([-1e3, 1e3])) if self.lines.region.is_box else ():
             if np.isfinite(bound) and bound in self.value(np.array([-2e3, 2e3])):
-                clear &= np.abs(values - bound) > _SATURATION * abs(bound)
+                clear &= np.abs(values - bound) > max(_SATURATION * abs(bound), TINY)
         if clear.all() or clear.sum() < 2:
             return -np.inf, np.inf
         return (-np.inf if clear[0] else grid[clear][0]), (np.inf if clear[-1] else grid[clear][-1])
@@ -146,8 +147,8 @@ class Suspect:
         return found
 
     @cached_property
-    def spike_density(self) -> float | None:
-        """If the prior has a spike that is narrow beside the draws, a log density within it."""
+    def spike(self) -> tuple[float, float] | None:
+        """The ends of a peak in the prior that is narrow beside the draws, and stands on more."""
         if not self.lines.may_have_spikes or self.lines.discrete:
             return None
         nodes, logs, _ = self._prior
@@ -155,13 +156,17 @@ class Suspect:
         peak = prior.middles[np.argmax(prior.logpdf(prior.middles) - 1e3 * (prior.masses < 1e-12))]
         near = Table.through(nodes, logs - np.square((nodes - peak) / sd) / 2)
         density = np.log(_SPIKE_HEIGHT / (np.sqrt(2 * np.pi) * sd))
-        spiked = near.negentropy > _SPIKE_NEGENTROPY and near.logpdf(np.array(peak)) > density
-        return float(density) if spiked else None
+        if near.negentropy < _SPIKE_NEGENTROPY or near.logpdf(np.array(peak)) < density:
+            return None
+        outside = near.middles[near.logpdf(near.middles) < density]
+        return outside[outside < peak].max(initial=-np.inf), outside[outside > peak].min(
+            initial=np.inf
+        )
 
     @cached_property
     def is_rugged(self) -> bool:
         """Whether it has a spike or modes, which small steps cannot cross."""
-        if self.spike_density is not None or self.lines.has_modes[self.element]:
+        if self.spike is not None or self.lines.has_modes[self.element]:
             return True
         if not self.lines.may_have_spikes or self.lines.discrete:
             return False

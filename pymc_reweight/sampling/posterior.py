@@ -1,5 +1,6 @@
 """`sample_importance`."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -7,12 +8,14 @@ import numpy as np
 from ..adapters.base import Adapter
 from ..adapters.registry import adapter_for, fit_of
 from ..arrays import Array, Seed, library_of, require_count
+from ..draws.convergence import Findings
 from ..draws.source import Draws
 from ..execution import Checkpoint, Runner
 from ..model.graph import ModelGraph
 from ..model.unconstrained import LogDensity
 from ..moves.particles import BudgetExhausted
 from ..proposals.adaptation import Pool, affordable_power, clipped
+from ..proposals.base import Proposal
 from ..proposals.gaussian import require_rank
 from ..proposals.posterior import Candidate, with_tails
 from ..reporting import Progress
@@ -22,10 +25,16 @@ from ..threads import single_threaded_blas
 from ..weights.pareto import psis
 from .evidence import equally_weighted
 from .start import draws_from_nothing
+from .tail_check import chains_from, misses_a_tail
 from .target import best_proposal, posterior_density, posterior_groups, require_room
 
 _MOST_ROUNDS = 8
 _START_BUDGET = 5_000_000
+# At this share of ESS the posterior is as good as Gaussian, and needs no more rounds and no tails.
+_NEARLY_EXACT = 0.85
+# With more parameters, the starting draws are too few to fit the tails that the proposal misses.
+_TAILS_FITTED_UP_TO = 20
+_NEXT_STEP = "Ask for more draws, reparameterise the model, or use pm.sample."
 
 
 def sample_importance(
@@ -43,6 +52,7 @@ def sample_importance(
 
     The proposal is a Gaussian in unconstrained space, projected on its l-ranked eigenvectors, with
     a defensive share of t. It is split into modes, or its marginals bent, where that fits better.
+    Above 20 parameters, short Markov chains check its tails, and supply the draws if it misses one.
 
     Args:
         draws: The number of draws, returned as one chain.
@@ -88,18 +98,47 @@ def sample_importance(
         progress.update(0.95, "drawing")
         points = best.proposal.sample(draws, rng)
         logs = density(points)[:, 0] - best.proposal.logpdf(points)
-    _record(rounds, logs, density)
-    weighting = Weighting(
-        "importance",
-        logs[None],
-        "Ask for more draws, reparameterise the model, or use pm.sample.",
-        faults=tuple(faults),
-        guarded=True,
-        settings={"rank": best.gaussian.rank, "evaluations": density.evaluations},
-    )
+        even = _record(rounds, logs, density) > _NEARLY_EXACT
+        weighting = Weighting(
+            "importance", logs[None], _NEXT_STEP, faults=tuple(faults), guarded=True
+        )
+        if weighting.is_sound and not even and points.shape[1] > _TAILS_FITTED_UP_TO:
+            points, weighting = _checked_by_chains(
+                density, best.proposal, points, weighting, rng, progress
+            )
+    settings = {"rank": best.gaussian.rank, "evaluations": density.evaluations}
+    weighting = replace(weighting, settings=settings)
     groups = posterior_groups(adapter, graph, density.coordinates.constrained(points))
     return fresh_result(
         groups, weighting, adaptation_group(rounds, best.gaussian), rng, adapter.stored_attrs()
+    )
+
+
+def _checked_by_chains(
+    density: LogDensity,
+    proposal: Proposal,
+    points: Array,
+    weighting: Weighting,
+    rng: np.random.Generator,
+    progress: Progress,
+) -> tuple[Array, Weighting]:
+    """The importance draws, or chains started from them if these find a tail that it misses."""
+    logs = weighting.log_ratios.ravel()
+    try:
+        chains = chains_from(density, points, logs, rng, progress)
+    except BudgetExhausted:
+        fault = "Chains from these draws did not settle, so a tail may be missing from them."
+        return points, weighting.noting(Findings((fault,)))
+    if not chains.faults and not misses_a_tail(density, proposal, logs, chains.points):
+        return points, weighting
+    return chains.points, replace(
+        weighting,
+        method="bridge",
+        path=("importance", "bridge"),
+        log_ratios=chains.log_weights[None],
+        faults=tuple(chains.faults),
+        efficiency=chains.efficiency,
+        remark="The proposal missed a tail, so these draws come from chains started at its own.",
     )
 
 
@@ -145,7 +184,7 @@ def _adapt(
         stalled = 0 if found > 1.1 * quality else stalled + 1
         if found > quality:
             best, quality = candidate, found
-        if quality > 0.85 or stalled == 2 or round_ == _MOST_ROUNDS - 1 or not found:
+        if quality > _NEARLY_EXACT or stalled == 2 or round_ == _MOST_ROUNDS - 1 or not found:
             break
         pool.add(candidate.proposal, points)
         log_target = np.append(log_target, values)
@@ -156,6 +195,6 @@ def _adapt(
         if len(w) < 20:
             break
         candidate = best_proposal(density, x, w, np.arange(len(w)) % 8 == 0, rank, rng)
-    if quality <= 0.85:
+    if quality <= _NEARLY_EXACT:
         best = with_tails(best, start, density(start)[:, 0], rng)
     return best, quality

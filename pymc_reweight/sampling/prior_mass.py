@@ -14,11 +14,10 @@ from pymc.distributions.shape_utils import change_dist_size
 from ..backends.flags import without_compiler
 from ..backends.graphs import lowered, total
 from ..model.graph import ModelGraph
-from ..model.normalisation import Unnormalised, exact_log_mass
+from ..model.normalisation import Unnormalised, exact_log_mass, has_point_mass
 from ..model.prior_map import PriorMap
 from ..model.support import support_of
 from ..model.unconstrained import LogDensity
-from ..model.usable import family_of
 from ..moves.particles import BudgetExhausted
 from ..reporting import SILENT
 from ..threads import single_threaded_blas
@@ -81,7 +80,7 @@ def _share_inside(
     rv, support = graph.free[name], support_of(graph, name)
     # PyTensor draws some multivariate distributions one value at a time.
     univariate = graph.term(name).ndim == rv.ndim
-    if not univariate or support.surface or family_of(rv) == "CensoredRV":
+    if not univariate or support.surface or has_point_mass(graph, name):
         return None
     count = _COUNTED_VALUES // max(4, int(np.prod(support.region.shape)))
     try:

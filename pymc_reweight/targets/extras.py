@@ -4,7 +4,7 @@ from typing import Any
 
 import pymc as pm
 
-from .named_dims import aligned_parameter, dims_in
+from .named_dims import Named, aligned_parameter, dims_in, dims_of
 from .samples import Layout, is_labelled
 
 _FURTHER_VARIABLES = (
@@ -15,7 +15,7 @@ _FURTHER_VARIABLES = (
 _MATRICES = ("cov", "tau", "chol", "scale", "Sigma")
 
 
-def from_factory(prior: Any, layout: Layout | None) -> tuple[Any, tuple[str, ...]]:
+def from_factory(prior: Any, layout: Layout | None, named: Named) -> tuple[Any, tuple[str, ...]]:
     """The distribution, and the names of its axes if they may not be in the variable's order."""
     if not isinstance(getattr(prior, "distribution", None), str):
         return _created(prior, layout), ()
@@ -24,7 +24,7 @@ def from_factory(prior: Any, layout: Layout | None) -> tuple[Any, tuple[str, ...
     # With fixed parameters the centred and non-centred forms are the same law.
     family, parameters, axes = getattr(pm, prior.distribution), dict(prior.parameters), ()
     if layout is not None:
-        parameters, axes = _aligned(prior, family, layout)
+        parameters, axes = _aligned(prior, family, layout, named)
     dist = family.dist(**{key: getattr(x, "values", x) for key, x in parameters.items()})
     if prior.transform:
         from pymc_extras.prior import _get_transform
@@ -33,7 +33,7 @@ def from_factory(prior: Any, layout: Layout | None) -> tuple[Any, tuple[str, ...
     return dist, axes
 
 
-def _aligned(prior: Any, family: Any, layout: Layout) -> tuple[dict[str, Any], Any]:
+def _aligned(prior: Any, family: Any, layout: Layout, named: Named) -> tuple[dict[str, Any], Any]:
     given, axes = tuple(prior.dims or layout.axis_names), tuple(layout.axis_names)
     extra: dict[str, Any] = {}
     if multivariate := family.__module__.endswith("multivariate"):
@@ -47,7 +47,7 @@ def _aligned(prior: Any, family: Any, layout: Layout) -> tuple[dict[str, Any], A
     parameters = {
         key: x
         if multivariate and key in _MATRICES and not is_labelled(x)
-        else aligned_parameter(x, layout, given, axes)
+        else aligned_parameter(x, layout, dims_of(x, named) or given, axes)
         for key, x in prior.parameters.items()
     }
     return parameters | extra, axes

@@ -15,7 +15,7 @@ from ..backends.graphs import beneath_views, has_named_dims, lowered_around
 from .black_box import ArrayFunction, custom_distribution
 from .extras import from_factory
 from .laws import is_discrete, scipy_parameters
-from .named_dims import aligned_parameter
+from .named_dims import Named, aligned_parameter
 from .samples import Layout, is_labelled
 from .transforms import interval_transform
 
@@ -33,12 +33,12 @@ class Prior:
     dims: tuple[str, ...] = ()
 
 
-def as_prior(target: Any, layout: Layout | None = None, named: Iterable[Any] = ()) -> Prior | None:
+def as_prior(target: Any, layout: Layout | None = None, named: Named | None = None) -> Prior | None:
     """`target` as a PyMC distribution, or None if it is not a distribution at all.
 
     Labelled parameters are lined up with `layout`. `named` are the variables that it may depend on.
     """
-    library = library_of(target)
+    library, named = library_of(target), named or {}
     if library == "pytensor":
         return _from_pytensor(target, named)
     if isinstance(target, tuple) and target and library_of(target[0]) == "pytensor":
@@ -47,7 +47,7 @@ def as_prior(target: Any, layout: Layout | None = None, named: Iterable[Any] = (
             if variable.owner and "LKJCholeskyCov" in type(variable.owner.op).__name__:
                 return Prior(variable)
     if hasattr(target, "create_variable"):
-        dist, dims = from_factory(target, layout)
+        dist, dims = from_factory(target, layout, named)
         return _from_pytensor(dist, named) if has_named_dims(dist) else Prior(dist, dims=dims)
     if library == "preliz":
         return _from_preliz(target)
@@ -86,6 +86,8 @@ def scratch_model() -> Any:
 def _from_preliz(target: Any) -> Prior:
     if not target.is_frozen:
         raise ValueError(f"{target} has no parameters yet")
+    if any(map(is_labelled, getattr(target, "params", ()))):
+        raise ValueError("PreliZ does not align labelled parameters; use scipy.stats or a Prior")
     try:
         with scratch_model():
             return Prior(target.to_pymc("prior"))

@@ -12,11 +12,28 @@ import pytensor.tensor as pt
 import xarray as xr
 from pymc.distributions.shape_utils import change_dist_size
 from pytensor.graph.traversal import ancestors
+from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.random.op import RandomVariable
 
 from ..backends.graphs import has_named_dims, is_random, substitute
 from ..backends.shapes import shape_of
 from .samples import Layout, by_label
+
+# A model's variables, and the dims that it gives each.
+Named = Mapping[Any, Sequence[Any] | None]
+
+
+def dims_of(value: Any, named: Named) -> tuple[str, ...] | None:
+    """The dims of a model's plain variable, or of arithmetic on variables that share theirs."""
+    if not isinstance(value, pt.TensorVariable):
+        return None
+    if value in named:
+        dims = named[value]
+        return tuple(dims) if dims and all(dims) else None
+    if value.owner is None or not isinstance(value.owner.op, Elemwise):
+        return None
+    found = {dims_of(x, named) for x in value.owner.inputs if not all(x.type.broadcastable)}
+    return found.pop() if len(found) == 1 else None
 
 
 def dims_in(layout: Layout, dims: Sequence[Any]) -> tuple[str, ...]:
@@ -37,6 +54,8 @@ def aligned_parameter(
     value: Any, layout: Layout, given: Sequence[str], wanted: Sequence[str]
 ) -> Any:
     """A parameter with its axes in the order `wanted`. An unlabelled one follows `given`."""
+    if isinstance(value, pd.Series) and isinstance(value.index, pd.MultiIndex):
+        value = value.to_xarray()
     if isinstance(value, pd.Series | pd.DataFrame):
         value = _as_data_array(value, layout, given)
     if isinstance(value, xr.DataArray):

@@ -1,3 +1,5 @@
+from contextlib import nullcontext
+
 import arviz as az
 import matplotlib.pyplot as plt
 import numpy as np
@@ -237,12 +239,15 @@ def test_fits_from_other_samplers(sampler, tmp_path):
         far = pmr.change_prior(
             fit, {"rate": pm.Gamma.dist(200, 100)}, method="bridge", random_seed=0
         )
-        near = pmr.change_prior(fit, {"rate": pm.Gamma.dist(4, 1.1)}, method="ratio")
+        flagged = pytest.warns(pmr.UnreliableWeightsWarning, match="such as ADVI")
+        with flagged if sampler == "advi" else nullcontext():
+            near = pmr.change_prior(fit, {"rate": pm.Gamma.dist(4, 1.1)}, method="ratio")
+            mean = pmr.summary(near).loc["rate", "mean"]
         assert_moments(pmr.sample_importance(pilot=fit, random_seed=0), "rate", 22, np.sqrt(66) / 3)
     assert_moments(reloaded(far, tmp_path), "rate", 264 / 102, np.sqrt(264) / 102)
     draws = group(fit, "posterior")["rate"].values
     expected = np.average(draws, weights=draws**2 * np.exp(-0.1 * draws))
-    assert pmr.summary(near).loc["rate", "mean"] == pytest.approx(expected, rel=1e-4)
+    assert mean == pytest.approx(expected, rel=1e-4)
 
 
 def test_cmdstan_files(rng, tmp_path):

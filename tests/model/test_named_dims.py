@@ -138,3 +138,34 @@ def test_a_simplex_along_the_first_dim(rng):
 def test_a_prior_that_does_not_fit(target, message):
     with pytest.raises(ValueError, match=f"new prior for 'b'.*{message}"):
         pmr.with_priors(build(pmd), {"b": target()})
+
+
+@pytest.mark.parametrize("expression", [lambda x: x, lambda x: 0.5 * x + x / 2])
+def test_a_prior_that_depends_on_a_plain_variable_takes_its_dims(rng, expression):
+    def prior(model):
+        return Prior("Normal", mu=expression(model["level"]), sigma=0.8, dims=DIMS)
+
+    level, b = rng.normal(size=(4, 3)), rng.normal(size=(4, 3, 3))
+    found = log_prior(pmr.with_priors(build(pm), {"b": prior}), level=level, b=b)
+    np.testing.assert_allclose(found, stats.norm.logpdf(b, level[..., None], 0.8).sum((1, 2)))
+
+
+def test_a_centred_hierarchy_can_be_moved(rng):
+    with pm.Model(coords=COORDS) as model:
+        pmd.Normal("b", pmd.Normal("level", dims="geo"), 1, dims="geo")
+    level = rng.normal(size=(4000, 3))
+    draws = {"level": level, "b": level + rng.normal(size=level.shape)}
+    fit = posterior({"level": ["geo"], "b": ["geo"]}, COORDS, **draws)
+    options = {"model": model, "random_seed": rng}
+    result = pmr.change_prior(fit, {"level": pm.Normal.dist(4, 0.5)}, **options)
+    assert_moments(result, "b", 4, np.hypot(0.5, 1))
+    evidence = pmr.log_evidence(fit, **options)
+    assert abs(evidence.value) < Z * evidence.mcse
+
+
+def test_a_second_model_must_keep_the_order_of_dims(fit):
+    with pm.Model(coords=COORDS) as other:
+        pm.Normal("level", dims="geo")
+        pm.Normal("b", 0.1, dims=DIMS[::-1])
+    with pytest.raises(ValueError, match="'b' has dims"):
+        pmr.change_prior(fit, other, model=build(pm))

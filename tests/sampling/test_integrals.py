@@ -61,9 +61,12 @@ def test_signed_integrands(estimator, fn, exact):
 
 
 @pytest.mark.filterwarnings("ignore::pymc_reweight.UnreliableWeightsWarning")
-def test_a_long_curved_tail_is_measured_or_flagged():
-    found = pmr.expectation(INTEGRALS["banana"].fn, 100, random_seed=0)
-    assert not found.diagnostics.reliable or abs(found.value - 1) < Z * found.mcse
+def test_a_long_curved_tail_is_nearly_measured_and_its_error_bar_is_not_trusted():
+    for seed in range(4):
+        found = pmr.expectation(INTEGRALS["banana"].fn, 100, random_seed=seed)
+        # Three times the 4% that El Masri, Morio and Simatos's problem costs us over 30 runs.
+        assert abs(found.value - 1) < 0.12
+        assert abs(found.value - 1) < Z * found.mcse or "Pareto k" in found.diagnostics.advice
 
 
 def test_the_draws_follow_the_event():

@@ -80,3 +80,17 @@ def test_a_rank_too_low_is_not_called_reliable(rng):
     case = Regression.simulate(rng, 40, rows=45, correlation=0.9)
     with pytest.warns(pmr.UnreliableWeightsWarning):
         pmr.sample_importance(model=case.model(), pilot=case.fit(rng), rank=0, random_seed=0)
+
+
+def test_a_hierarchical_scale_among_many_parameters_keeps_its_sd(rng):
+    errors = rng.uniform(2, 5, 60)
+    y = rng.normal(0, np.hypot(errors, 1))
+    with pm.Model() as model:
+        pm.Normal("y", pm.HalfCauchy("tau", 5) * pm.Normal("z", shape=60), errors, observed=y)
+
+    def log_density(tau):
+        likelihood = stats.norm.logpdf(y, 0, np.hypot(errors, tau[:, None])).sum(axis=1)
+        return likelihood + stats.halfcauchy(0, 5).logpdf(tau)
+
+    result = pmr.sample_importance(model=model, random_seed=rng, progressbar=False)
+    assert_moments(result, "tau", *quadrature(log_density, 0, 20)[:2])

@@ -1,0 +1,210 @@
+"""New mass that the draws miss is found and weighed, or else the answer says where it is."""
+
+import itertools
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+from scipy import special, stats
+
+import pymc_reweight as pmr
+from tests.helpers import Regression, Z, assert_moments, posterior, reloaded
+from tests.retarget.counting import counted_model
+from tests.retarget.nonconjugate import Grid, errors_of, random_case
+
+QUIET = {"progressbar": False, "random_seed": 0}
+GRID = Grid.real(0.01)
+# The old prior, the new, the likelihood in PyMC, and the same on a grid.
+SCALARS = {
+    "separated": (
+        stats.norm(0, 2.5),
+        stats.t(5, 0, 2.5),
+        lambda x: pm.Bernoulli("y", logit_p=x, observed=np.ones(6, int)),
+        lambda x: 6 * special.log_expit(x),
+    ),
+    "outlier": (
+        stats.norm(0, 0.5),
+        stats.t(5, 0, 0.5),
+        lambda x: pm.StudentT("y", nu=3, mu=x, sigma=0.5, observed=8),
+        lambda x: stats.t.logpdf(8, 3, x, 0.5),
+    ),
+    "sign": (
+        stats.norm(2, 0.7),
+        stats.norm(0, 3),
+        lambda x: pm.Normal("y", x**2, 0.5, observed=4),
+        lambda x: stats.norm.logpdf(4, x**2, 0.5),
+    ),
+    "periodic": (
+        stats.norm(0, 0.5),
+        stats.norm(0, 3),
+        lambda x: pm.Normal("y", pt.sin(x), 0.1, observed=0.5),
+        lambda x: stats.norm.logpdf(0.5, np.sin(x), 0.1),
+    ),
+}
+
+
+def scalar_model(name, rng):
+    old, _, observe, likelihood = SCALARS[name]
+    with pm.Model() as model:
+        observe(pm.Normal("x", old.mean(), old.std()))
+    masses = GRID.masses(old.logpdf(GRID.x) + likelihood(GRID.x))
+    return model, posterior(x=GRID.quantiles(masses, rng.random(4000)))
+
+
+def truth(name, log_prior):
+    return GRID.row(GRID.masses(log_prior(GRID.x) + SCALARS[name][3](GRID.x)))
+
+
+@pytest.mark.parametrize("method", ["auto", "bridge"])
+@pytest.mark.parametrize("name", SCALARS)
+def test_modes_and_tails_get_their_weight(rng, name, method):
+    (model, fit), new = scalar_model(name, rng), SCALARS[name][1]
+    result = pmr.change_prior(fit, {"x": new}, model=model, method=method, **QUIET)
+    assert_moments(result, "x", *truth(name, new.logpdf)[:2])
+
+
+@pytest.mark.parametrize("name", SCALARS)
+def test_a_grid_gains_the_same_and_its_bayes_factors_count_the_new_mass(rng, name):
+    (model, fit), (old, new, _, likelihood) = scalar_model(name, rng), SCALARS[name]
+    table = pmr.sensitivity(fit, {"new": {"x": new}, "old": {"x": old}}, model=model, **QUIET)
+    row, logs = table.loc["new", "x"], likelihood(GRID.x) + GRID.log_widths
+    evidences = [special.logsumexp(logs + prior.logpdf(GRID.x)) for prior in (new, old)]
+    assert abs(row["mean"] - truth(name, new.logpdf)[0]) < Z * row["mcse_mean"]
+    # Four times the error at which the estimate is accepted without a second one.
+    assert row["log_bayes_factor"] == pytest.approx(evidences[0] - evidences[1], abs=0.12)
+    assert table.loc[("old", "x"), "method"] == "ratio"
+
+
+def test_power_scaling_finds_the_mode_that_a_weaker_prior_admits(rng):
+    model, fit = scalar_model("sign", rng)
+    result = pmr.power_scale(fit, 0.1, model=model, **QUIET)
+    assert_moments(result, "x", *truth("sign", lambda x: 0.1 * SCALARS["sign"][0].logpdf(x))[:2])
+
+
+def test_power_scaling_finds_the_mode_that_a_stronger_likelihood_favours(rng):
+    old, _, _, likelihood = SCALARS["outlier"]
+    with pm.Model() as model:
+        pm.StudentT("y", nu=3, mu=pm.Normal("x", 0, 0.5), sigma=0.5, observed=8)
+    result = pmr.power_scale(
+        scalar_model("outlier", rng)[1], 13, component="likelihood", model=model, **QUIET
+    )
+    masses = GRID.masses(old.logpdf(GRID.x) + 13 * likelihood(GRID.x))
+    assert_moments(result, "x", *GRID.row(masses)[:2])
+
+
+@pytest.mark.parametrize("options", [{"method": "moment_match"}, {"budget": 5000}])
+def test_mass_that_cannot_be_included_is_located(rng, options):
+    model, fit = scalar_model("sign", rng)
+    place = r"miss part of the new posterior of x: about 50% .* between -2\.\d+ and -1\.\d+"
+    with pytest.warns(pmr.UnreliableWeightsWarning, match=place):
+        pmr.change_prior(fit, {"x": pm.Normal.dist(0, 3)}, model=model, **options, **QUIET)
+
+
+@pytest.mark.parametrize("seed", range(9, 27))
+def test_random_changes(seed):
+    case = random_case(seed)
+    table = pmr.sensitivity(case.fit, {0: case.priors}, model=case.model, ci_prob=0.8, **QUIET)
+    assert not errors_of(table.loc[0], case.truth)["far"].any(), case.text
+
+
+@pytest.mark.parametrize("correlation", [0.3, 0.9])
+def test_spike_and_slab_on_correlated_coefficients(rng, correlation):
+    case = Regression.simulate(rng, 8, rows=15, correlation=correlation)
+    scales = np.array(list(itertools.product([1e-3, 2.0], repeat=8)))
+    shares = special.softmax([case.log_evidence(sd=sd) for sd in scales])
+    means, sds = np.moveaxis([case.moments(sd=sd) for sd in scales], 1, 0)
+    mean = shares @ means
+    prior = pm.NormalMixture.dist([0.5, 0.5], [0, 0], [1e-3, 2.0])
+    result = pmr.change_prior(case.fit(rng), {"beta": prior}, model=case.model(), **QUIET)
+    assert_moments(result, "beta", mean, np.sqrt(shares @ (sds**2 + (means - mean) ** 2)))
+
+
+def test_two_factors_change_sign_together(rng):
+    with pm.Model() as model:
+        pm.Normal("y", pm.Normal("a", 2, 0.4) * pm.Normal("b", 2, 0.4), 0.1, observed=4.0)
+    a, b = np.meshgrid(*[np.linspace(-12, 12, 2400)] * 2)
+
+    def masses(prior):
+        return special.softmax(stats.norm.logpdf(4, a * b, 0.1) + prior(a) + prior(b)).ravel()
+
+    rows = rng.choice(a.size, 4000, p=masses(stats.norm(2, 0.4).logpdf))
+    fit = posterior(a=a.ravel()[rows], b=b.ravel()[rows])
+    result = pmr.change_prior(fit, dict.fromkeys("ab", stats.norm(0, 2)), model=model, **QUIET)
+    assert_moments(result, "a", 0, np.sqrt(masses(stats.norm(0, 2).logpdf) @ a.ravel() ** 2))
+
+
+def test_a_mode_that_a_whole_vector_reaches_together_is_reported(rng):
+    """Only the differences are seen, so the vector can sit at either of the new prior's peaks."""
+    with pm.Model() as model:
+        b = pm.Normal("b", -3, 0.5, shape=12)
+        pm.Normal("y", b - b.mean(), 0.3, observed=np.zeros(12))
+    z = rng.normal(size=(4000, 12))
+    level = z.mean(axis=1, keepdims=True)
+    fit = posterior(b=-3 + 0.5 * level + (z - level) / np.hypot(1 / 0.5, 1 / 0.3))
+    prior = pm.NormalMixture.dist([0.5, 0.5], [-3, 3], [0.5, 0.5])
+    with pytest.warns(pmr.UnreliableWeightsWarning, match=r"miss a mode .* b\[\d+\] is about [23]"):
+        pmr.change_prior(fit, {"b": prior}, model=model, **QUIET)
+
+
+def test_a_whole_number_finds_its_other_mode(rng):
+    with pm.Model() as model:
+        pm.Normal("y", (pm.Poisson("k", 3) - 20) ** 2, 20, observed=17.0**2)
+    k = np.arange(60)
+    likelihood = stats.norm.pdf(17**2, (k - 20) ** 2, 20)
+    old, new = (m / m.sum() for m in (likelihood * stats.poisson.pmf(k, 3), likelihood))
+    fit = posterior(k=rng.choice(k, 4000, p=old))
+    result = pmr.change_prior(fit, {"k": pm.DiscreteUniform.dist(0, 59)}, model=model, **QUIET)
+    assert_moments(result, "k", new @ k, np.sqrt(new @ (k - new @ k) ** 2))
+
+
+def test_an_improper_posterior_is_named(rng):
+    model, fit = scalar_model("separated", rng)
+    with pytest.warns(pmr.UnreliableWeightsWarning, match="posterior of x may be improper"):
+        pmr.change_prior(fit, {"x": pm.Flat.dist()}, model=model, **QUIET)
+
+
+@pytest.mark.parametrize("freedom", [1, 2])
+def test_an_sd_that_does_not_exist_is_marked_and_the_interval_holds(rng, freedom, tmp_path):
+    (model, fit), new = scalar_model("separated", rng), stats.t(freedom, 0, 2.5)
+    result = reloaded(pmr.change_prior(fit, {"x": new}, model=model, **QUIET), tmp_path)
+    with pytest.warns(UserWarning, match="tails of x are too heavy"):
+        row = pmr.summary(result, ci_prob=0.8).loc["x"]
+    assert row["heavy_tail"] == 1
+    assert row[["mcse_mean", "mcse_sd", "ess_mean"]].isna().all()
+    masses = GRID.masses(new.logpdf(GRID.x) + SCALARS["separated"][3](GRID.x))
+    levels = np.interp(row[["ci_lower", "ci_upper"]], GRID.x, np.cumsum(masses))
+    np.testing.assert_allclose(
+        levels, [0.1, 0.9], atol=Z * np.sqrt(0.09 / pmr.diagnose(result).ess)
+    )
+
+
+def test_only_heavy_tails_are_marked_in_any_draws(rng):
+    draws = {
+        "cauchy": rng.standard_cauchy(4000),
+        "student": rng.standard_t(6, 4000),
+        "rare": rng.random(4000) < 0.004,
+        "far_mode": rng.normal(30 * (rng.random(4000) < 0.004)),
+    }
+    with pytest.warns(UserWarning, match="tails of cauchy are"):
+        assert pmr.summary(posterior(**draws))["heavy_tail"].tolist() == [1, 0, 0, 0]
+
+
+@pytest.mark.parametrize(("method", "sd"), [("auto", 1.2), ("ratio", 1.2), ("ratio", 5.0)])
+def test_no_likelihood_where_the_priors_suffice_or_the_method_forbids_it(rng, method, sd):
+    model, fit, likelihood = counted_model(rng)
+    result = pmr.change_prior(fit, {"x": pm.Normal.dist(0.5, sd)}, model=model, method=method)
+    verdict = pmr.diagnose(result)
+    assert likelihood.calls == 0
+    assert ("Mass beyond the draws" in " ".join(verdict.unchecked)) == (method == "ratio")
+    assert ("Mass beyond the draws" in repr(verdict)) == (method == "ratio")
+
+
+def test_a_grid_shares_one_search(rng):
+    model, fit, likelihood = counted_model(rng)
+    calls = []
+    for sds in ([8.0], np.linspace(3, 8, 12)):
+        likelihood.calls = 0
+        pmr.sensitivity(fit, {sd: {"x": pm.Normal.dist(0, sd)} for sd in sds}, model=model, **QUIET)
+        calls.append(likelihood.calls)
+    assert 0 < calls[1] < 1.5 * calls[0]
