@@ -52,7 +52,13 @@ class Marginalised(Adapter):
         full = sys.modules[pymc_extras.marginalize.__module__].unmarginalize(self.model)
         summed_out = [rv.name for rv in full.free_RVs if rv.name not in self.model.named_vars]
         swapped = swap_priors(ModelGraph(full), priors, copy_data=True)
-        return pymc_extras.marginalize(swapped, summed_out), summed_out
+        try:
+            return pymc_extras.marginalize(swapped, summed_out), summed_out
+        except NotImplementedError as error:
+            raise ValueError(
+                f"pymc-extras cannot sum {summed_out} out under the new priors. Give each a "
+                "pm.Bernoulli.dist, pm.Categorical.dist or pm.DiscreteUniform.dist."
+            ) from error
 
 
 def _marginal_ops(model: Any) -> dict[str, Any]:

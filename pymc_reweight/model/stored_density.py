@@ -8,7 +8,6 @@ import xarray as xr
 from ..arrays import Array
 from ..draws.lazy import read_rows
 from .fit import Fit
-from .graph import NoDensity
 from .provenance import has_fitted_data
 from .support import support_of
 from .usable import first_missing_density
@@ -21,12 +20,13 @@ _TRANSFORMING_SAMPLERS = ("pymc", "nutpie", "numpyro", "blackjax")
 
 
 def require_stored_density(fit: Fit) -> None:
-    """Compare all that the fit stored. This evaluates the likelihood at a few draws."""
+    """Compare the whole model. This evaluates the likelihood at a few draws."""
     if len(rows := _rows(fit)) < 2 or fit.draws.is_prior:
         return
-    _compare_group(fit, "log_likelihood", fit.graph.observed, rows)
-    _compare_group(fit, "log_prior", fit.graph.free, rows)
-    _compare_total(fit, rows, {})
+    # The sampler's own record settles it. The groups may have been made later, for other uses.
+    if not _compare_total(fit, rows, {}):
+        _compare_group(fit, "log_likelihood", fit.graph.observed, rows)
+        _compare_group(fit, "log_prior", fit.graph.free, rows)
 
 
 def confirm_terms(fit: Fit, terms: list[str], may_use_likelihood: bool) -> bool:
@@ -34,28 +34,35 @@ def confirm_terms(fit: Fit, terms: list[str], may_use_likelihood: bool) -> bool:
     graph, rows = fit.graph, _rows(fit)
     if len(rows) < 2 or fit.draws.is_prior:
         return False
+    try:
+        if _confirmed_by_groups(fit, terms, rows):
+            return True
+    except OtherModel:
+        # As above, only the sampler's record can clear the model.
+        if not (_can_total(fit, graph.all_terms) and _compare_total(fit, rows, {})):
+            raise
+        return True
+    return may_use_likelihood and _can_total(fit, graph.all_terms) and _compare_total(fit, rows, {})
+
+
+def _confirmed_by_groups(fit: Fit, terms: list[str], rows: Array) -> bool:
+    """With no likelihood, unless that is among the terms."""
+    graph = fit.graph
     confirmed = _compare_group(fit, "log_prior", set(terms).intersection(graph.free), rows)
-    if not confirmed.issuperset(terms) and (observed := set(terms).intersection(graph.observed)):
+    if observed := set(terms).intersection(graph.observed):
         confirmed |= _compare_group(fit, "log_likelihood", observed, rows)
     if confirmed.issuperset(terms):
         return True
-    if _stored_total(fit) is None or not all(map(fit.holds, graph.free)):
-        return False
     known = _stored_terms(fit, "log_likelihood", graph.observed, rows)
     needed = [name for name in graph.all_terms if name not in known]
-    if not may_use_likelihood and not set(graph.prior_terms).issuperset(needed):
+    only_priors = set(graph.prior_terms).issuperset(needed)
+    return only_priors and _can_total(fit, needed) and _compare_total(fit, rows, known)
+
+
+def _can_total(fit: Fit, terms: list[str]) -> bool:
+    if _stored_total(fit) is None or not all(map(fit.holds, fit.graph.free)):
         return False
-    if first_missing_density(graph, needed) or not has_fitted_data(fit):
-        return False
-    try:
-        return _compare_total(fit, rows, known)
-    except NoDensity:
-        return False
-    except OtherModel:
-        if not known:
-            raise
-    # A library may store a likelihood in a way of its own, so only the model's can condemn the fit.
-    return _compare_total(fit, rows, {})
+    return has_fitted_data(fit) and not first_missing_density(fit.graph, terms)
 
 
 class OtherModel(ValueError):
@@ -80,8 +87,12 @@ def _stored_terms(fit: Fit, group: str, terms: Iterable[str], rows: Array) -> di
 def _compare_group(fit: Fit, group: str, terms: Iterable[str], rows: Array) -> set[str]:
     stored = _stored_terms(fit, group, terms, rows)
     for name, values in stored.items():
-        found = fit.evaluate(fit.graph.log_density([name]), rows)[0]
-        _require_match([found], values, f"{group} of {name!r}")
+        function = fit.graph.log_density([name])
+        found = fit.evaluate(function, rows)
+        if group == "log_prior" and all(map(fit.holds, fit.graph.free)):
+            # A library may have taken the priors at its stored values, though it shifted these.
+            found += function(fit.as_stored(fit.values(fit.graph.free, rows)))
+        _require_match(found, values, f"{group} of {name!r}")
     return set(stored)
 
 
@@ -111,7 +122,7 @@ def _compare_total(fit: Fit, rows: Array, known: dict[str, Array]) -> bool:
     )
     what = f"log density ({stored[0]!r})"
     # Samplers such as emcee work on the values themselves, and so have no Jacobian.
-    attrs = {**fit.draws.dataset.attrs, **fit.draws.companion("sample_stats").attrs}  # type: ignore[union-attr]
+    attrs = {**fit.draws.dataset.attrs, **fit.draws.groups["sample_stats"].attrs}
     transforms = str(attrs.get("inference_library")).lower() in _TRANSFORMING_SAMPLERS
     _require_match([found + jacobian, *([] if transforms else [found])], stored[1][rows], what)
     return True

@@ -135,11 +135,18 @@ def _from_stored(
     if bad.any():
         raise ValueError(f"{group} of {terms} is NaN or infinite at {bad.sum()} draws.")
     logs = draws.log_ratios + (alpha - 1) * np.where(draws.alive, density, 0)
+    faults = [APPROXIMATE] if draws.is_approximation else []
+    intercepts = [name for name in terms if "intercept" in name.lower()]
+    if component == "prior" and intercepts and "modeling_interface" in draws.dataset.attrs:
+        faults.append(
+            f"The stored log_prior of {intercepts[0]!r} may be wrong: Bambi computes it after it "
+            "has shifted the intercept."
+        )
     weighting = Weighting(
         "ratio",
         logs.reshape(draws.shape),
         "Pass model= so that the draws can be moved, or take alpha closer to 1.",
-        faults=(APPROXIMATE,) if draws.is_approximation else (),
+        faults=tuple(faults),
         unchecked=("Mass beyond the draws, such as another mode. Pass model= to look for it.",),
         settings={"changed": terms},
     )

@@ -109,3 +109,17 @@ def test_bad_input(study):
         pmr.change_prior(fit, {"x": pm.Normal.dist()}, model=model.backend.model)
     with pytest.raises(ValueError, match="Did you mean 'Intercept'"):
         pmr.change_prior(fit, {"intercept": PRIORS["x"]}, model=model)
+
+
+@pytest.mark.skipif(
+    not hasattr(bmb.Model, "compute_log_prior"), reason="this Bambi has no log_prior"
+)
+def test_bambi_s_own_log_prior_neither_condemns_the_model_nor_misleads(study):
+    _, model, fit = study
+    fit = model.compute_log_prior(fit, inplace=False)
+    priors = {"Intercept": bmb.Prior("Normal", mu=0, sigma=1)}
+    for method in ("ratio", "bridge"):
+        result = pmr.change_prior(fit, priors, model=model, method=method, random_seed=0)
+        assert pmr.diagnose(result).reliable
+    with pytest.warns(pmr.UnreliableWeightsWarning, match="shifted the intercept"):
+        pmr.power_scale(fit, 1.01)

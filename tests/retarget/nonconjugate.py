@@ -12,7 +12,8 @@ from scipy import special, stats
 from tests.helpers import autocorrelated, posterior
 
 DRAWS = 4000
-LEVELS = (0.1, 0.9)
+# Each end of an 80% interval may be off by 0.03 in probability, or about 3 of its errors.
+LEVELS = (0.07, 0.13, 0.87, 0.93)
 
 
 @dataclass
@@ -151,7 +152,7 @@ class Grid:
         return np.interp(levels, np.append(0, np.cumsum(masses)), self.edges)
 
     def row(self, masses):
-        """The mean, the sd (inf if it does not exist), and the ends of the 80% interval."""
+        """The mean, the sd (inf if it does not exist), and the quantiles at LEVELS."""
         mean = masses @ self.x
         parts = masses * (self.x - mean) ** 2
         endless = parts[np.abs(self.x) > 1e6].sum() > 0.02 * parts.sum()
@@ -170,7 +171,7 @@ class Case:
 
 
 def _case(kind, old, new, model, draws, name, rows, log_evidences):
-    truth = pd.DataFrame(rows.values(), list(rows), ["mean", "sd", "lower", "upper"])
+    truth = pd.DataFrame(rows.values(), list(rows), ["mean", "sd", *LEVELS])
     text, factor = f"{old.text} -> {new.text}", log_evidences[1] - log_evidences[0]
     return Case(kind, text, model, posterior(**draws), {name: new.make()}, truth, factor)
 
@@ -187,7 +188,7 @@ def _posteriors(grid, likelihood, old, new):
 def _mixed(masses, means, variances):
     """The row of a parameter with these conditional moments. Its interval is not needed."""
     mean = masses @ means
-    return mean, np.sqrt(masses @ (variances + (means - mean) ** 2)), np.nan, np.nan
+    return mean, np.sqrt(masses @ (variances + (means - mean) ** 2)), *[np.nan] * len(LEVELS)
 
 
 def _old_real_prior(rng):
@@ -324,13 +325,14 @@ def errors_of(table, truth):
     """For each parameter: its error in MCSEs, and whether it is far off.
 
     Far off is a mean beyond both 0.15 sd and 4 MCSE, or an sd off by 25%. A row that is marked as
-    heavy-tailed offers only its interval, whose ends must be within 15% of its true width.
+    heavy-tailed offers only its interval, whose ends must lie between the LEVELS.
     """
     table = table.loc[truth.index]
     miss = (table["mean"] - truth["mean"]).abs()
     z = miss / table["mcse_mean"]
     far = ((miss > 0.15 * truth["sd"]) & ~(z <= 4)) | ((table["sd"] / truth["sd"] - 1).abs() > 0.25)
-    ends = (table[["ci_lower", "ci_upper"]].values - truth[["lower", "upper"]]).abs().max(axis=1)
-    marked = table["heavy_tail"] == 1
-    far[marked] = (ends > 0.15 * (truth["upper"] - truth["lower"]))[marked]
+    ends, marked = table[["ci_lower", "ci_upper"]].values, table["heavy_tail"] == 1
+    quantiles = truth[list(LEVELS)].values
+    strays = (ends < quantiles[:, ::2]) | (ends > quantiles[:, 1::2])
+    far[marked] = strays.any(axis=1)[marked]
     return pd.DataFrame({"z": z, "far": far, "marked": marked})
