@@ -7,11 +7,8 @@ quadrature where all but one parameter can be integrated out.
 """
 
 import argparse
-import tempfile
 import warnings
-from pathlib import Path
 
-import arviz as az
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -155,11 +152,10 @@ EASY = {
 }
 
 
-def easy_change(name, path):
-    """Seconds for a first call in a new process, and for a refit once its compile cache is warm."""
-    fit, model = az.from_netcdf(str(path)), eight_schools()
+def easy_change(name):
+    """Seconds for the first call after a fit, and for a refit with the fit's compile cache."""
+    fit = sample(model := eight_schools(), target_accept=0.95)
     result, seconds = timed(pmr.change_prior, fit, EASY[name](), model=model, progressbar=False)
-    sample(model)
     refit_seconds = timed(sample, pmr.with_priors(model, EASY[name]()))[1]
     return {
         "change": name,
@@ -176,9 +172,7 @@ def main():
     seed = parser.parse_args().seed
     warnings.simplefilter("ignore")
     show("Hard changes", [compare(case, seed) for case in CASES])
-    with tempfile.TemporaryDirectory() as folder:
-        sample(eight_schools(), target_accept=0.95).to_netcdf(path := Path(folder) / "fit.nc")
-        show("Easy changes", [in_fresh_process(easy_change, name, path) for name in EASY])
+    show("Easy changes", [in_fresh_process(easy_change, name) for name in EASY])
 
 
 if __name__ == "__main__":

@@ -28,12 +28,14 @@ _STAGE_ESS = 0.5
 # The correlation with its start at which a stage, and a round at the target, ends.
 _STAGE_CORRELATION, _FINAL_CORRELATION = 0.4, 0.25
 # Jumps give each mode its weight only once the particles have forgotten their first mode.
-_FORGOTTEN_CORRELATION = 0.1
+_FORGOTTEN_CORRELATION = 0.15
+# Particles that stay this correlated through a whole round are caught in separate modes.
+_STUCK_CORRELATION = 0.7
 # Many particles keep the weights of separate modes, which matter in few dimensions. In many, the
 # stages are numerous and costly, and a few scouts only have to lead the way.
 _CROWD_DIMENSION, _SCOUTS = 50, 256
 _FEWEST_PARTICLES, _MOST_PARTICLES, _DRAWS_PER_PARTICLE = 1000, 8000, 4
-_MOST_ROUNDS, _MOST_ROUNDS_OF_JUMPS = 40, 15
+_MOST_ROUNDS, _ROUNDS_KEPT = 40, 2
 # Drift is in units of what chance allows. Beyond the first, the kernel reaches further. The second
 # has some slack, since the draws are spread over several rounds.
 _FAST_DRIFT, _FINAL_DRIFT = 2.0, 1.3
@@ -42,6 +44,7 @@ _DRIFTING = "The particles were still drifting when the bridge ended."
 
 # Given mixed particles' positions, the lines along which they should also jump.
 Lookout = Callable[[Array], Sequence[Line]]
+Stuck = Callable[[Particles, float], bool]
 
 
 @dataclass(frozen=True)
@@ -88,19 +91,36 @@ def cross(
     count = shape[0] * shape[1]
     size = int(np.clip(count // _DRAWS_PER_PARTICLE, _FEWEST_PARTICLES, _MOST_PARTICLES))
     mixer = Mixer(evaluate, rng, jump)
+
+    def needs_jumps(particles: Particles, correlation: float) -> bool:
+        return correlation > _STUCK_CORRELATION and bool(lookout and lookout(particles.points))
+
     particles, stages, log_mean = _temper(
-        evaluate, None if lines else mixer, points, log_base, log_ratios, size, rng, progress
+        evaluate,
+        None if lines else mixer,
+        points,
+        log_base,
+        log_ratios,
+        size,
+        rng,
+        progress,
+        needs_jumps,
     )
     if not lines:
-        particles, sweeps, faults = _settle(mixer, particles, progress)
+        if stages[-1].beta == 1:
+            particles, sweeps, faults = _settle(mixer, particles, progress, needs_jumps)
         lines = lookout(particles.points) if lookout else ()
+        if stages[-1].beta < 1:
+            particles = particles.take(np.arange(size) * len(particles.points) // size)
+            stages.append(replace(stages[-1], beta=1.0))
     tilted = Tilted(evaluate.density, [line for line in lines if line.has_rare_variance])
     with evaluate.using(tilted):
         if lines:
             mixer = Mixer(evaluate, rng, jump, lines)
             particles, sweeps, faults = _settle(mixer, evaluate(particles.points), progress)
-            # A sweep of many lines is costly, and the ESS counts whatever correlation is left.
-            sweeps = -(-sweeps // 2) if len(lines) > _FEW_LINES else sweeps
+            # The ESS counts whatever correlation is left, so the draws may skimp on sweeps.
+            affordable = (evaluate.budget - evaluate.spent) * size // (2 * count * mixer.sweep_cost)
+            sweeps = max(1, min(-(-sweeps // 2) if len(lines) > _FEW_LINES else sweeps, affordable))
         draws, last = _draw(mixer, particles, sweeps, count, progress)
     if Features(particles, lines).drift(last) > _FINAL_DRIFT and not faults:
         faults.append(_DRIFTING)
@@ -122,8 +142,12 @@ def _temper(
     size: int,
     rng: np.random.Generator,
     progress: Progress,
+    needs_jumps: Stuck,
 ) -> tuple[Particles, list[Stage], float]:
-    """`size` particles at beta = 1, not yet mixed. Without a mixer, those of the first stage."""
+    """`size` particles at beta = 1, not yet mixed, or those of a stage that needs jumps.
+
+    Without a mixer there is one stage, which goes as far as the weights can.
+    """
     on_the_way = size if points.shape[1] <= _CROWD_DIMENSION else _SCOUTS
     beta, log_mean, particles, stages = 0.0, 0.0, None, []
     log_base = log_base - logsumexp(log_base)
@@ -140,7 +164,9 @@ def _temper(
         progress.update(0.7 * beta, f"bridge: stage {len(stages)}, beta = {beta:.3g}")
         if mixer is None or beta == 1:
             return particles, stages, log_mean
-        particles = mixer.mix(particles, beta, _STAGE_CORRELATION)[0]
+        particles, _, correlation = mixer.mix(particles, beta, _STAGE_CORRELATION)
+        if needs_jumps(particles, correlation):
+            return particles, stages, log_mean
         log_base, log_ratios = np.full(on_the_way, -np.log(on_the_way)), particles.values[:, 1]
         log_ratios = np.where(np.isfinite(log_ratios), log_ratios, -np.inf)
         if np.isneginf(log_ratios).all():
@@ -148,24 +174,38 @@ def _temper(
 
 
 def _settle(
-    mixer: Mixer, particles: Particles, progress: Progress
+    mixer: Mixer, particles: Particles, progress: Progress, needs_jumps: Stuck | None = None
 ) -> tuple[Particles, int, list[str]]:
-    """Mix at the target until a whole round changes nothing. Gives its sweeps, and any fault."""
-    hurrying, arrived = False, None
-    for round_ in range(_MOST_ROUNDS_OF_JUMPS if mixer.lines else _MOST_ROUNDS):
+    """Mix at the target until a whole round changes nothing. Gives its sweeps, and any fault.
+
+    With jumps that mix slowly, nothing may change until the particles have forgotten that round.
+    """
+    hurrying, steady, fault = False, None, _DRIFTING
+    for round_ in range(_MOST_ROUNDS):
         progress.update(0.75, f"bridge: settling, round {round_ + 1}")
-        start = Features(particles, mixer.lines)
-        particles, sweeps, _ = mixer.mix(particles, 1.0, _FINAL_CORRELATION)
+        start, spent = Features(particles, mixer.lines), mixer.evaluate.spent
+        particles, sweeps, correlation = mixer.mix(particles, 1.0, _FINAL_CORRELATION)
         drift = start.drift(particles)
-        arrived = arrived or Features(particles, mixer.lines)
-        remembers = bool(mixer.lines) and arrived.correlation(particles) > _FORGOTTEN_CORRELATION
-        if drift < 1 and round_ > 0 and not hurrying and not remembers:
+        steady = steady or start
+        if steady.drift(particles) > 1 or hurrying or round_ == 0:
+            steady = None
+        elif (
+            not mixer.lines
+            or (correlation < _FINAL_CORRELATION and steady is start)
+            or steady.correlation(particles) < _FORGOTTEN_CORRELATION
+        ):
             return particles, sweeps, []
+        if mixer.lines and correlation >= _FINAL_CORRELATION:
+            fault = "The particles do not mix between the parts of the posterior."
+        if needs_jumps and needs_jumps(particles, correlation):
+            break
+        # Draws that have nearly arrived say more than none, so some budget is kept for them.
+        cost = mixer.evaluate.spent - spent
+        if mixer.lines and mixer.evaluate.budget - mixer.evaluate.spent < _ROUNDS_KEPT * cost:
+            break
         if mixer.kernel is not None and hurrying != (far := round_ > 1 and drift > _FAST_DRIFT):
             mixer.kernel.hurry(hurrying := far)
-    if remembers:
-        return particles, sweeps, ["The particles do not mix between the posterior's parts."]
-    return particles, sweeps, [_DRIFTING]
+    return particles, sweeps, [fault]
 
 
 def _draw(

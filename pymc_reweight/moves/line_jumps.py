@@ -20,8 +20,8 @@ from .tables import Table
 # the short ones serve a parameter that the others pin more tightly than its marginal is wide.
 _PERSISTENCE, _PERSISTENCE_SHARES = (0.0, 0.8, 0.98), (0.8, 0.12, 0.08)
 # Shares of the proposal for a flattened table, and for where the particles are.
-_FLATTENED_SHARE, _PARTICLE_SHARE = 0.05, 0.3
-_BINS = 16
+_FLATTENED_SHARE, _PARTICLE_SHARE = 0.05, 0.6
+_BIN_LEVELS = np.linspace(0, 1, 41)
 # Neither carrying the others along nor leaving them is ever given up.
 _LEAST_SHARE = 0.1
 
@@ -41,15 +41,15 @@ class LineJump:
         t, edges = particles.points[:, self._line.column], self._scanned.edges
         edges = np.hstack([min(edges[0], t.min()) - 1, edges, max(edges[-1], t.max()) + 1])
         masses = np.pad(self._scanned.masses, 1)
-        bins = np.minimum(np.cumsum(masses) * _BINS, _BINS - 1).astype(int)
         flattened = masses ** (1 / 3)
         # A particle in a cell that the table thinks empty must still be able to leave.
         masses = masses + _FLATTENED_SHARE * flattened / flattened.sum() + 1e-12
         counts = np.bincount(np.searchsorted(edges, t) - 1, minlength=len(masses)) / len(t)
         masses += np.where(masses < 1e-3 * counts, counts, 0)
         if not self._line.is_marginal:
-            wanted, held = (np.bincount(bins, part, _BINS)[bins] for part in (counts, masses))
-            masses *= 1 - _PARTICLE_SHARE + _PARTICLE_SHARE * wanted / held
+            # Bins of equal counts are as narrow as a spike, where there is one.
+            histogram = np.diff(np.interp(edges, np.quantile(t, _BIN_LEVELS), _BIN_LEVELS))
+            masses = (1 - _PARTICLE_SHARE) * masses + _PARTICLE_SHARE * histogram
         self.table = Table(edges, masses / masses.sum())
 
     def sweep(self, particles: Particles, rng: np.random.Generator, tune: bool) -> Particles:

@@ -27,7 +27,7 @@ _SEPARATE_NEGENTROPY = 0.45
 _BEND_SDS, FUNNEL_NATS = 2.0, 1.5
 _VISITED = 1e-4
 # Rounding, in sds of the others' scatter, at which a scan is about to lose its way.
-_ROUNDING = 1e-5
+_ROUNDING = 1e-8
 
 
 @dataclass(frozen=True)
@@ -94,8 +94,11 @@ class Line:
     @property
     def is_awkward(self) -> bool:
         """Whether it has modes, spikes or tails that small steps would cover badly."""
-        odd_shape = self.table.negentropy > AWKWARD_NEGENTROPY
-        return odd_shape or self.has_rare_variance or self.has_spike
+        return self.has_odd_shape or self.has_rare_variance
+
+    @property
+    def has_odd_shape(self) -> bool:
+        return self.table.negentropy > AWKWARD_NEGENTROPY or self.has_spike
 
     def in_spike(self, t: Array) -> Array:
         low, high = self.spike or (np.inf, -np.inf)
@@ -133,7 +136,7 @@ class Line:
     @property
     def loses_digits(self) -> bool:
         """Whether much of the mass lies where the others scatter by little more than rounding."""
-        t = self.table.ppf(np.array([MISSED_MASS, 1 - MISSED_MASS]))
+        t = self.table.ppf(np.array([MISSED_MASS / 3, 1 - MISSED_MASS / 3]))
         rounding = np.spacing(self.path.centre(t)) * (-1) ** np.arange(len(self.path.rest))
         return bool((np.abs(self.path.spread.whiten(t, rounding)) > _ROUNDING).any())
 

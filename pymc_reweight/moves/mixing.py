@@ -35,7 +35,8 @@ class Mixer:
         jump: Jump | None = None,
         lines: Sequence[Line] = (),
     ) -> None:
-        self._evaluate, self._rng, self._jump, self.lines = evaluate, rng, jump, lines
+        self.evaluate, self._rng, self._jump, self.lines = evaluate, rng, jump, lines
+        self.sweep_cost = 1
         spiked = [line for line in lines if line.has_spike]
         self._line_jumps = [
             LineJump(evaluate, line, self._proposal_for(line), spiked) for line in lines
@@ -43,14 +44,14 @@ class Mixer:
         self._choose_kernel(_frame_among(lines, ~evaluate.discrete))
 
     def _choose_kernel(self, frame: Line | None) -> None:
-        self._frame, self._columns = frame, ~self._evaluate.discrete
+        self._frame, self._columns = frame, ~self.evaluate.discrete
         # A spike would shrink every small step to its own width.
         self._columns[[line.column for line in self.lines if line is frame or line.has_spike]] = (
             False
         )
         self.kernel: CrankNicolson | Hamiltonian | None = None
         if self._columns.any():
-            self.kernel = CrankNicolson(self._evaluate, self._columns)
+            self.kernel = CrankNicolson(self.evaluate, self._columns)
             if self.lines or self._columns.sum() > _GRADIENT_DIMENSION:
                 self._use_gradients()
 
@@ -61,7 +62,7 @@ class Mixer:
         return any(jump.acceptance < _LEAST_ACCEPTANCE for jump in jumps)
 
     def _proposal_for(self, line: Line) -> Table:
-        density = self._evaluate.density
+        density = self.evaluate.density
         return (
             line.table.times(density.factors(line)) if isinstance(density, Tilted) else line.table
         )
@@ -69,27 +70,30 @@ class Mixer:
     def _use_gradients(self) -> bool:
         """Change to the Hamiltonian kernel, if that is new and can help."""
         # On a line, slow mixing means separate modes, which no gradient joins.
-        several = np.count_nonzero(~self._evaluate.discrete) > 1
+        several = np.count_nonzero(~self.evaluate.discrete) > 1
         if (
             several
             and isinstance(self.kernel, CrankNicolson)
-            and self._evaluate.density.has_gradient
+            and self.evaluate.density.has_gradient
         ):
             modes = any(
                 line.has_separate_parts and self._columns[line.column] for line in self.lines
             )
-            self.kernel = Hamiltonian(self._evaluate, self._columns, self._frame, modes)
+            self.kernel = Hamiltonian(self.evaluate, self._columns, self._frame, modes)
             return True
         return False
 
     def sweep(self, particles: Particles, beta: float, tune: bool) -> Particles:
+        spent = self.evaluate.spent
         for line_jump in self._line_jumps:
             particles = line_jump.sweep(particles, self._rng, tune)
         if self.kernel is not None:
             particles = self.kernel.sweep(particles, beta, self._rng, tune)
         if beta == 1 and self._jump is not None:
             particles = self._jump(particles)
-        return discrete_sweep(self._evaluate, particles, beta, self._rng)
+        particles = discrete_sweep(self.evaluate, particles, beta, self._rng)
+        self.sweep_cost = max(1, self.evaluate.spent - spent)
+        return particles
 
     def mix(self, particles: Particles, beta: float, goal: float) -> tuple[Particles, int, float]:
         """Sweep until the correlation is below `goal`. Also gives the sweeps and correlation."""

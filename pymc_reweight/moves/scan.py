@@ -31,6 +31,8 @@ _MOST_HALVINGS, _MOST_KNOTS, _MOST_POSITIONS = 16, 20, 4000
 _PAIRS_PER_POSITION, _ROUNDS_PER_KNOT = 4, 3
 # A scatter whose scales change by less than 10% from knot to knot needs no more knots.
 _STEADY_SPREAD = 0.1
+# A profile that sags by this many nats between knots may owe that to a poor scatter there.
+_KNOT_PASSES, _DIP = 3, 0.5
 # Steps of this many widths can pass over a mode, which is a peak this many nats above its valleys.
 _WIDEST_STEP, _VALLEY = 12.0, 2.0
 
@@ -80,9 +82,10 @@ class Scan:
         count = min(self._affordable() // 2, _MOST_POSITIONS)
         self._extend(np.concatenate([self._outwards(count // 3), self._evenly(2 * count // 3)]))
         self._refine()
-        spread = ridge.path.spread
-        if self.reshaped and isinstance(spread, DenseSpread) and spread.variation > _STEADY_SPREAD:
-            ridge.reshape(self._where_the_mass_is())
+        for later in range(_KNOT_PASSES if self.reshaped else 0):
+            if not len(knots := self._further_knots(only_at_dips=bool(later))):
+                break
+            ridge.reshape(knots)
             ridge.settle_again(self._floors(ridge.path.positions))
             self._refine()
 
@@ -173,11 +176,21 @@ class Scan:
         rough = np.maximum(error[1:], error[:-1]) > _TOLERANCE
         return np.where(rough, scores + np.maximum(hope[1:], hope[:-1]), -np.inf)
 
-    def _where_the_mass_is(self) -> Array:
-        t = self.ridge.path.positions
-        scores = np.max([self._scores(question)[0] for question in self._questions], axis=0)
+    def _further_knots(self, only_at_dips: bool) -> Array:
+        """Positions where the mass is, or would be if the scatter between knots is too rough."""
+        t, spread = self.ridge.path.positions, self.ridge.path.spread
+        if not isinstance(spread, DenseSpread) or spread.variation < _STEADY_SPREAD or len(t) < 3:
+            return np.empty(0)
+        found = []
+        for question in self._questions:
+            scores, remainder = self._scores(question)
+            dips = np.interp(t, spread.knots, np.interp(spread.knots, t, remainder)) - remainder
+            dips = np.maximum(np.minimum(dips[1:], dips[:-1]), 0)
+            found.append(np.where(only_at_dips & (dips < _DIP), -np.inf, scores + dips))
+        if (scores := np.max(found, axis=0)).max() < _RELEVANT or not self._affordable():
+            return np.empty(0)
         # Flattened, so that a small mode gets a knot too.
-        levels = np.cumsum(np.exp((scores - scores.max()) / 3))
+        levels = np.cumsum(np.exp(np.minimum(scores, 0) / 3))
         return t[np.searchsorted(levels / levels[-1], np.arange(0.5, _MOST_KNOTS) / _MOST_KNOTS)]
 
     def is_too_coarse(self, question: Question) -> bool:

@@ -84,7 +84,15 @@ class Mover:
 
     def _lines_to_jump(self, points: Array) -> list[Line]:
         lines = self._look(points)
-        return [line for line in lines if line.is_awkward or line.holes(points).exceed()]
+        # Among many parameters, a long tail alone is better left to Hamiltonian steps.
+        alone = len(lines) == 1
+        return [
+            line
+            for line in lines
+            if line.has_odd_shape
+            or (alone and line.is_awkward)
+            or line.holes(points).exceed(1 if alone else _HOLE_TOLERANCE)
+        ]
 
     @property
     def may_match_moments(self) -> bool:
