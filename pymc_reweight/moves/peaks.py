@@ -8,7 +8,7 @@ from .particles import Evaluator
 from .ridges import Cloud
 
 # Climbs from the draws themselves show how high their own modes are.
-_OWN_STARTS = 8
+_OWN_STARTS = 6
 # The climbs know only the coordinates' scales, so they need to go on for longer than on a ridge.
 _LEGS = 3
 # A peak is apart if it lies this many of the draws' scales outside their range.
@@ -37,9 +37,11 @@ def missed_peak(evaluate: Evaluator, draws: Array, starts: Array) -> tuple[Array
         heights, slopes = objective(np.arange(len(x)), np.zeros((len(x), len(scales))))
         steps, heights = climb(objective, heights, slopes, np.full(len(x), -np.inf))
         x[:, moving] += steps * scales
-    outside = np.maximum(draws.min(axis=0) - x, x - draws.max(axis=0)) / cloud.scales
-    apart = (outside > _APART).any(axis=1) & np.isfinite(heights)
-    if not apart[: len(starts)].any() or apart[len(starts) :].any():
+        outside = np.maximum(draws.min(axis=0) - x, x - draws.max(axis=0)) / cloud.scales
+        apart = (outside > _APART).any(axis=1) & np.isfinite(heights)
+        if not apart[: len(starts)].any():
+            return None
+    if apart[len(starts) :].any():
         # If the draws' own climbs leave them, peaks say nothing of where this density's mass is.
         return None
     best = np.argmax(np.where(apart, heights, -np.inf))

@@ -26,6 +26,11 @@ _TOLERANCE = 0.2
 _OUT_OF_REACH = 40.0
 # A peak between two positions may rise this far above the parabola through them.
 _HIDDEN_PEAK = 8.0
+# A mirror mode lies twice as far out as the valley before it, so the first steps must be shorter
+# than half of log(2). The finest are a third of the draws' width, near the draws.
+_FIRST_STEP, _FIRST_REACH, _FINEST_STEP = 0.33, 1e5, 0.11
+# Beyond this many widths, a Gaussian falls by far more nats than these, and a few t errors by less.
+_BULK_WIDTHS, _LEAST_FALL = 8.0, 15.0
 _MOST_HALVINGS, _MOST_KNOTS, _MOST_POSITIONS = 16, 20, 4000
 # What a position and a knot usually cost: in pairs of gradients, and in rounds of a fit.
 _PAIRS_PER_POSITION, _ROUNDS_PER_KNOT = 4, 3
@@ -56,6 +61,17 @@ class Question(Protocol):
         """The new log marginal density at the ridge's positions, less `log_prior`."""
 
 
+def _hidden_rises(t: Array, heights: Array) -> Array:
+    """For each inner position that is higher than its neighbours, how much higher a peak may be."""
+    rises, slopes = np.diff(heights), np.diff(heights) / np.diff(t)
+    drop = (rises[:-1] - rises[1:]) / 2
+    peak = (rises[:-1] > 0) & (rises[1:] <= 0) & (drop < -LOG_ZERO / 4)
+    bend = np.where(peak, (slopes[:-1] - slopes[1:]) / (t[2:] - t[:-2]), 1.0)
+    to_vertex = np.square(slopes[:-1] - bend * np.diff(t)[:-1]) / (4 * bend)
+    # Twice what the parabola through the three gains, and a margin for a lopsided or sharp peak.
+    return np.where(peak, 2 * to_vertex + drop / 10 + _HIDDEN_PEAK, 0.0)
+
+
 class Scan:
     """A ridge traced for `questions`, in about `allowance` evaluations."""
 
@@ -68,6 +84,7 @@ class Scan:
         allowance: int,
     ) -> None:
         self._questions, self._evaluate = questions, evaluate
+        self._priors: dict[Question, Array] = {}
         self._discrete = bool(evaluate.discrete[column])
         self.width = 1.0 if self._discrete else float(local_width(cloud.points[:, column]))
         self.ridge = ridge = Ridge(evaluate, cloud, column)
@@ -79,8 +96,11 @@ class Scan:
         if self.reshaped:
             ridge.reshape(ridge.path.positions)
             ridge.settle_again(self._floors(ridge.path.positions))
-        count = min(self._affordable() // 2, _MOST_POSITIONS)
-        self._extend(np.concatenate([self._outwards(count // 3), self._evenly(2 * count // 3)]))
+        self._extend(self._outwards(_MOST_POSITIONS, _FIRST_STEP, _FIRST_REACH))
+        self._coarseness = 0.0
+        if not all(map(self._only_falls, questions)):
+            count = min(self._affordable() // 2, _MOST_POSITIONS)
+            self._extend(np.append(self._outwards(count // 3), self._evenly(2 * count // 3)))
         self._refine()
         for later in range(_KNOT_PASSES if self.reshaped else 0):
             if not len(knots := self._further_knots(only_at_dips=bool(later))):
@@ -92,13 +112,28 @@ class Scan:
     def _affordable(self) -> int:
         return max(0, self._limit - self._evaluate.spent) // self._cost
 
-    def _outwards(self, count: int) -> Array:
-        """Positions whose spacing grows with their distance from the draws."""
+    def _only_falls(self, question: Question) -> bool:
+        """Whether the likelihood keeps falling on both sides, with no floor and no ripples.
+
+        Each position is compared with the best of those one to two e-folds nearer to the top, since
+        a climb that stopped early leaves a dip.
+        """
+        t, remainder = self.ridge.path.positions, floored(question.remainder(self.ridge))
+        offsets, (low, high) = t - t[remainder.argmax()], question.even
+        far = (np.abs(offsets) > _BULK_WIDTHS * self.width) & (low <= t) & (t <= high)
+        with np.errstate(divide="ignore"):
+            folds = np.log(offsets[far, None] / offsets)
+        nearer = np.where((folds > 1) & (folds < 2), remainder, -np.inf).max(axis=1)
+        falls = (remainder[far] < nearer - _LEAST_FALL) | (remainder[far] < LOG_ZERO / 2)
+        return bool(falls.all()) and remainder.argmax() not in (0, len(t) - 1)
+
+    def _outwards(self, count: int, step: float = _FINEST_STEP, reach: float = np.inf) -> Array:
+        """Up to `count` positions within `reach` widths, each `step` e-folds beyond the last."""
         origin = self.ridge.origin[0]
         ends = min(q.nodes[0] for q in self._questions), max(q.nodes[-1] for q in self._questions)
         low, high = np.arcsinh((np.array(ends) - origin) / (3 * self.width))
-        # No finer than a third of the draws' width, however many are affordable.
-        steps = np.linspace(low, high, int(np.clip(count, 3, max(3, 9 * (high - low)))))
+        low, high = np.clip([low, high], -np.arcsinh(reach / 3), np.arcsinh(reach / 3))
+        steps = np.linspace(low, high, int(np.clip(count, 3, max(3, (high - low) / step))))
         return np.clip(origin + 3 * self.width * np.sinh(steps), *ends)
 
     def _evenly(self, count: int) -> Array:
@@ -128,14 +163,22 @@ class Scan:
         floors = np.minimum(ridge.profile[1:], ridge.profile[:-1]) - lift - _OUT_OF_REACH
         return floors[np.clip(np.searchsorted(ridge.path.positions, t) - 1, 0, len(floors) - 1)]
 
+    def _tabulated(self, question: Question) -> Array:
+        """Rows: the question's nodes and the positions together, its log prior, and its values."""
+        t, known = self.ridge.path.positions, self._priors.get(question, np.empty((3, 0)))
+        nodes = np.union1d(np.clip(question.nodes, t[0], t[-1]), t)
+        if len(new := np.setdiff1d(nodes, known[0])):
+            values = np.clip(np.nan_to_num(question.value(new)), -1e100, 1e100)
+            known = np.hstack([known, [new, floored(question.log_prior(new)), values]])
+            known = self._priors[question] = known[:, np.argsort(known[0])]
+        return known[:, np.searchsorted(known[0], nodes)]
+
     def _scores(self, question: Question) -> tuple[Array, Array]:
         """Each stretch's largest possible log share of mass or variance, and the remainder."""
         t, remainder = self.ridge.path.positions, floored(question.remainder(self.ridge))
-        nodes = np.union1d(np.clip(question.nodes, t[0], t[-1]), t)
-        prior = floored(question.log_prior(nodes))
+        nodes, prior, values = self._tabulated(question)
         table = Table.through(nodes, prior + np.interp(nodes, t, remainder))
         total = np.logaddexp.reduce(log_masses(nodes, prior + np.interp(nodes, t, remainder)))
-        values = np.clip(np.nan_to_num(question.value(nodes)), -1e100, 1e100)
         centred = values[1:] - table.masses @ values[1:]
         leverage = np.log1p(centred**2 / max(table.masses @ centred**2, 1e-100))
         cells = log_masses(nodes, prior) + leverage
@@ -166,12 +209,7 @@ class Scan:
         chord = path.centres[:-2] + share[:, None] * (path.centres[2:] - path.centres[:-2])
         # The climbs leave some noise, so only a clear bend of the ridge counts.
         error += np.square(path.spread.whiten(t[1:-1], path.centres[1:-1] - chord)).sum(axis=1) / 8
-        rises = np.diff(remainder)
-        peak = (rises[:-1] > 0) & (rises[1:] <= 0)
-        drop = np.maximum(rises[:-1], -rises[1:])
-        hope = np.where(
-            peak & (drop < -LOG_ZERO / 2), np.minimum(drop, 2 * error + _HIDDEN_PEAK), 0
-        )
+        hope = _hidden_rises(t, remainder)
         error, hope = np.pad(np.nan_to_num(error), 1, "edge"), np.pad(hope, 1)
         rough = np.maximum(error[1:], error[:-1]) > _TOLERANCE
         return np.where(rough, scores + np.maximum(hope[1:], hope[:-1]), -np.inf)

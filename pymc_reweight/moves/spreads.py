@@ -3,12 +3,14 @@
 A spread is a matrix L(t) that turns standard normal points into that scatter.
 """
 
-from collections.abc import Iterator
 from typing import Protocol
 
 import numpy as np
 
 from ..arrays import Array
+
+# Up to this many numbers, a copy of its matrix for each point is quicker than a loop over pieces.
+_SMALL_BATCH = 100_000
 
 
 class Spread(Protocol):
@@ -50,44 +52,41 @@ class DenseSpread:
     def __init__(self, knots: Array, factors: Array) -> None:
         self.knots = knots
         self._log_volumes = np.linalg.slogdet(factors)[1]
-        self._pieces: list[tuple[Array, Array, Array, Array]] = []
-        start = factors[0]
+        pieces, start = [], factors[0]
         for end in [*factors[1:], factors[-1]]:
             axes, stretch, turn = np.linalg.svd(np.linalg.solve(start, end))
             basis = start @ axes
-            self._pieces.append((axes, np.log(stretch + 1e-300), basis, np.linalg.inv(basis)))
+            pieces.append((axes, np.log(stretch + 1e-300), basis, np.linalg.inv(basis)))
             # The same covariance as `end`, in the orientation in which the path arrives.
             start = end @ turn.T @ axes.T
+        self._axes, self._log_stretches, self._bases, self._inverses = map(np.array, zip(*pieces))
 
     @property
     def variation(self) -> float:
         """The largest change of a log scale from one knot to the next."""
-        return max(np.abs(piece[1]).max(initial=0.0) for piece in self._pieces)
+        return float(np.abs(self._log_stretches).max())
 
-    def _by_piece(self, t: Array) -> Iterator[tuple[Array, Array, Array, Array, Array]]:
-        place = np.interp(t, self.knots, np.arange(len(self.knots)))
-        index = np.nan_to_num(place).astype(int)
+    def _through(self, t: Array, x: Array, first: Array, power: int, second: Array) -> Array:
+        """x @ first, stretched as far as t has come along its piece, @ second."""
+        place = np.nan_to_num(np.interp(t, self.knots, np.arange(len(self.knots))))
+        index = place.astype(int)
+        stretch = np.exp(power * (place - index)[:, None] * self._log_stretches[index])
+        if x.size * x.shape[1] < _SMALL_BATCH:
+            return ((x[:, None] @ first[index] * stretch[:, None]) @ second[index])[:, 0]
+        out = np.empty_like(x)
         for piece in np.unique(index):
-            rows, (axes, log_stretch, basis, inverse) = index == piece, self._pieces[piece]
-            yield rows, axes, np.exp(np.outer(place[rows] - piece, log_stretch)), basis, inverse
+            rows = index == piece
+            out[rows] = (x[rows] @ first[piece] * stretch[rows]) @ second[piece]
+        return out
 
     def colour(self, t: Array, z: Array) -> Array:
-        out = np.empty_like(z)
-        for rows, axes, stretch, basis, _ in self._by_piece(t):
-            out[rows] = (z[rows] @ axes * stretch) @ basis.T
-        return out
+        return self._through(t, z, self._axes, 1, self._bases.mT)
 
     def colour_transposed(self, t: Array, gradients: Array) -> Array:
-        out = np.empty_like(gradients)
-        for rows, axes, stretch, basis, _ in self._by_piece(t):
-            out[rows] = (gradients[rows] @ basis * stretch) @ axes.T
-        return out
+        return self._through(t, gradients, self._bases, 1, self._axes.mT)
 
     def whiten(self, t: Array, offsets: Array) -> Array:
-        out = np.empty_like(offsets)
-        for rows, axes, stretch, _, inverse in self._by_piece(t):
-            out[rows] = (offsets[rows] @ inverse.T / stretch) @ axes.T
-        return out
+        return self._through(t, offsets, self._inverses.mT, -1, self._axes.mT)
 
     def log_volume(self, t: Array) -> Array:
         return np.interp(t, self.knots, self._log_volumes)

@@ -105,27 +105,26 @@ class PriorLines:
         points[:, element] = t
         return points
 
-    def _logs(self, points: Array) -> Array:
+    def _logs(self, inputs: dict[str, Array]) -> Array:
         """(new, old) log priors (2, n, size) by element, or (2, n, 1) of the whole variable."""
-        change, inputs = self.change, self._inputs(points)
-        logs = np.zeros((2, len(points), self.size if self.is_elementwise else 1))
+        change, count = self.change, len(inputs[self.name])
+        logs = np.zeros((2, count, self.size if self.is_elementwise else 1))
         for side, graph, terms in zip(logs, (change.new, change.fit.graph), self._terms):
             if terms:
                 function = (
                     graph.function(*terms) if self.is_elementwise else graph.log_density(terms)
                 )
-                side += function(inputs)[0].reshape(len(points), -1)
+                side += function(inputs)[0].reshape(count, -1)
         logs[0] *= change.power if change.is_of_priors else 1
         return np.where(np.isfinite(logs), logs, -np.inf)
 
     def logs_along(self, element: int, t: Array) -> Array:
         """(new, old) log densities (2, n) of one coordinate."""
         points = self._points_along(element, t)
+        inputs = self._inputs(points)
         # The other elements add a constant, which the tables do not mind.
-        jacobian = self.region.log_jacobian(
-            points.reshape(-1, *self.region.point_shape), self._inputs(points)
-        )
-        logs = self._logs(points)[..., element if self.is_elementwise else 0]
+        jacobian = self.region.log_jacobian(points.reshape(-1, *self.region.point_shape), inputs)
+        logs = self._logs(inputs)[..., element if self.is_elementwise else 0]
         return logs + np.where(np.isfinite(jacobian), jacobian, -np.inf)
 
     def values_along(self, element: int, t: Array) -> Array:
@@ -187,9 +186,9 @@ class PriorLines:
 
     def _on_lines(self, grid: Array) -> Array:
         if self.is_elementwise:
-            return self._logs(grid)
+            return self._logs(self._inputs(grid))
         lines = [self._points_along(k, t) for k, t in enumerate(grid.T[:MOST_SEPARATE_LINES])]
-        logs = np.concatenate([self._logs(points) for points in lines], axis=2)
+        logs = np.concatenate([self._logs(self._inputs(points)) for points in lines], axis=2)
         # The coordinates that are left out count as failing.
         left_out = np.zeros((2, len(grid), self.size - len(lines)))
         left_out[1] = -np.inf

@@ -42,11 +42,12 @@ def change_prior(
             enclosing `with` block.
         group: "posterior" or "prior".
         method: "auto" tries weights, then moment matching, then the bridge, and stops at the first
-            that is reliable. "ratio", "l2o" and "wasserstein" only weight the draws, and never
-            evaluate an unchanged likelihood. "moment_match" and "bridge" move them. "kde", "kmm",
-            "ulsif" and "kliep" weight them under a prior known by samples; "auto" uses "kde".
-        budget: The most density evaluations that moving the draws may use. The default is 500 for
-            each draw, and at least 2,000,000.
+            that is reliable, also in a search for mass beyond the draws. "ratio", "l2o" and
+            "wasserstein" only weight the draws, and never evaluate an unchanged likelihood.
+            "moment_match" and "bridge" move them, and search too. "kde", "kmm", "ulsif" and "kliep"
+            weight them under a prior known by samples; "auto" uses "kde".
+        budget: The most density evaluations that searching and moving may use. The default is 500
+            for each draw, and at least 2,000,000.
         progressbar: Show progress while draws are moved.
         random_seed: Seeds the moves and the resampling.
 

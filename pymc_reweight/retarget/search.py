@@ -33,6 +33,8 @@ BEYOND = "Mass beyond the draws, such as another mode"
 # A search spends about a second. Costs are fixed, not timed, so that a seed gives one answer.
 _SECONDS, _POINT_SECONDS, _ELEMENT_SECONDS = 1.0, 5e-6, 6e-9
 _FEWEST_EVALUATIONS, _FEWEST_PER_LINE = 1000, 300
+# Tabulating a line's prior takes time in proportion to the model's size.
+_FEWEST_LINES, _LINES_TIMES_PARAMETERS = 4, 5000
 _BUDGET_SHARE = 0.25
 _CLOUD_POINTS = 2000
 
@@ -252,6 +254,8 @@ def _survey(
         allowance = max(allowance, _FEWEST_PER_LINE * len(asked))
     allowance = min(allowance, cap // 2)
     columns = list(asked)[: allowance // _FEWEST_PER_LINE]
+    if not cloud.rugged:
+        columns = columns[: max(_FEWEST_LINES, _LINES_TIMES_PARAMETERS // cloud.points.shape[1])]
     evaluate = Evaluator(density, density.coordinates.discrete, cap)
     scans: dict[Search, list[tuple[Suspect, Scan, Line]]] = {search: [] for search in searches}
     with single_threaded_blas(), np.errstate(all="ignore"), suppress(BudgetExhausted):
