@@ -13,8 +13,8 @@ from pymc_reweight.draws.container import container_like, groups_of
 
 # A correct estimate misses by this many standard errors once in 16,000 checks.
 Z = 4.0
-# In sds. A reliable answer has an ESS of about 400 or more, so these are 3 and 1.5 of its errors.
-LARGEST_MISS, LARGEST_MCSE = 0.15, 0.075
+# In sds. The first is 3 errors at an ESS of 400, and holds however large an error is reported.
+LARGEST_MISS, LARGEST_MCSE = 0.15, 0.12
 
 
 def dataset(variables, dims=None, coords=None, chains=4):

@@ -41,8 +41,14 @@ def check_convergence(variables: dict[str, xr.DataArray], stats: xr.Dataset | No
     faults, unchecked = [], []
     chains, length = next(iter(variables.values())).shape[:2]
     # A lone chain that no sampler vouches for may be independent samples, sorted.
-    if length < _SHORTEST_CHAIN or (chains == 1 and stats is None):
+    if not any(map(is_quick_to_read, variables.values())):
+        unchecked.append("Convergence of the fit, whose draws are not in memory.")
+    elif length < _SHORTEST_CHAIN or (chains == 1 and stats is None):
         unchecked.append("Convergence of the fit, which needs chains to compare.")
+    elif all(map(_is_constant, _affordable(variables))) and any(
+        x.dtype.kind == "f" for x in _affordable(variables)
+    ):
+        faults.append("The fit has not converged: all its draws are the same, so it has no R-hat.")
     elif worst := _worst_r_hat(variables):
         faults.append(
             f"The fit has not converged: R-hat is {worst[0]:.2f} for {worst[1]}, above "
@@ -58,6 +64,10 @@ def check_convergence(variables: dict[str, xr.DataArray], stats: xr.Dataset | No
         elif count:
             unchecked.append(f"Whether the fit's divergences ({count}) hide a part that it missed.")
     return Findings(tuple(faults), tuple(unchecked))
+
+
+def _is_constant(array: xr.DataArray) -> bool:
+    return bool((array.values == array.values[0, 0]).all())
 
 
 def _worst_r_hat(variables: dict[str, xr.DataArray]) -> tuple[float, str] | None:
@@ -85,11 +95,18 @@ def _worst_r_hat(variables: dict[str, xr.DataArray]) -> tuple[float, str] | None
     return max(found) if max(found)[0] > max(R_HAT_LIMIT, by_chance) else None
 
 
+def is_quick_to_read(array: xr.DataArray) -> bool:
+    lazy = not array.variable._in_memory
+    return not lazy or array.ndim == 2 or (not array.chunks and array.size <= _MOST_VALUES)
+
+
 def _affordable(variables: dict[str, xr.DataArray]) -> Iterator[xr.DataArray]:
     """The smaller variables whole, and evenly spaced elements of a large one in memory."""
     room = _MOST_VALUES
     for array in sorted(variables.values(), key=lambda array: array.size):
-        if array.size > room > 0 and array.ndim > 2 and array.variable._in_memory:
+        if not is_quick_to_read(array):
+            continue
+        if array.size > room > 0 and array.ndim > 2:
             dim = array.dims[2]
             labelled = array if dim in array.coords else array.assign_coords({dim: array[dim]})
             array = labelled[:, :, :: -(-array.size // room)]

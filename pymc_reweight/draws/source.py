@@ -12,7 +12,7 @@ import xarray as xr
 from ..arrays import Array, as_floats, suggestion
 from ..targets.samples import Layout, by_label
 from .container import SAMPLE_DIMS, groups_of, with_chain_and_draw
-from .convergence import Findings, check_convergence
+from .convergence import Findings, check_convergence, is_quick_to_read
 
 FORMAT_VERSION = 1
 WEIGHTED = "weighted_"
@@ -142,6 +142,10 @@ class Draws:
             hint = suggestion(name, self.names)
             raise ValueError(f"Group {self.group!r} has no variable {name!r}. {hint}")
         return self.dataset[name]
+
+    def is_quick_to_read(self, name: str) -> bool:
+        """Whether a mere check may load this variable, if the draws have it."""
+        return name not in self.names or is_quick_to_read(self.dataset[name])
 
     def values(self, name: str, layout: Layout | None = None) -> Array:
         """Flat draws (n, *shape), finite at each draw. Dead draws repeat a live one."""

@@ -37,7 +37,7 @@ def exact_log_mass(graph: ModelGraph, name: str) -> float | None:
         return None if support.is_cut else 0.0
     if family_of(graph.free[name]) in _FLAT:
         return _log_volume(support, name)
-    families = _families_in(graph, name)
+    families = families_in(graph, name)
     if families & {*_FLAT, "ICARRV"}:
         raise Unnormalised(f"The prior of {name!r} is improper. Give it a proper one.")
     if "CARRV" in families or (not NORMALISES_LKJ and any("LKJ" in f for f in families)):
@@ -59,10 +59,10 @@ def exact_log_mass(graph: ModelGraph, name: str) -> float | None:
 def has_point_mass(graph: ModelGraph, name: str) -> bool:
     """Whether the prior of a continuous variable gives some single value a share of its mass."""
     with_atoms = {"CensoredRV", "_HurdleRV", "DiracDeltaRV"}
-    return not graph.is_discrete(name) and bool(with_atoms & _families_in(graph, name))
+    return not graph.is_discrete(name) and bool(with_atoms & families_in(graph, name))
 
 
-def _families_in(graph: ModelGraph, name: str) -> set[str]:
+def families_in(graph: ModelGraph, name: str) -> set[str]:
     """The distribution of `name`, and the unnamed ones that it is built from."""
     rv = graph.free[name]
     own = ancestors([rv], blockers=[other for other in graph.free.values() if other is not rv])

@@ -10,7 +10,7 @@ from ..draws.lazy import read_rows
 from .fit import Fit
 from .provenance import has_fitted_data
 from .support import support_of
-from .usable import first_missing_density
+from .usable import first_missing_density, missing_density
 
 # Samplers that update variables in turn store an `lp` from the middle of a sweep.
 _GIBBS_STATS = {"accept", "scaling", "nstep_in", "p_jump", "lambda", "variable_inclusion"}
@@ -48,7 +48,9 @@ def confirm_terms(fit: Fit, terms: list[str], may_use_likelihood: bool) -> bool:
 def _confirmed_by_groups(fit: Fit, terms: list[str], rows: Array) -> bool:
     """With no likelihood, unless that is among the terms."""
     graph = fit.graph
-    confirmed = _compare_group(fit, "log_prior", set(terms).intersection(graph.free), rows)
+    priors = [name for name in graph.free if name in terms and not missing_density(graph, name)]
+    held = [name for name in priors if all(map(fit.holds, [name, *graph.parents(name)]))]
+    confirmed = _compare_group(fit, "log_prior", held, rows)
     if observed := set(terms).intersection(graph.observed):
         confirmed |= _compare_group(fit, "log_likelihood", observed, rows)
     if confirmed.issuperset(terms):
@@ -70,7 +72,9 @@ class OtherModel(ValueError):
 
 
 def _rows(fit: Fit) -> Array:
-    fit.values(filter(fit.holds, fit.graph.free), np.arange(0))
+    bounded = [name for name in fit.graph.free if fit.graph.transform(name) and fit.holds(name)]
+    # Reading a variable finds its draws that were rounded onto a bound.
+    fit.values(filter(fit.draws.is_quick_to_read, bounded), np.arange(0))
     rounded = [row for flags in fit.on_boundary.values() for row in np.flatnonzero(flags)]
     return np.setdiff1d(fit.spread_rows(_ROWS), rounded)
 
@@ -89,7 +93,7 @@ def _compare_group(fit: Fit, group: str, terms: Iterable[str], rows: Array) -> s
     for name, values in stored.items():
         function = fit.graph.log_density([name])
         found = fit.evaluate(function, rows)
-        if group == "log_prior" and all(map(fit.holds, fit.graph.free)):
+        if group == "log_prior" and fit.library_names and all(map(fit.holds, fit.graph.free)):
             # A library may have taken the priors at its stored values, though it shifted these.
             found += function(fit.as_stored(fit.values(fit.graph.free, rows)))
         _require_match(found, values, f"{group} of {name!r}")

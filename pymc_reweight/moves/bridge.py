@@ -39,7 +39,7 @@ _MOST_ROUNDS, _ROUNDS_KEPT = 40, 2
 # Drift is in units of what chance allows. Beyond the first, the kernel reaches further. The second
 # has some slack, since the draws are spread over several rounds.
 _FAST_DRIFT, _FINAL_DRIFT = 2.0, 1.3
-_FEW_LINES = 8
+_FEW_LINES, _NAMED_LINES = 8, 2
 _DRIFTING = "The particles were still drifting when the bridge ended."
 
 # Given mixed particles' positions, the lines along which they should also jump.
@@ -196,7 +196,8 @@ def _settle(
         ):
             return particles, sweeps, []
         if mixer.lines and correlation >= _FINAL_CORRELATION:
-            fault = "The particles do not mix between the parts of the posterior."
+            parts = ", ".join(line.extent for line in mixer.lines[:_NAMED_LINES])
+            fault = f"The particles do not mix between the parts of the posterior, with {parts}."
         if needs_jumps and needs_jumps(particles, correlation):
             break
         # Draws that have nearly arrived say more than none, so some budget is kept for them.

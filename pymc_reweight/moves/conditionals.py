@@ -19,6 +19,9 @@ _CLIMB_GAIN, _FIT_GAIN = 0.01, 0.05
 _MOST_CLIMBS, _MEMORY = 25, 6
 # A climb is given up once even this many times its latest gain would leave it out of reach.
 _OPTIMISM = 30.0
+# A step that hit an exponential wall is cut by no more than this, whatever a parabola says.
+_SHARPEST_CUT = 0.03
+_TRUSTED_REACH = 2.0
 # A curvature that is zero or negative doubles the scale. A small one may widen it ten-fold.
 _FLAT_CURVATURE, _LEAST_CURVATURE = 0.25, 0.01
 
@@ -45,13 +48,13 @@ def climb(
         for memory, latest in ((steps, step), (turns, turn)):
             memory[:, rows[kept]] = np.concatenate([memory[1:, rows[kept]], latest[None, kept]])
         # After a failure, step to the top of the parabola through what is known.
-        shorter = np.clip(np.nan_to_num(promised / (2 * (promised - gain))), 1e-4, 0.5)
+        shorter = np.clip(np.nan_to_num(promised / (2 * (promised - gain))), _SHARPEST_CUT, 0.5)
         length[rows] = np.where(kept, 1, length[rows] * np.where(better, 4, shorter))
         moved = rows[better]
         x[moved], heights[moved] = x[moved] + step[better], found[better]
         slopes[moved] = found_slopes[better]
         ahead = _dots(slopes[rows], _direction(slopes[rows], steps[:, rows], turns[:, rows])) / 2
-        ahead *= length[rows]
+        ahead *= np.where(better, length[rows], length[rows] / _SHARPEST_CUT)
         hope = heights[rows] + _OPTIMISM * np.maximum(ahead, np.where(better, gain, 0))
         active[rows] = (ahead > _CLIMB_GAIN) & ((hope > floors[rows]) | (iteration == 0))
     return x, heights
@@ -93,7 +96,10 @@ def fit_gaussians(
     axes, rows = np.tile(np.eye(size), (count, 1, 1)), np.arange(count)
     for _ in range(rounds):
         basis, share = factors[rows] @ axes[rows], damping[rows, None]
-        step = basis @ (share * pulls[rows] / curvatures[rows])[..., None]
+        newton = share * pulls[rows] / curvatures[rows]
+        # A curvature holds only about as far out as the points that measured it.
+        reach = np.linalg.norm(newton, axis=1, keepdims=True) / (_TRUSTED_REACH * np.sqrt(size))
+        step = basis @ (newton / np.maximum(reach, 1))[..., None]
         centre = centres[rows] + step[..., 0]
         factor = basis * curvatures[rows, None] ** (-share[..., None] / 2) @ axes[rows].mT
         offsets = design @ factor.mT

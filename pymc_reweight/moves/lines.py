@@ -46,7 +46,7 @@ class Holes:
         return self.mass > factor * MISSED_MASS or self.variance > factor * MISSED_VARIANCE
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Line:
     """What a scan of one unconstrained coordinate found.
 
@@ -55,6 +55,8 @@ class Line:
         values: The parameter's own value in each cell of `table`.
         is_marginal: Whether the table counts every change of prior, not only this parameter's.
         cut_short: Which cells lie in the last tenfold of a distance that was the scan's limit.
+        is_rigid: Whether the others' spread was held fixed. The table is then too low away from
+            the draws that the scan started from.
         spike: The ends of the prior's spike, if it has one.
     """
 
@@ -67,6 +69,7 @@ class Line:
     is_marginal: bool
     cut_short: Array
     spike: tuple[float, float] | None = None
+    is_rigid: bool = False
 
     @cached_property
     def squares(self) -> Array:
@@ -156,6 +159,11 @@ class Line:
         levels = table.cdf(starts[worst]) + mass[worst] * np.array([0.05, 0.95])
         low, high = np.sort(np.interp(table.ppf(levels), table.middles, self.values))
         return Holes(mass @ hole, variance @ hole, low, high, len(points))
+
+    @property
+    def extent(self) -> str:
+        low, high = np.sort(np.interp(self._bulk[[0, -1]], self.table.middles, self.values))
+        return f"{self.label} from about {low:.3g} to {high:.3g}"
 
     def describe(self, holes: Holes) -> str:
         share = f"{holes.mass:.0%} of its mass" if holes.mass >= MISSED_MASS else ""

@@ -132,7 +132,11 @@ def _frame_among(lines: Sequence[Line], continuous: Array) -> Line | None:
     if others and deepest.funnel_depth < others[-1].funnel_depth + FUNNEL_NATS:
         return None
     carries_all = len(deepest.path.rest) + (not deepest.discrete) == continuous.sum()
-    return deepest if carries_all and not any(line.has_spike for line in others) else None
+    return (
+        deepest
+        if carries_all and not deepest.is_rigid and not any(line.has_spike for line in others)
+        else None
+    )
 
 
 class Features:

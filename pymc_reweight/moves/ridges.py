@@ -11,6 +11,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..proposals.gaussian import positive_scale
+from ..weights.resampling import systematic_resample
 from .conditionals import climb, fit_gaussians
 from .particles import Evaluator
 from .spreads import DenseSpread, DiagonalSpread, Spread
@@ -18,6 +19,7 @@ from .tables import floored
 
 # Above this many parameters, a matrix at each knot costs too much time and memory.
 DENSE_DIMENSION = 300
+_CLOUD_POINTS = 2000
 _CENTRE_ROUNDS, _KNOT_ROUNDS = 12, 8
 # A factor this ill-conditioned has lost its narrow directions to rounding.
 _WORST_CONDITION = 1e13
@@ -88,6 +90,12 @@ class Cloud:
 
     def correlation_with(self, column: int) -> Array:
         return self.standardised[:, column] @ self.standardised / len(self.points)
+
+
+def cloud_of(points: Array, weights: Array | None = None) -> Cloud:
+    weights = np.ones(len(points)) if weights is None else weights
+    count = min(int(np.count_nonzero(weights)), _CLOUD_POINTS)
+    return Cloud(points[systematic_resample(weights, count, np.random.default_rng(0))])
 
 
 @dataclass(frozen=True)

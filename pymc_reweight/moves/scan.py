@@ -14,7 +14,7 @@ from scipy.signal import find_peaks
 
 from ..arrays import Array
 from .particles import Evaluator
-from .ridges import Cloud, Ridge, local_width
+from .ridges import DENSE_DIMENSION, Cloud, Ridge, local_width
 from .spreads import DenseSpread
 from .tables import LOG_ZERO, Table, can_halve, floored, log_masses, resolved
 
@@ -31,6 +31,8 @@ _HIDDEN_PEAK = 8.0
 _FIRST_STEP, _FIRST_REACH, _FINEST_STEP = 0.33, 1e5, 0.11
 # Beyond this many widths, a Gaussian falls by far more nats than these, and a few t errors by less.
 _BULK_WIDTHS, _LEAST_FALL = 8.0, 15.0
+# A scan of a plain likelihood needs about this many evaluations.
+FEWEST_PER_LINE = 300
 _MOST_HALVINGS, _MOST_KNOTS, _MOST_POSITIONS = 16, 20, 4000
 # What a position and a knot usually cost: in pairs of gradients, and in rounds of a fit.
 _PAIRS_PER_POSITION, _ROUNDS_PER_KNOT = 4, 3
@@ -53,6 +55,10 @@ class Question(Protocol):
     def even(self) -> tuple[float, float]:
         """That part of the range where the prior has most of its mass, or the draws lie."""
 
+    @property
+    def landmarks(self) -> Array:
+        """Positions that the scan must visit."""
+
     def log_prior(self, t: Array) -> Array: ...
 
     def value(self, t: Array) -> Array: ...
@@ -70,6 +76,11 @@ def _hidden_rises(t: Array, heights: Array) -> Array:
     to_vertex = np.square(slopes[:-1] - bend * np.diff(t)[:-1]) / (4 * bend)
     # Twice what the parabola through the three gains, and a margin for a lopsided or sharp peak.
     return np.where(peak, 2 * to_vertex + drop / 10 + _HIDDEN_PEAK, 0.0)
+
+
+def reshaping_cost(dimension: int) -> int:
+    """The allowance at which a scan can fit the others' spread; 0 if they are too many for that."""
+    return 4 * dimension * _ROUNDS_PER_KNOT * _MOST_KNOTS if dimension <= DENSE_DIMENSION else 0
 
 
 class Scan:
@@ -90,13 +101,21 @@ class Scan:
         self.ridge = ridge = Ridge(evaluate, cloud, column)
         self._limit, size = evaluate.spent + allowance, len(ridge.path.rest)
         self._cost = 2 * _PAIRS_PER_POSITION if ridge.follows else 4 if size else 1
-        self.reshaped = ridge.can_reshape and allowance > 4 * size * _ROUNDS_PER_KNOT * _MOST_KNOTS
+        self.reshaped = ridge.can_reshape and allowance >= reshaping_cost(size)
         ridge.start(self.reshaped)
         self._extend(self._outwards(_MOST_KNOTS))
         if self.reshaped:
             ridge.reshape(ridge.path.positions)
             ridge.settle_again(self._floors(ridge.path.positions))
         self._extend(self._outwards(_MOST_POSITIONS, _FIRST_STEP, _FIRST_REACH))
+        self._extend(
+            np.concatenate(
+                [
+                    q.landmarks[(q.nodes[0] < q.landmarks) & (q.landmarks < q.nodes[-1])]
+                    for q in questions
+                ]
+            )
+        )
         self._coarseness = 0.0
         if not all(map(self._only_falls, questions)):
             count = min(self._affordable() // 2, _MOST_POSITIONS)

@@ -23,8 +23,10 @@ def inherit(weighting: Weighting, draws: Draws, moved: bool = False) -> Weightin
     inherited = tuple(dict.fromkeys(faults))
     unchecked = (*convergence.unchecked, *before.unchecked, *weighting.unchecked)
     next_step = _MEND_THE_FIT if convergence.faults else _START_AGAIN
+    changed = weighting.settings.get("changed", ())
     weighting = replace(
         weighting,
+        heavy_tails=tuple(x for x in before.heavy_tails if x.partition("[")[0] not in changed),
         inherited=inherited,
         unchecked=tuple(dict.fromkeys(unchecked)),
         next_step=next_step if inherited else weighting.next_step,

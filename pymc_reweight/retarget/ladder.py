@@ -19,7 +19,8 @@ from .moving import Mover, Outcome
 from .origin import check_origin
 from .placement import CannotMove
 from .ratio import ratio_weighting
-from .search import BEYOND, Search, Survey
+from .search import Search
+from .survey import BEYOND, Survey
 
 
 @dataclass(frozen=True)
@@ -71,12 +72,10 @@ def answer(search: Search, method: str, effort: Effort) -> Outcome:
     if route.stops_early and outcome.weighting.is_sound:
         effort.progress.update(0.0, "looking beyond the draws")
         outcome = _noting(outcome, search.judge())
-    if route.stops_early and outcome.weighting.is_sound:
-        outcome = _noting(outcome, search.judge_joint_modes())
     if not (route.stops_early and outcome.weighting.is_sound):
         outcome = _moved(outcome, search, route, origin, effort)
     survey, weighting = search.survey or Survey(), outcome.weighting
-    heavy = tuple(line.label for line in survey.lines if line.has_no_variance)
+    heavy = (*weighting.heavy_tails, *(ln.label for ln in survey.lines if ln.has_no_variance))
     settings = {"evaluations": search.spent, **weighting.settings}
     return replace(outcome, weighting=replace(weighting, heavy_tails=heavy, settings=settings))
 
@@ -103,7 +102,7 @@ def _moved(
         if not route.stops_early and not reason.out_of_budget:
             raise ValueError(f"{reason} {reason.next_step}") from None
         if outcome.moved is None and search.survey is not None:
-            outcome = _noting(outcome, search.judge())
+            outcome = _noting(outcome, search.judge_lines())
         failed = outcome.weighting.noting(Findings((str(reason),)))
         return _along(replace(outcome, weighting=replace(failed, next_step=reason.next_step)), path)
 

@@ -29,6 +29,7 @@ from .search import Search
 MOST_DISCRETE_VALUES = 32
 # Jumps have tested a line against the real density, so only a large hole can be theirs.
 _HOLE_TOLERANCE = 3.0
+_FEW_PARAMETERS = 60
 # A map is tuned to flatten the very weights that judge it, so they must clear a higher bar.
 _MATCHED_K_LIMIT, _MATCHED_ESS_SHARE = 0.5, 0.25
 
@@ -70,8 +71,9 @@ class Mover:
     def _look(self, points: Array | None = None, weights: Array | None = None) -> list[Line]:
         self._progress.update(0.0 if points is None else 0.75, "looking beyond the draws")
         with self._sharing_the_budget():
-            early = self._search.can_start_from_old_draws
-            return self._search.look(*(() if early else (points, weights))).lines
+            if points is not None:
+                self._search.forget_rigid_lines()
+            return self._search.look(points, weights).lines
 
     @cached_property
     def _awkward_lines(self) -> list[Line]:
@@ -79,7 +81,9 @@ class Mover:
         if not self._search.can_start_from_old_draws:
             return []
         lines = self._look()
-        bent = [line for line in lines if self._search.is_single and line.bends_the_others]
+        # Among many parameters a jump is dear, and only worth it where small steps fail.
+        few = self._search.is_single and self._points.shape[1] <= _FEW_PARAMETERS
+        bent = [line for line in lines if few and line.bends_the_others]
         return bent or [line for line in lines if line.is_awkward]
 
     def _lines_to_jump(self, points: Array) -> list[Line]:
@@ -180,11 +184,8 @@ class Mover:
         return self._outcome(weighting, None, crossing.points, crossing.stages)
 
     def _searched(self, weighting: Weighting, points: Array, tolerance: float = 1.0) -> Weighting:
-        weighting = weighting.noting(self._search.judge(points, tolerance))
-        if not weighting.is_sound:
-            return weighting
         with self._sharing_the_budget():
-            return weighting.noting(self._search.judge_joint_modes(points))
+            return weighting.noting(self._search.judge(points, tolerance))
 
     def _outcome(
         self, weighting: Weighting, log_mean: float | None, points: Array, stages: Sequence[Stage]

@@ -12,7 +12,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.shape_utils import change_dist_size
-from pytensor.graph.traversal import explicit_graph_inputs
+from pytensor.graph.traversal import ancestors, explicit_graph_inputs
 from scipy.special import logsumexp
 
 from ..arrays import Array, kish_ess
@@ -44,6 +44,8 @@ _TAIL = np.geomspace(1e-4, 1e-2, 5)
 _PRIOR_LEVELS = np.concatenate([_TAIL, np.arange(0.5, 200) / 200, 1 - _TAIL])
 _PRIOR_DRAWS, _MOST_PRIOR_VALUES = 10_000, 2**20
 _POSTERIOR_DRAWS = 1000
+# Longer arrays of numbers in a term are data.
+_FEW_NUMBERS, _MOST_LANDMARKS = 8, 32
 # Each coordinate of a multivariate prior costs a pass of its own.
 MOST_SEPARATE_LINES = 100
 
@@ -152,11 +154,34 @@ class PriorLines:
     def grid(self) -> Array:
         """Rising positions (G, size) at every distance from the draws, and in any spike."""
         offsets, near_zero = (np.outer([*x, *-x], self.width) for x in (_OFFSETS, _NEAR_ZERO))
-        parts = [self._bulk, self._bulk[len(_BULK) // 2] + offsets, near_zero]
+        parts = [self._bulk, self._bulk[len(_BULK) // 2] + offsets, near_zero, self.landmarks]
         grid = np.sort(np.vstack([*parts, *self._prior_quantiles()]), axis=0)
         if self.region.is_periodic:
             return np.clip(grid, -np.pi, np.pi)
         return np.round(grid) if self.discrete else grid
+
+    @cached_property
+    def landmarks(self) -> Array:
+        """Positions (L, size) at the numbers in hand-written terms, where a spike may be."""
+        new = self.change.new
+        written = [name for name in self.change.new_terms if name in new.potentials]
+        written += [self.name] * self.may_have_spikes
+        constants = [
+            x.data for x in ancestors(map(new.term, written)) if isinstance(x, pt.TensorConstant)
+        ]
+        numbers = np.unique(
+            [x for data in constants if data.size <= _FEW_NUMBERS for x in data.ravel()]
+        )
+        numbers = numbers[np.isfinite(numbers)][:_MOST_LANDMARKS].astype(float)
+        if not self.region.is_box or not len(numbers):
+            return np.empty((0, self.size))
+        x = np.multiply.outer(np.append(numbers, -numbers), np.ones(self.region.shape))
+        return self._points_at(x)
+
+    def _points_at(self, x: Array) -> Array:
+        parents = {k: np.broadcast_to(v, (len(x), *v.shape[1:])) for k, v in self._held.items()}
+        points = self.region.forward(x, parents).reshape(len(x), -1)
+        return np.where(np.isfinite(points), points, self._point)
 
     @property
     def may_have_spikes(self) -> bool:
@@ -179,10 +204,7 @@ class PriorLines:
             # A fixed seed: where the search looks must not depend on the caller's.
             with np.errstate(all="ignore"):
                 x = pm.draw(many, random_seed=0).astype(float)
-            parents = {k: np.broadcast_to(v, (count, *v.shape[1:])) for k, v in self._held.items()}
-            points = self.region.forward(x, parents).reshape(count, -1)
-            points = np.where(np.isfinite(points), points, self._point)
-            yield np.sort(points, axis=0)[(_PRIOR_LEVELS * count).astype(int)]
+            yield np.sort(self._points_at(x), axis=0)[(_PRIOR_LEVELS * count).astype(int)]
 
     def _on_lines(self, grid: Array) -> Array:
         if self.is_elementwise:

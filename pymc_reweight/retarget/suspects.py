@@ -1,6 +1,5 @@
 """The changed coordinates along which the priors alone cannot rule out new mass."""
 
-from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -8,7 +7,7 @@ import numpy as np
 from ..arrays import Array
 from ..model.fit import TINY
 from ..model.unconstrained import Coordinates
-from ..moves.ridges import Ridge, has_modes
+from ..moves.ridges import has_modes
 from ..moves.tables import LOG_ZERO, Table, log_masses, resolved
 from ..weights.container import normalise
 from .prior_lines import FARTHEST, NEGLIGIBLE_PRIOR, PriorLines
@@ -27,6 +26,8 @@ _EVEN_TAIL = 0.002
 _SPIKE_NEGENTROPY = 0.1
 # A spike is this many times as high as a Gaussian that is as wide as the draws.
 _SPIKE_HEIGHT = 3.0
+# A scale that is known to within this share of itself lies over 20 nats above any neck.
+_LOOSE_SCALE = 0.15
 # Ratios that are harmless one by one may multiply. Past this, the largest few are followed up.
 _HARMLESS_TOGETHER, _FOLLOWED_UP = np.log(20), 3
 
@@ -36,8 +37,6 @@ class Suspect:
 
     def __init__(self, lines: PriorLines, element: int) -> None:
         self.lines, self.element, self.label = lines, element, lines.labels[element]
-        # Set by the search, which knows the density that is scanned.
-        self.remainder: Callable[[Ridge], Array]
 
     def column_in(self, coordinates: Coordinates) -> int:
         return int(np.argmax(coordinates.owners == self.lines.name)) + self.element
@@ -107,6 +106,10 @@ class Suspect:
         nodes = np.union1d(grid, np.round(np.median(self._draws)) + np.arange(-500, 501))
         return nodes, np.maximum(self.log_prior(nodes), LOG_ZERO)
 
+    @property
+    def landmarks(self) -> Array:
+        return self.lines.landmarks[:, self.element]
+
     @cached_property
     def nodes(self) -> Array:
         return self._prior[0]
@@ -132,17 +135,15 @@ class Suspect:
     def prior_quantiles(self, levels: Array) -> Array:
         return Table.through(*self._prior[:2]).ppf(levels)
 
-    def cut_short(self, t: Array) -> Array:
-        """Which positions lie in the last tenfold of a distance that the prior goes on beyond."""
+    def cut_short(self, scanned: Array, t: Array) -> Array:
+        """Which of `t` lie in the last tenfold of the range `scanned`, where the prior goes on."""
         nodes, _, open_ends = self._prior
         centre, width = self._centre_and_width
         level, found = np.median(self.log_prior(self._draws)), np.zeros(len(t), dtype=bool)
         for end, is_open in zip((0, -1), open_ends):
-            reach = self.value(self.nodes[[end]])[0] - centre
-            left_out = self.nodes[end] != nodes[end] and abs(reach) > 1e3 * width
-            if (is_open or left_out) and self.log_prior(
-                self.nodes[[end]]
-            ) > level - NEGLIGIBLE_PRIOR:
+            reach = self.value(scanned[[end]])[0] - centre
+            left_out = scanned[end] != nodes[end] and abs(reach) > 1e3 * width
+            if (is_open or left_out) and self.log_prior(scanned[[end]]) > level - NEGLIGIBLE_PRIOR:
                 found |= (self.value(t) - centre) / reach > 0.1
         return found
 
@@ -162,6 +163,12 @@ class Suspect:
         return outside[outside < peak].max(initial=-np.inf), outside[outside > peak].min(
             initial=np.inf
         )
+
+    @property
+    def may_be_a_funnel(self) -> bool:
+        """Whether it is a bounded scalar, such as a scale, that the data have not pinned down."""
+        bounded = self.lines.change.new.transform(self.lines.name) is not None
+        return bounded and self.lines.size == 1 and self._draws.std() > _LOOSE_SCALE
 
     @cached_property
     def is_rugged(self) -> bool:

@@ -8,14 +8,12 @@ import numpy as np
 from ..adapters.base import Adapter
 from ..adapters.registry import adapter_for, fit_of
 from ..arrays import Array, Seed, library_of, require_count
-from ..draws.convergence import Findings
 from ..draws.source import Draws
 from ..execution import Checkpoint, Runner
 from ..model.graph import ModelGraph
 from ..model.unconstrained import LogDensity
 from ..moves.particles import BudgetExhausted
 from ..proposals.adaptation import Pool, affordable_power, clipped
-from ..proposals.base import Proposal
 from ..proposals.gaussian import require_rank
 from ..proposals.posterior import Candidate, with_tails
 from ..reporting import Progress
@@ -25,7 +23,7 @@ from ..threads import single_threaded_blas
 from ..weights.pareto import psis
 from .evidence import equally_weighted
 from .start import draws_from_nothing
-from .tail_check import chains_from, misses_a_tail
+from .tail_check import with_tails_checked
 from .target import best_proposal, posterior_density, posterior_groups, require_room
 
 _MOST_ROUNDS = 8
@@ -52,7 +50,7 @@ def sample_importance(
 
     The proposal is a Gaussian in unconstrained space, projected on its l-ranked eigenvectors, with
     a defensive share of t. It is split into modes, or its marginals bent, where that fits better.
-    Above 20 parameters, short Markov chains check its tails, and supply the draws if it misses one.
+    Above 20 parameters, short Markov chains check it, and supply the draws if it falls short.
 
     Args:
         draws: The number of draws, returned as one chain.
@@ -98,12 +96,14 @@ def sample_importance(
         progress.update(0.95, "drawing")
         points = best.proposal.sample(draws, rng)
         logs = density(points)[:, 0] - best.proposal.logpdf(points)
-        even = _record(rounds, logs, density) > _NEARLY_EXACT
+        _record(rounds, logs, density)
         weighting = Weighting(
             "importance", logs[None], _NEXT_STEP, faults=tuple(faults), guarded=True
         )
-        if weighting.is_sound and not even and points.shape[1] > _TAILS_FITTED_UP_TO:
-            points, weighting = _checked_by_chains(
+        # A rank that the user chose is theirs to judge, so chains do not stand in for a poor one.
+        usable = weighting.is_sound or (rank == "auto" and not faults)
+        if usable and points.shape[1] > _TAILS_FITTED_UP_TO:
+            points, weighting = with_tails_checked(
                 density, best.proposal, points, weighting, rng, progress
             )
     settings = {"rank": best.gaussian.rank, "evaluations": density.evaluations}
@@ -111,34 +111,6 @@ def sample_importance(
     groups = posterior_groups(adapter, graph, density.coordinates.constrained(points))
     return fresh_result(
         groups, weighting, adaptation_group(rounds, best.gaussian), rng, adapter.stored_attrs()
-    )
-
-
-def _checked_by_chains(
-    density: LogDensity,
-    proposal: Proposal,
-    points: Array,
-    weighting: Weighting,
-    rng: np.random.Generator,
-    progress: Progress,
-) -> tuple[Array, Weighting]:
-    """The importance draws, or chains started from them if these find a tail that it misses."""
-    logs = weighting.log_ratios.ravel()
-    try:
-        chains = chains_from(density, points, logs, rng, progress)
-    except BudgetExhausted:
-        fault = "Chains from these draws did not settle, so a tail may be missing from them."
-        return points, weighting.noting(Findings((fault,)))
-    if not chains.faults and not misses_a_tail(density, proposal, logs, chains.points):
-        return points, weighting
-    return chains.points, replace(
-        weighting,
-        method="bridge",
-        path=("importance", "bridge"),
-        log_ratios=chains.log_weights[None],
-        faults=tuple(chains.faults),
-        efficiency=chains.efficiency,
-        remark="The proposal missed a tail, so these draws come from chains started at its own.",
     )
 
 

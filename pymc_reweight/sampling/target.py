@@ -20,6 +20,9 @@ from ..weights.resampling import systematic_resample
 _MOST_VALUES = 2**28
 # With fewer dimensions than this, positions alone fit a covariance well enough.
 _GRADIENT_DIMENSION = 5
+# A search spends about a second. Costs are fixed, not timed, so that a seed gives one answer.
+_SCAN_SECONDS, _POINT_SECONDS, _ELEMENT_SECONDS = 1.0, 5e-6, 6e-9
+_LEAST_ALLOWANCE = 1000
 
 
 def posterior_density(graph: ModelGraph) -> LogDensity:
@@ -36,6 +39,13 @@ def posterior_density(graph: ModelGraph) -> LogDensity:
         "So the model has no evidence, and only its own sampler can draw from it.",
     )
     return LogDensity(graph, [total(map(graph.term, graph.all_terms))])
+
+
+def scan_allowance(density: LogDensity, points: Array) -> int:
+    """The evaluations that a search beyond the draws at `points` may plan for."""
+    backend = density.backend_for(points)
+    affordable = _SCAN_SECONDS / (_POINT_SECONDS + _ELEMENT_SECONDS * backend.elements)
+    return _LEAST_ALLOWANCE if backend.is_slow else max(_LEAST_ALLOWANCE, int(affordable))
 
 
 def require_room(draws: int, density: LogDensity) -> None:

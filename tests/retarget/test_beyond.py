@@ -160,7 +160,9 @@ def test_a_whole_number_finds_its_other_mode(rng):
 
 def test_an_improper_posterior_is_named(rng):
     model, fit = scalar_model("separated", rng)
-    with pytest.warns(pmr.UnreliableWeightsWarning, match="posterior of x may be improper"):
+    with pytest.warns(
+        pmr.UnreliableWeightsWarning, match=r"posterior of x may be improper.* beyond \d"
+    ):
         pmr.change_prior(fit, {"x": pm.Flat.dist()}, model=model, **QUIET)
 
 
@@ -208,3 +210,58 @@ def test_a_grid_shares_one_search(rng):
         pmr.sensitivity(fit, {sd: {"x": pm.Normal.dist(0, sd)} for sd in sds}, model=model, **QUIET)
         calls.append(likelihood.calls)
     assert 0 < calls[1] < 1.5 * calls[0]
+
+
+@pytest.mark.parametrize("form", ["custom", "potential"])
+def test_a_hand_written_spike_is_found(rng, form):
+    def graph(x):
+        parts = [pm.logp(pm.Normal.dist(*part), x) for part in ((0, 3), (1.234, 1e-4))]
+        return pt.logaddexp(*parts) - np.log(2)
+
+    with pm.Model() as model:
+        pm.Normal("y", pm.Normal("x", 0, 3), 1, observed=3.5)
+    with pm.Model() as other:
+        pm.Potential("prior", graph(x := pm.Flat("x")))
+        pm.Normal("y", x, 1, observed=3.5)
+    priors = other if form == "potential" else {"x": pm.CustomDist.dist(logp=graph)}
+    fit = posterior(x=rng.normal(3.15, np.sqrt(0.9), 4000))
+    shares = special.softmax(stats.norm.logpdf(3.5, [0, 1.234], [np.sqrt(10), 1]))
+    mean = shares @ [3.15, 1.234]
+    sd = np.sqrt(shares @ [0.9 + 3.15**2, 1.234**2] - mean**2)
+    assert_moments(pmr.change_prior(fit, priors, model=model, **QUIET), "x", mean, sd)
+
+
+@pytest.mark.parametrize("spike", ["shared", "on a parent"])
+def test_a_spike_off_the_axes_is_reported(rng, spike):
+    with pm.Model() as model:
+        pm.Normal("y", pm.Normal("b", 0, 3, shape=3), 1, observed=np.full(3, 1.5))
+        pm.Normal("z", pm.Normal("a", 0, 3, shape=3), 1, observed=np.ones(3))
+    fit = posterior(**{n: rng.normal(m, 0.9**0.5, (4000, 3)) for n, m in (("a", 0.9), ("b", 1.35))})
+
+    def prior(model):
+        centre = np.zeros(3) if spike == "shared" else model["a"]
+        parts = [
+            pm.MvNormal.dist(np.zeros(3), 9 * np.eye(3)),
+            pm.MvNormal.dist(centre, 1e-6 * np.eye(3)),
+        ]
+        return pm.Mixture.dist([0.5, 0.5], parts)
+
+    with pytest.warns(pmr.UnreliableWeightsWarning, match="miss a spike in the new prior of 'b'"):
+        pmr.change_prior(fit, {"b": prior}, model=model, **QUIET)
+
+
+@pytest.mark.parametrize("centred", [False, True])
+def test_the_neck_of_a_funnel_among_many_groups(rng, centred):
+    y = rng.normal(0, 1.1, 120)
+    with pm.Model() as model:
+        tau = pm.LogNormal("tau", -0.7, 0.4)
+        own = pm.Normal("own", 0, tau if centred else 1, shape=120)
+        pm.Normal("y", own if centred else tau * own, 1, observed=y)
+    grid, new = Grid(np.geomspace(1e-6, 10, 4000)), stats.loguniform(1e-4, 10)
+    likelihood = stats.norm.logpdf(y, 0, np.hypot(1, grid.x[:, None])).sum(axis=1)
+    old = grid.masses(likelihood + stats.lognorm(0.4, scale=np.exp(-0.7)).logpdf(grid.x))
+    tau = grid.quantiles(old, rng.random((4000, 1)))
+    z = rng.normal(y * tau / (1 + tau**2), (1 + tau**2) ** -0.5)
+    fit = posterior(tau=tau[:, 0], own=z * tau if centred else z)
+    result = pmr.change_prior(fit, {"tau": new}, model=model, **QUIET)
+    assert_moments(result, "tau", *grid.row(grid.masses(likelihood + new.logpdf(grid.x)))[:2])

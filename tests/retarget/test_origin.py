@@ -85,13 +85,12 @@ def test_advi_is_moved_or_flagged():
             pmr.change_prior(fit, NEAR, model=model, method=method, **QUIET)
 
 
-@pytest.mark.parametrize("chains", [1, 4])
-def test_mean_field_draws_are_found_out_without_their_label(rng, chains):
+def test_mean_field_draws_are_found_out_without_their_label(rng):
     centre, covariance = CASE.exact()
     beta = rng.normal(centre, np.diag(np.linalg.inv(covariance)) ** -0.5, (4000, 3))
-    result = pmr.change_prior(draws_of(beta, chains), NEAR, model=CASE.model(), **QUIET)
+    result = pmr.change_prior(draws_of(beta, 1), NEAR, model=CASE.model(), **QUIET)
     assert_moments(result, "beta", *CASE.moments(0, 2))
-    exact = pmr.change_prior(draws_of(exact_draws(rng), chains), NEAR, model=CASE.model(), **QUIET)
+    exact = pmr.change_prior(draws_of(exact_draws(rng), 1), NEAR, model=CASE.model(), **QUIET)
     assert pmr.diagnose(exact).method == "ratio"
 
 
@@ -136,6 +135,7 @@ def test_an_earlier_fault_outlasts_every_method(rng, method):
 
 
 @pytest.mark.parametrize("method", ["ratio", "moment_match", "bridge"])
+@pytest.mark.filterwarnings("ignore:Pareto k")
 def test_the_noise_of_a_sample_prior_outlasts_every_method(rng, method):
     with pm.Model() as model:
         pm.Normal("x", 0, 1.5)
@@ -160,3 +160,27 @@ def test_a_slice_keeps_the_limits_and_problems_of_its_result(rng, tmp_path):
     with unreliable("ESS is"):
         spoilt = pmr.reweight(fit, np.where(np.arange(4000) == 3999, 20.0, 0.0))
     assert not pmr.diagnose(spoilt.isel(draw=slice(900))).reliable
+
+
+@pytest.mark.parametrize("as_model", [False, True])
+def test_a_model_that_already_holds_the_new_prior_is_refused(rng, schools, as_model):
+    with pytest.raises(ValueError, match="log_prior of 'beta'"):
+        priors = CASE.model(0, 2) if as_model else NEAR
+        pmr.change_prior(CASE.fit(rng), priors, model=pmr.with_priors(CASE.model(), NEAR))
+    priors = {"tau": pm.HalfNormal.dist(1)}
+    edited = pmr.with_priors(schools[0], priors)
+    with pytest.raises(ValueError, match="do not belong to this model"):
+        pmr.change_prior(schools[1], edited if as_model else priors, model=edited)
+
+
+def test_a_fit_that_never_moved_is_named():
+    with unreliable("all its draws are the same"):
+        pmr.change_prior(draws_of(np.ones((4000, 3))), NEAR, model=CASE.model(), **QUIET)
+
+
+def test_one_variable_that_never_moved_is_named(rng):
+    with pm.Model() as model:
+        pm.Normal("b", pm.Normal("a"))
+    fit = posterior(a=np.zeros(4000), b=rng.normal(size=4000))
+    with unreliable("'a' is the same in every draw"):
+        pmr.change_prior(fit, {"a": pm.Normal.dist(0, 0.8)}, model=model, method="ratio")

@@ -82,11 +82,14 @@ def test_a_rank_too_low_is_not_called_reliable(rng):
         pmr.sample_importance(model=case.model(), pilot=case.fit(rng), rank=0, random_seed=0)
 
 
-def test_a_hierarchical_scale_among_many_parameters_keeps_its_sd(rng):
+@pytest.mark.parametrize("centred", [False, True])
+def test_a_hierarchical_scale_among_many_parameters_keeps_its_sd(rng, centred):
     errors = rng.uniform(2, 5, 60)
     y = rng.normal(0, np.hypot(errors, 1))
     with pm.Model() as model:
-        pm.Normal("y", pm.HalfCauchy("tau", 5) * pm.Normal("z", shape=60), errors, observed=y)
+        tau = pm.HalfCauchy("tau", 5)
+        own = pm.Normal("own", 0, tau if centred else 1, shape=60)
+        pm.Normal("y", own if centred else tau * own, errors, observed=y)
 
     def log_density(tau):
         likelihood = stats.norm.logpdf(y, 0, np.hypot(errors, tau[:, None])).sum(axis=1)
@@ -94,3 +97,13 @@ def test_a_hierarchical_scale_among_many_parameters_keeps_its_sd(rng):
 
     result = pmr.sample_importance(model=model, random_seed=rng, progressbar=False)
     assert_moments(result, "tau", *quadrature(log_density, 0, 20)[:2])
+
+
+def test_curved_and_long_tails_among_many_parameters_keep_their_sds(rng):
+    with pm.Model() as model:
+        pm.Normal("plain", shape=25)
+        pm.Normal("curved", pm.Normal("a") ** 2, 0.3)
+        pm.NormalMixture("long", [0.97, 0.03], [0, 0], [1, 10])
+    result = pmr.sample_importance(model=model, random_seed=rng, progressbar=False)
+    assert_moments(result, "curved", 1, np.sqrt(2.09))
+    assert_moments(result, "long", 0, np.sqrt(3.97))

@@ -1,0 +1,177 @@
+"""Scan the suspect coordinates of one or more changes, and say what the scans leave open."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from ..arrays import Array
+from ..draws.convergence import Findings
+from ..model.unconstrained import Coordinates, LogDensity
+from ..moves.lines import Line
+from ..moves.particles import BudgetExhausted, Evaluator
+from ..moves.ridges import Cloud, Ridge
+from ..moves.scan import FEWEST_PER_LINE, Scan, reshaping_cost
+from ..sampling.target import scan_allowance
+from ..threads import single_threaded_blas
+from .change import Change
+from .suspects import Suspect
+
+BEYOND = "Mass beyond the draws, such as another mode"
+# Tabulating a line's prior takes time in proportion to the model's size.
+_FEWEST_LINES, _LINES_TIMES_PARAMETERS = 4, 5000
+# Scans plan for half of this share of the budget, and are stopped at all of it.
+_BUDGET_SHARE = 0.25
+
+
+@dataclass(frozen=True)
+class Request:
+    """A change's `suspects`, out of the `wanted` coordinates that it would have scanned."""
+
+    change: Change
+    suspects: list[Suspect]
+    wanted: int
+    is_single: bool
+    is_rugged: bool
+
+
+@dataclass(frozen=True)
+class Survey:
+    """The lines that were scanned for one change, and what the scan could not settle."""
+
+    lines: list[Line] = field(default_factory=list)
+    findings: Findings = field(default_factory=Findings)
+    is_shared: bool = False
+
+
+class _Question:
+    """A suspect, as a scan of the old model or of the new one asks about it."""
+
+    def __init__(
+        self, request: Request, suspect: Suspect, coordinates: Coordinates, of_old_model: bool
+    ) -> None:
+        self.request, self.suspect = request, suspect
+        self._coordinates, self._of_old_model = coordinates, of_old_model
+        reach = suspect.old_prior_reach if of_old_model else None
+        self.nodes = suspect.nodes if reach is None else reach
+        low, high = np.clip(suspect.even, self.nodes[0], self.nodes[-1])
+        self.even = float(low), float(high)
+        # A spike in a prior is tabulated apart. One in a Potential must be met by the scan.
+        self.landmarks = np.empty(0) if request.change.is_of_priors else suspect.landmarks
+        self.value = suspect.value
+        # Along a ridge, a prior that involves other coordinates is not what it is on its own line.
+        alone = suspect.lines.is_elementwise and not suspect.lines.parents
+        self._sets_prior_apart = alone or request.is_rugged or request.is_single
+
+    def log_prior(self, t: Array) -> Array:
+        return self.suspect.log_prior(t) if self._sets_prior_apart else np.zeros(len(t))
+
+    def remainder(self, ridge: Ridge) -> Array:
+        path, request = ridge.path, self.request
+        new = self.log_prior(path.positions)
+        if not self._of_old_model:
+            return ridge.profile - new
+        if request.is_single or request.is_rugged:
+            # Rugged priors at the others' ridge would be far from their averages, so are left out.
+            return ridge.profile - self.suspect.logs(path.positions)[1]
+        values = self._coordinates.constrained(ridge.points(path.positions, path.centres))
+        return ridge.profile + request.change.log_ratio_at(values) - new
+
+    def line(self, scan: Scan, column: int) -> Line:
+        table, suspect = scan.table(self), self.suspect
+        return Line(
+            column,
+            suspect.label,
+            suspect.lines.discrete,
+            table,
+            suspect.value(np.round(table.middles) if suspect.lines.discrete else table.middles),
+            scan.ridge.path,
+            is_marginal=self.request.is_single or not self.request.is_rugged,
+            cut_short=suspect.cut_short(self.nodes, table.middles),
+            spike=suspect.spike,
+            is_rigid=not scan.reshaped and len(scan.ridge.path.rest) > 0,
+        )
+
+
+def survey(
+    requests: Sequence[Request], density: LogDensity, cloud: Cloud, of_old_model: bool, budget: int
+) -> tuple[list[Survey], int]:
+    """Scan each suspect coordinate once. Gives each request's survey, and the evaluations spent."""
+    asked: dict[int, list[_Question]] = {}
+    for request in requests:
+        for suspect in request.suspects:
+            question = _Question(request, suspect, density.coordinates, of_old_model)
+            asked.setdefault(suspect.column_in(density.coordinates), []).append(question)
+    columns, allowance = list(asked), scan_allowance(density, cloud.points)
+    if any(request.is_rugged for request in requests):
+        cloud = replace(cloud, rugged=tuple(columns))
+        # Each spike needs a line of its own, or its weight stays wrong.
+        allowance = max(allowance, FEWEST_PER_LINE * len(columns))
+    else:
+        columns = columns[: max(_FEWEST_LINES, _LINES_TIMES_PARAMETERS // cloud.points.shape[1])]
+    scales = sum(asked[column][0].suspect.may_be_a_funnel for column in columns)
+    if scales and not density.backend_for(cloud.points).is_slow:
+        # Without the others' spread, a neck or a mouth would be missed.
+        allowance = max(
+            allowance, len(columns[:_FEWEST_LINES]) * reshaping_cost(cloud.points.shape[1])
+        )
+    evaluate = Evaluator(density, density.coordinates.discrete, int(_BUDGET_SHARE * budget))
+    allowance = min(allowance, evaluate.budget // 2)
+    columns, scanned, surveys = columns[: allowance // FEWEST_PER_LINE], [], []
+    with single_threaded_blas(), np.errstate(all="ignore"):
+        with suppress(BudgetExhausted):
+            for column in columns:
+                scan = Scan(evaluate, cloud, column, asked[column], allowance // len(columns))
+                scanned += [(q, scan, q.line(scan, column)) for q in asked[column]]
+        for request in requests:
+            own = [entry for entry in scanned if entry[0].request is request]
+            findings = _findings(request, own, evaluate)
+            surveys.append(Survey([line for *_, line in own], findings, len(requests) > 1))
+    return surveys, evaluate.spent
+
+
+def _findings(
+    request: Request, found: list[tuple[_Question, Scan, Line]], evaluate: Evaluator
+) -> Findings:
+    faults, unchecked, wanted = [], [], request.wanted
+    for question, scan, line in found:
+        if line.runs_off:
+            far = line.values[line.cut_short]
+            side = np.sign(far) == np.sign(far[line.table.masses[line.cut_short].argmax()])
+            nearest = min(far[side], key=abs)
+            faults.append(
+                f"The new posterior of {line.label} may be improper: its mass goes on growing "
+                f"beyond {nearest:.3g}."
+            )
+        elif scan.is_too_coarse(question):
+            low, high = np.sort(question.value(np.array(question.even)))
+            faults.append(
+                f"The new posterior of {line.label} has more modes between {low:.3g} and "
+                f"{high:.3g} than the search could resolve."
+            )
+        elif line.loses_digits:
+            faults.append(
+                f"The new posterior of {line.label} reaches into a funnel whose neck is narrower "
+                "than rounding. Use a non-centred model."
+            )
+    if len(found) < wanted:
+        left = f"{wanted - len(found)} of the {wanted} parameters that could have some"
+        unchecked.append(f"{BEYOND}, for {left}.")
+        if odd := [line.label for *_, line in found if line.has_separate_parts]:
+            faults.append(
+                f"The new posterior of {odd[0]} has a spike or separate modes, and the search for "
+                f"more could not afford {left}."
+            )
+    rigid = [
+        line.label
+        for question, scan, line in found
+        if line.is_rigid and question.suspect.lines.size == 1
+    ]
+    if rigid:
+        unchecked.append(
+            f"{BEYOND}, where the other parameters' spread changes with {rigid[0]}, as in a funnel."
+        )
+    if found and evaluate.discrete.sum() > any(line.discrete for *_, line in found):
+        unchecked.append(f"{BEYOND}, where discrete variables take other values.")
+    return Findings(tuple(faults[:2]), tuple(unchecked))
