@@ -62,14 +62,15 @@ class Traced:
 
 
 def _program(outputs: Sequence[Any], values: Mapping[str, Array]) -> Program:
-    row = min([_SPARE_EXAMPLES, *map(len, values.values())])
-    while True:
-        row -= 1
+    count = min(map(len, values.values()), default=1)
+    spare = np.linspace(0, count - 1, min(count, _SPARE_EXAMPLES)).astype(int)
+    for row in dict.fromkeys([min(count, _SPARE_EXAMPLES) - 1, *spare]):
         try:
             with without_compiler():
                 return Program(outputs, {name: x[row] for name, x in values.items()})
         except (NotImplementedError, OverflowError) as error:
             raise HandOver(str(error)) from error
         except OUTSIDE_DOMAIN:
-            if row == 0:
-                raise
+            continue
+    # PyTensor goes through every draw, and raises only if none has a value.
+    raise HandOver("no example lies in the graph's domain")

@@ -11,6 +11,7 @@ from pytensor.gradient import NullTypeGradError
 from pytensor.graph.traversal import ancestors
 
 from pymc_reweight.backends.flags import without_compiler
+from pymc_reweight.backends.protocol import OUTSIDE_DOMAIN
 from pymc_reweight.model.graph import ModelGraph, total
 from pymc_reweight.model.support import support_of
 from pymc_reweight.model.unconstrained import LogDensity
@@ -69,6 +70,15 @@ def compare(model, rng, compiled=False, typical=None):
         pymc = _pymc(model, density, True)
         expected, slopes = pymc(points)
     found, finite = Comparison(), np.isfinite(expected[:, 0])
+
+    if np.isnan(expected).all():
+        # PyMC has a value nowhere, and an error is then our answer too.
+        with suppress(*OUTSIDE_DOMAIN):
+            found.faults += ["a density where PyMC has none"] * int(
+                np.isfinite(density(points)).any()
+            )
+        found.batched = True
+        return found
 
     def check(what, ours, rows, part):
         theirs = (expected, slopes)[part]

@@ -153,3 +153,10 @@ def test_a_rule_that_mixes_up_draws_is_found_out(rng, monkeypatch):
     function = BatchedFunction([x.cumsum(axis=0)])
     np.testing.assert_allclose(function(values)[0], values["x"].cumsum(axis=1))
     assert function.backend_for(values).name == "loop"
+
+
+def test_one_valid_draw_among_many_outside_the_domain():
+    x = pt.dscalar("x")
+    function = BatchedFunction([pt.as_tensor([5.0, 7.0])[x.astype("int64")]])
+    (found,) = function({"x": np.where(np.arange(100) == 50, 1.0, 9.0)})
+    np.testing.assert_array_equal(found, np.where(np.arange(100) == 50, 7.0, np.nan))
