@@ -129,7 +129,7 @@ class Ridge:
         ties = ties[self._rest]
         self._slopes = ties * cloud.scales[self._rest] / cloud.scales[column]
         # One fixed direction, taken both ways, stands for the scatter at each position.
-        self._probe = np.random.default_rng(0).choice([-1.0, 1.0], len(self._rest))
+        self._probe: Array = np.random.default_rng(0).choice([-1.0, 1.0], len(self._rest))
         self.origin = cloud.reference[[column]]
         self._knots: dict[float, Array] = {}
         spread = self._spread_of(cloud, ties)
@@ -182,7 +182,7 @@ class Ridge:
                 # A Gaussian scatter costs half a nat in each dimension.
                 if self._about(self.origin, self.path.centres)[0] > peak - len(self._rest) - 1:
                     break
-                self._probe /= 2
+                self._probe = self._probe / 2
         self.settle_again()
 
     def _settled(self, t: Array, floors: Array) -> tuple[Array, Array]:

@@ -209,7 +209,7 @@ class Scan:
             t = self.ridge.path.positions
             if len(t) < 3:
                 return
-            needs = np.max([self._needs(question) for question in self._questions], axis=0)
+            needs: Array = np.max([self._needs(question) for question in self._questions], axis=0)
             wide = np.diff(t) > 1 if self._discrete else can_halve(t)
             split = np.flatnonzero((needs > _RELEVANT) & wide)
             # Half of what is left, so that the best candidates are followed to the end.

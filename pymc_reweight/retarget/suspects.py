@@ -168,7 +168,7 @@ class Suspect:
     def may_be_a_funnel(self) -> bool:
         """Whether it is a bounded scalar, such as a scale, that the data have not pinned down."""
         bounded = self.lines.change.new.transform(self.lines.name) is not None
-        return bounded and self.lines.size == 1 and self._draws.std() > _LOOSE_SCALE
+        return bounded and self.lines.size == 1 and bool(self._draws.std() > _LOOSE_SCALE)
 
     @cached_property
     def is_rugged(self) -> bool:
