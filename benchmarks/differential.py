@@ -21,7 +21,7 @@ def distributions(compiled):
         for role in ("prior", "likelihood"):
             for batch in BATCH_SHAPES[-1:] if compiled else BATCH_SHAPES:
                 found = families.compare_with_pymc(name, role, batch, compiled)
-                yield f"{name} as {role} {batch}", found, families.needs_no_loop(name, role)
+                yield f"{name} as {role} {batch}", found, families.needs_no_loop(name)
 
 
 def graphs(seeds, compiled):

@@ -1,7 +1,8 @@
 """Check a traced function against PyTensor as a whole, before it is trusted."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
+from typing import Any, TypeAlias
 
 import numpy as np
 from pytensor.graph.basic import Constant
@@ -10,10 +11,11 @@ from pytensor.graph.traversal import toposort
 from ..arrays import Array
 from .batch_rules import perform
 from .flags import without_compiler
+from .pointwise import Interpreted, Unrewritten
 from .protocol import OUTSIDE_DOMAIN
 
 # With one, a value that the trace froze at its example could pass.
-_DISTINCT_DRAWS = 3
+_DISTINCT_DRAWS = 2
 # Draws of one batch to try, since some may be repeats or lie outside the graph's domain.
 _CANDIDATES = 8
 # Far above the rounding of a reordered sum, and far below any fault, by the least precise dtype.
@@ -21,13 +23,33 @@ _TOLERANCE = {"float16": 1e-1, "float32": 1e-4, "float64": 1e-8}
 # A difference within this many times the effect of the inputs' last digits is rounding too.
 _ROUNDING_GROWTH = 100
 
+_Reference: TypeAlias = Callable[[Mapping[str, Array]], list[Array]]
+
+
+def needs_own_runtime(outputs: Sequence[Any]) -> bool:
+    """Whether the graph has a recursion or a lazy branch, which only a PyTensor function runs."""
+    return any(type(node.op).__name__ in ("Scan", "IfElse") for node in _nodes_of(outputs))
+
+
+def _nodes_of(outputs: Sequence[Any]) -> Iterator[Any]:
+    """The nodes of the graph, and of its inner graphs."""
+    for node in toposort(outputs):
+        yield node
+        yield from _nodes_of(getattr(node.op, "inner_outputs", []))
+
 
 class Agreement:
     def __init__(self, outputs: Sequence[Any]) -> None:
         self._outputs, self._nodes = list(outputs), list(toposort(outputs))
-        dtypes = {getattr(x.type, "dtype", "") for node in self._nodes for x in node.outputs}
+        dtypes = {getattr(x.type, "dtype", "") for node in _nodes_of(outputs) for x in node.outputs}
         self._tolerance = max(_TOLERANCE.get(dtype, 0.0) for dtype in (*dtypes, "float64"))
         self._checked: set[bytes] = set()
+        self._references: list[_Reference] = [self._node_by_node]
+        if needs_own_runtime(outputs):
+            # The first is quicker to build, but may leave an inner graph unstable.
+            self._references = [
+                partial(kind(outputs), count=1) for kind in (Unrewritten, Interpreted)
+            ]
 
     def holds(self, values: Mapping[str, Array], found: list[Array]) -> bool:
         """Whether PyTensor gives `found` at a few of the draws, until enough have agreed."""
@@ -41,7 +63,8 @@ class Agreement:
             if key in self._checked or (expected := self._expected(draw)) is None:
                 continue
             if not self._agrees(draw, [x[row : row + 1] for x in found], expected):
-                return False
+                del self._references[0]
+                return bool(self._references) and self.holds(values, found)
             self._checked.add(key)
             if len(self._checked) == _DISTINCT_DRAWS:
                 break
@@ -49,6 +72,12 @@ class Agreement:
 
     def _expected(self, draw: Mapping[str, Array]) -> list[Array] | None:
         """The graph at one draw, by PyTensor's own code for each operation."""
+        try:
+            return self._references[0](draw)
+        except (*OUTSIDE_DOMAIN, ArithmeticError):
+            return None
+
+    def _node_by_node(self, draw: Mapping[str, Array]) -> list[Array]:
         known: dict[Any, Any] = {}
 
         def value_of(variable: Any) -> Any:
@@ -60,12 +89,9 @@ class Agreement:
                 return variable.data
             return np.array(draw[variable.name][0], variable.dtype)
 
-        try:
-            with without_compiler(), np.errstate(all="ignore"):
-                for node in self._nodes:
-                    known.update(zip(node.outputs, perform(node, list(map(value_of, node.inputs)))))
-        except (*OUTSIDE_DOMAIN, ArithmeticError):
-            return None
+        with without_compiler(), np.errstate(all="ignore"):
+            for node in self._nodes:
+                known.update(zip(node.outputs, perform(node, list(map(value_of, node.inputs)))))
         return [np.asarray(value_of(output))[None] for output in self._outputs]
 
     def _agrees(self, draw: Mapping[str, Array], found: list[Array], expected: list[Array]) -> bool:

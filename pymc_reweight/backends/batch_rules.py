@@ -16,8 +16,8 @@ from scipy import sparse, special
 
 from ..arrays import Array
 from . import batch_algebra
+from .plan import Step
 
-Step: TypeAlias = Callable[..., Any]
 Rule: TypeAlias = Callable[[Any, list[Any], list[bool]], Step | None]
 
 
@@ -80,6 +80,19 @@ def _join(node: Any, examples: list[Any], batched: list[bool]) -> Step | None:
     def step(*args: Array) -> Array:
         parts, count = with_constants(constants, batched, args)[first:], args[0].shape[-1]
         return np.concatenate([np.broadcast_to(x, (*x.shape[:-1], count)) for x in parts], axis)
+
+    return step
+
+
+def _block_diagonal(node: Any, examples: list[Any], batched: list[bool]) -> Step:
+    constants = [np.asarray(value)[..., None] for value in examples]
+    corners = np.cumsum([(0, 0), *map(np.shape, examples)], axis=0)
+
+    def step(*args: Array) -> Array:
+        out = np.zeros((*corners[-1], args[0].shape[-1]), node.outputs[0].dtype)
+        for first, last, x in zip(corners, corners[1:], with_constants(constants, batched, args)):
+            out[first[0] : last[0], first[1] : last[1]] = x
+        return out
 
     return step
 
@@ -164,6 +177,29 @@ def _argmax(node: Any, examples: list[Any], batched: list[bool]) -> Step:
     return step
 
 
+def _sort(node: Any, examples: list[Any], batched: list[bool]) -> Step | None:
+    if any(batched[1:]):
+        return None
+    axis = int(examples[1] if len(examples) > 1 else node.op.axis) % examples[0].ndim
+    function = np.sort if type(node.op).__name__ == "SortOp" else np.argsort
+    return lambda x: function(x, axis=axis, kind=node.op.kind)
+
+
+def _search_sorted(node: Any, examples: list[Any], batched: list[bool]) -> Step | None:
+    if batched != [False, True]:
+        return None
+    return lambda x: np.searchsorted(examples[0], x, side=node.op.side)
+
+
+def _sparse_product(examples: list[Any], batched: list[bool]) -> Step:
+    """A fixed sparse matrix times a dense one, from either side."""
+    if batched == [False, True]:
+        matrix = sparse.csr_array(examples[0])
+        return lambda x: (matrix @ x.reshape(len(x), -1)).reshape(-1, *x.shape[1:])
+    from_the_left = _sparse_product([examples[1].T], [False, True])
+    return lambda x: from_the_left(x.swapaxes(0, -2)).swapaxes(0, -2)
+
+
 def _product_without_zeros(node: Any, examples: list[Any], batched: list[bool]) -> Step:
     axes = _core_axes(node.op, examples[0])
     return lambda x: np.where(x == 0, 1, x).prod(axis=axes) * x.any(axis=axes)
@@ -191,10 +227,14 @@ _RULES: dict[str, Rule] = {
     **dict.fromkeys(["IncSubtensor", "AdvancedIncSubtensor", "AdvancedIncSubtensor1"], _increment),
     "FillDiagonal": _rearrange(slice(2)),
     "Join": _join,
+    "BlockDiagonal": _block_diagonal,
     "MakeVector": _stack,
     "CAReduce": _reduce,
     "ProdWithoutZeros": _product_without_zeros,
     "Argmax": _argmax,
+    "SortOp": _sort,
+    "ArgSortOp": _sort,
+    "SearchsortedOp": _search_sorted,
     "CumOp": _cumulative,
     "Softmax": _along_axes(special.softmax),
     "LogSoftmax": _along_axes(special.log_softmax),
@@ -204,6 +244,8 @@ _RULES: dict[str, Rule] = {
 
 
 def vectorised_step(node: Any, examples: list[Any], batched: list[bool]) -> Step | None:
+    if type(node.op).__name__ in ("Dot", "StructuredDot") and any(map(sparse.issparse, examples)):
+        return _sparse_product(examples, batched)
     for cls in type(node.op).__mro__:
         if cls.__name__ in _RULES:
             return _RULES[cls.__name__](node, examples, batched)

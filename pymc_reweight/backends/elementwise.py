@@ -1,6 +1,6 @@
 """NumPy functions for PyTensor's scalar operations."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import reduce
 from typing import Any
 
@@ -12,7 +12,7 @@ from ..arrays import Array
 
 def _switch(condition: Array, if_true: Array, if_false: Array) -> Array:
     # Most switches guard against invalid values, and pass everything through.
-    shape = np.broadcast_shapes(condition.shape, if_true.shape, if_false.shape)
+    shape = np.broadcast(condition, if_true, if_false).shape
     if if_true.shape == shape and condition.all():
         return if_true
     if if_false.shape == shape and not condition.any():
@@ -65,20 +65,28 @@ _BY_NAME: dict[str, Callable[..., Array]] = {
     "PolyGamma": special.polygamma,
     "RoundHalfAwayFromZero": lambda x: np.sign(x) * np.floor(np.abs(x) + 0.5),
 }
+_PAIRWISE = {"Add": np.add, "Mul": np.multiply}
 # Their inputs say which values to take, and must keep their own types.
 _SELECTING = ("Switch", "Second", "PolyGamma")
 
 
-def array_function(scalar_op: Any, dtypes: list[Any]) -> tuple[Callable[..., Any], bool]:
-    """A broadcasting function for `scalar_op` that gives `dtypes`, and whether it loops."""
+def array_function(
+    scalar_op: Any, dtypes: list[Any], given: Sequence[Any] = ()
+) -> tuple[Callable[..., Any], bool]:
+    """A broadcasting function for `scalar_op` that gives `dtypes`, and whether it loops.
+
+    `given` are the dtypes of its inputs, if known.
+    """
     name = type(scalar_op).__name__
-    function = _BY_NAME.get(name)
+    function = _PAIRWISE[name] if name in _PAIRWISE and len(given) == 2 else _BY_NAME.get(name)
     if function is None and (spec := getattr(scalar_op, "nfunc_spec", None)):
         module, _, attribute = spec[0].rpartition(".")
         function = getattr(special if module.startswith("scipy") else np, attribute, None)
     if function is None:
         return np.vectorize(scalar_op.impl, otypes=dtypes), True
     dtype = np.dtype(dtypes[0])
+    if isinstance(function, np.ufunc) and {*given} == {dtype} == {np.dtype(float)}:
+        return function, False
 
     def apply(*args: Array) -> Array:
         if name not in _SELECTING:

@@ -30,6 +30,19 @@ def substitute(outputs: Sequence[Any], replacements: Mapping[Any, Any]) -> list[
     return [memo.get(output, output) for output in outputs]
 
 
+def with_own_scans(outputs: Sequence[Any]) -> list[Any]:
+    """Graphs that may be compiled. PyTensor 3 would leave our inner function on a caller's Scan."""
+    memo: dict[Any, Any] = {}
+    for node in toposort(outputs):
+        inputs = [memo.get(variable, variable) for variable in node.inputs]
+        if type(node.op).__name__ == "Scan" and hasattr(node.op, "clone_with_inner_graph"):
+            copy = node.op.clone_with_inner_graph(node.op.fgraph).make_node(*inputs)
+            memo.update(zip(node.outputs, copy.outputs))
+        elif any(new is not old for new, old in zip(inputs, node.inputs)):
+            memo.update(zip(node.outputs, node.clone_with_new_inputs(inputs, False).outputs))
+    return [memo.get(output, output) for output in outputs]
+
+
 def bind(outputs: Sequence[Any], inputs: Mapping[str, Any]) -> list[Any]:
     """`outputs` with other graphs in place of the inputs of these names."""
     return substitute(outputs, {root: inputs[root.name] for root in explicit_graph_inputs(outputs)})

@@ -9,21 +9,24 @@ from typing import Any
 import numpy as np
 import pytensor
 from pytensor.compile.mode import Mode, get_default_mode
+from pytensor.graph.rewriting.db import RewriteDatabaseQuery
 from pytensor.graph.traversal import explicit_graph_inputs, toposort
 from pytensor.link.vm import VMLinker
 from pytensor.scan.op import Scan
 
 from ..arrays import Array
 from .flags import PYTENSOR_LOCK, without_compiler
+from .graphs import with_own_scans
 from .protocol import OUTSIDE_DOMAIN, HandOver
 from .rewrites import PYMC_REWRITES
 
 # In the interpreter: a graph of usual size, and one node of a Scan of a hundred steps.
 _GRAPH_SECONDS, _SCAN_NODE_SECONDS = 4e-3, 1e-3
+_LEAST_REWRITES = RewriteDatabaseQuery(include=["minimum_compile"])
 
 
 class _Pointwise:
-    is_slow, elements = True, 0
+    is_slow, elements, calls = True, 0, 0
 
     def __init__(self, outputs: Sequence[Any]) -> None:
         self._outputs = list(outputs)
@@ -37,7 +40,7 @@ class _Pointwise:
 
     @cached_property
     def _function(self) -> Any:
-        return pytensor.function(self._inputs, self._outputs, mode=self._mode())
+        return pytensor.function(self._inputs, with_own_scans(self._outputs), mode=self._mode())
 
     def __call__(self, values: Mapping[str, Array], count: int) -> list[Array]:
         columns = [np.asarray(values[var.name], dtype=var.dtype) for var in self._inputs]
@@ -98,3 +101,13 @@ class Interpreted(_Pointwise):
         except (NotImplementedError, OverflowError) as error:
             # An operation with code for a compiler only, or a small integer that C would wrap.
             raise HandOver(str(error)) from error
+
+
+class Unrewritten(Interpreted):
+    """The interpreter, for a graph whose outer part has had its rewrites."""
+
+    def _mode(self) -> Any:
+        return Mode(VMLinker(use_cloop=False, c_thunks=False), _LEAST_REWRITES)
+
+    def _settings(self) -> AbstractContextManager[Any]:
+        return without_compiler(super()._mode())

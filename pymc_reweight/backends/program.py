@@ -6,8 +6,10 @@ work, and checks each batching rule against PyTensor's own result; a node with n
 over. Every value has the dtype that the graph declares for it.
 """
 
+import itertools
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -23,130 +25,114 @@ from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.type import DenseTensorType
 
 from ..arrays import Array
-from .batch_rules import Step, perform, vectorised_step, with_constants
+from .batch_rules import Rule, perform, vectorised_step, with_constants
 from .elementwise import array_function
+from .gathers import indexing_step
+from .plan import Cost, Instruction, Plan, Slot, Step
 from .protocol import OUTSIDE_DOMAIN, HandOver
+from .recursions import ScanSteps, SeriesSteps
 
 _VIEWS = {"SpecifyShape", "ViewOp", "DeepCopyOp", "ScalarFromTensor", "TensorFromScalar"}
 _VIEWS |= {"DisconnectedGrad", "ZeroGrad", "GradClip", "GradScale", "SpecifyAssumptions"}
-# A series, as in the gradient of an incomplete beta function, costs this many calls to Python.
-_SERIES_CALLS = 500
-
-
-@dataclass(frozen=True, eq=False)
-class _Slot:
-    """A traced value. Axes that are only broadcast keep length 1 in `example`."""
-
-    example: Any
-    shape: tuple[int, ...]
-    register: int | None = None
-
-    @classmethod
-    def constant(cls, value: Any) -> "_Slot":
-        value = np.asarray(value) if isinstance(value, np.generic) else value
-        return cls(value, getattr(value, "shape", ()))
-
-    @property
-    def batched(self) -> bool:
-        return self.register is not None
-
-    @property
-    def full(self) -> Any:
-        stretched = getattr(self.example, "shape", ()) != self.shape
-        return np.broadcast_to(self.example, self.shape) if stretched else self.example
-
-    @property
-    def key(self) -> Any:
-        if self.batched:
-            return self.register, self.shape
-        if isinstance(self.example, np.ndarray) and self.example.size == 1:
-            return repr(self.example.item()), self.example.dtype, self.shape
-        return id(self.example), self.shape
+_ONE_CALL = Cost()
 
 
 class Program:
     """`outputs` as a function of the graph's named inputs, traced at `example`."""
 
     def __init__(self, outputs: Sequence[Any], example: Mapping[str, Array]) -> None:
-        self._example = example
-        self._steps: list[tuple[Step, list[int], list[int], int]] = []
-        self._sizes: list[int] = []
-        self._inputs: dict[str, _Slot] = {}
-        # Registers that are False at the draws where PyTensor would have raised an error.
-        self._checks: list[Any] = []
-        self._seen: dict[Any, tuple[list[_Slot], list[_Slot]]] = {}
+        tracer = _Tracer(example)
         with np.errstate(all="ignore"):
-            self._outputs = self._trace(outputs, {})
-        self._seen.clear()
-        self._plan = self._prune()
-        self.layouts = [(slot.shape, np.asarray(slot.example).dtype) for slot in self._outputs]
+            self.plan = plan = tracer.plan(outputs, {})
+        self._inputs = {name: s for name, s in tracer.inputs.items() if s.register in plan.needed}
+        self._has_branches, self.has_steps = tracer.has_branches, tracer.has_steps
+        if self._has_branches and plan.cost.loops:
+            raise HandOver("an operation that a branch may be there to avoid")
+        self.layouts = [(slot.shape, np.asarray(slot.example).dtype) for slot in plan.outputs]
 
     def __call__(self, values: Mapping[str, Array], count: int) -> list[Array]:
         """Outputs for `count` draws. Inputs and outputs have their draws first."""
-        registers: dict[Any, Any] = {
+        registers = {
             slot.register: np.ascontiguousarray(
                 np.moveaxis(values[name], 0, -1), slot.example.dtype
             )
             for name, slot in self._inputs.items()
         }
         with np.errstate(all="ignore"):
-            for step, reads, writes, frees in self._plan:
-                out = step(*[registers[i] for i in reads])
-                registers.update(zip(writes, out if isinstance(out, list | tuple) else [out]))
-                for i in frees:
-                    del registers[i]
-        outputs = [
-            np.broadcast_to(
-                np.moveaxis(registers[slot.register], -1, 0) if slot.batched else slot.example,
-                (count, *slot.shape),
-            )
-            for slot in self._outputs
+            found, valid = self.plan.run(registers)
+        outputs = [_draws_first(x, (count, *shape)) for x, (shape, _) in zip(found, self.layouts)]
+        if valid.all():
+            return outputs
+        if self._has_branches:
+            raise HandOver("a check that may have failed in the branch not taken")
+        return [_spoilt(output, valid) for output in outputs]
+
+
+class _Tracer:
+    def __init__(self, example: Mapping[str, Array]) -> None:
+        self._example = example
+        self._instructions: list[Instruction] = []
+        self._registers = itertools.count()
+        self._checks: list[Any] = []
+        self._seen: dict[Any, tuple[list[Slot], list[Slot]]] = {}
+        self.inputs: dict[str, Slot] = {}
+        # Both sides of an `ifelse` are evaluated, where PyTensor would evaluate one.
+        self.has_branches = False
+        self.has_steps = False
+
+    def plan(self, outputs: Sequence[Any], slots: dict[Any, Slot]) -> Plan:
+        traced = self._trace(outputs, slots)
+        return Plan(self._instructions, traced, self._checks)
+
+    def _body(
+        self,
+        inputs: Sequence[Any],
+        outputs: Sequence[Any],
+        examples: Sequence[Any],
+        batched: Sequence[bool],
+    ) -> tuple[Plan, list[Slot]]:
+        """The plan of an inner graph, and its inputs' slots."""
+        inner = _Tracer({})
+        slots = [
+            inner._new(x) if varies else Slot.constant(x) for x, varies in zip(examples, batched)
         ]
-        valid = np.logical_and.reduce([registers[i].astype(bool) for i in self._checks])
-        return outputs if valid.all() else [_spoilt(output, valid) for output in outputs]
+        plan = inner.plan(outputs, dict(zip(inputs, slots)))
+        self.has_branches |= inner.has_branches
+        return plan, slots
 
-    def _prune(self) -> list[tuple[Step, list[int], list[int], set[int]]]:
-        """Drop unused steps, and free each array after its last use."""
-        needed = {slot.register for slot in self._outputs}.union(self._checks)
-        plan, self.loops, self.widest, self.elements = [], 0, 1, 0
-        for step, reads, writes, loops in reversed(self._steps):
-            if needed.intersection(writes):
-                plan.append((step, reads, writes, set(reads) - needed))
-                needed.update(reads)
-                self.loops += loops
-                self.widest = max(self.widest, *(self._sizes[i] for i in writes))
-                self.elements += sum(self._sizes[i] for i in writes)
-        self._inputs = {name: s for name, s in self._inputs.items() if s.register in needed}
-        return plan[::-1]
-
-    def _new(self, example: Any, shape: tuple[int, ...] | None = None) -> _Slot:
+    def _new(self, example: Any, shape: tuple[int, ...] | None = None) -> Slot:
         example = np.asarray(example)
-        self._sizes.append(example.size)
-        return _Slot(example, example.shape if shape is None else shape, len(self._sizes) - 1)
+        return Slot(example, example.shape if shape is None else shape, next(self._registers))
 
     def _emit(
-        self, step: Step, inputs: list[_Slot], outputs: list[_Slot], loops: int = 0
-    ) -> list[_Slot]:
-        """`loops` counts the calls to Python that each draw takes."""
+        self,
+        step: Step,
+        inputs: list[Slot],
+        outputs: list[Slot],
+        cost: Cost = _ONE_CALL,
+        widest: int = 0,
+    ) -> list[Slot]:
         reads = [slot.register for slot in inputs if slot.register is not None]
         writes = [slot.register for slot in outputs if slot.register is not None]
-        self._steps.append((step, reads, writes, loops))
+        sizes = [slot.example.size for slot in outputs]
+        cost = cost._replace(elements=cost.elements + sum(sizes))
+        self._instructions.append(Instruction(step, reads, writes, cost, max(widest, *sizes)))
         return outputs
 
-    def _root(self, variable: Any) -> _Slot:
+    def _root(self, variable: Any) -> Slot:
         if isinstance(variable, Constant):
-            return _Slot.constant(variable.data)
+            return Slot.constant(variable.data)
         if hasattr(variable, "get_value"):
             random = isinstance(variable.type, RandomType)
-            return _Slot.constant(variable.get_value(borrow=not random))
-        if variable.name not in self._inputs:
-            self._inputs[variable.name] = self._new(
+            return Slot.constant(variable.get_value(borrow=not random))
+        if variable.name not in self.inputs:
+            self.inputs[variable.name] = self._new(
                 np.asarray(self._example[variable.name], variable.dtype)
             )
-        return self._inputs[variable.name]
+        return self.inputs[variable.name]
 
-    def _trace(self, outputs: Sequence[Any], slots: dict[Any, _Slot]) -> list[_Slot]:
-        def slot_of(variable: Any) -> _Slot:
+    def _trace(self, outputs: Sequence[Any], slots: dict[Any, Slot]) -> list[Slot]:
+        def slot_of(variable: Any) -> Slot:
             if variable not in slots:
                 slots[variable] = self._root(variable)
             return slots[variable]
@@ -160,16 +146,20 @@ class Program:
             slots.update(zip(node.outputs, self._seen[key][0]))
         return [slot_of(variable) for variable in outputs]
 
-    def _apply(self, node: Any, inputs: list[_Slot]) -> list[_Slot]:
+    def _apply(self, node: Any, inputs: list[Slot]) -> list[Slot]:
         op, name = node.op, type(node.op).__name__
         if name in _VIEWS:
             return inputs[:1]
         if name in ("Shape", "Shape_i"):
             sizes = np.array(inputs[0].shape, dtype=np.int64)
-            return [_Slot.constant(sizes if name == "Shape" else sizes[op.i])]
+            return [Slot.constant(sizes if name == "Shape" else sizes[op.i])]
         if isinstance(op, OpFromGraph):
             return self._trace(op.inner_outputs, dict(zip(op.inner_inputs, inputs)))
-        if isinstance(op, HasInnerGraph) or name == "IfElse":
+        if name == "Scan":
+            return self._scan(node, inputs)
+        if name == "IfElse":
+            return self._branches(inputs[0], inputs[1:])
+        if isinstance(op, HasInnerGraph) and not isinstance(op, ScalarOp):
             raise HandOver(name)
         if isinstance(op, CheckAndRaise):
             return [self._guard(op, inputs[0], inputs[1:])]
@@ -182,9 +172,12 @@ class Program:
                 results = self._trace(scalar_op.outputs, dict(zip(scalar_op.inputs, inputs)))
                 return [replace(slot, shape=shape) for slot in results]
             dtypes = [out.dtype for out in node.outputs]
-            function, loops = array_function(scalar_op, dtypes)
-            calls = _SERIES_CALLS if type(scalar_op).__name__ == "ScalarLoop" else 1
-            return self._elementwise(function, loops * calls, inputs)
+            examples = [np.asarray(slot.example) for slot in inputs]
+            if type(scalar_op).__name__ == "ScalarLoop":
+                series = SeriesSteps(scalar_op, examples, self._body)
+                return self._elementwise(series, inputs, series.cost)
+            function, loops = array_function(scalar_op, dtypes, [x.dtype for x in examples])
+            return self._elementwise(function, inputs, Cost(loops=int(loops)))
         if isinstance(op, DimShuffle):
             return [self._shuffle(inputs[0], op.new_order)]
         if name == "Alloc" and not any(slot.batched for slot in inputs[1:]):
@@ -192,7 +185,7 @@ class Program:
             order = ["x"] * (len(lengths) - ndim) + list(range(ndim))
             return [replace(self._shuffle(inputs[0], order), shape=lengths)]
         if name == "AllocEmpty" and not any(slot.batched for slot in inputs):
-            return [_Slot.constant(np.zeros([int(s.example) for s in inputs], op.dtype))]
+            return [Slot.constant(np.zeros([int(s.example) for s in inputs], op.dtype))]
         if isinstance(op, Blockwise):
             stack = op.batch_ndim(node)
             if all(length == 1 for slot in inputs for length in slot.shape[:stack]):
@@ -203,7 +196,7 @@ class Program:
                 ]
         return self._general(node, inputs)
 
-    def _guard(self, op: Any, value: _Slot, conditions: list[_Slot]) -> _Slot:
+    def _guard(self, op: Any, value: Slot, conditions: list[Slot]) -> Slot:
         """A failed check spoils its own draw only, and raises nothing."""
 
         def guarded(holds: Array, x: Array) -> Array:
@@ -214,30 +207,56 @@ class Program:
             if not condition.batched and np.all(condition.example):
                 continue
             if getattr(op, "can_be_replaced_by_ninf", False):
-                (value,) = self._elementwise(guarded, 0, [condition, value])
+                (value,) = self._elementwise(guarded, [condition, value])
             elif condition.batched:
                 self._checks.append(condition.register)
             else:
                 raise op.exc_type(op.msg)
         return value
 
-    def _elementwise(self, function: Step, loops: int, inputs: list[_Slot]) -> list[_Slot]:
+    def _scan(self, node: Any, inputs: list[Slot]) -> list[Slot]:
+        examples, batched = [slot.full for slot in inputs], [slot.batched for slot in inputs]
+        if not all(map(_is_array, node.outputs)):
+            raise HandOver("a Scan with a state that is no array")
+        steps = ScanSteps(node, examples, batched, self._body)
+        *results, valid = steps(*(x[..., None] for x, varies in zip(examples, batched) if varies))
+        if not valid.all():
+            raise IndexError("The example lies outside the domain of a Scan.")
+        if not any(batched):
+            return [Slot.constant(x[..., 0]) for x in results]
+        self.has_steps = True
+        outputs = [self._new(x[..., 0]) for x in results]
+        return self._emit_general(steps, inputs, outputs, steps.can_fail, steps.cost, steps.widest)
+
+    def _branches(self, condition: Slot, values: list[Slot]) -> list[Slot]:
+        self.has_branches = True
+        pairs = list(zip(values[: len(values) // 2], values[len(values) // 2 :]))
+        if not condition.batched:
+            return [pair[0 if condition.example else 1] for pair in pairs]
+        if any(first.shape != second.shape for first, second in pairs):
+            raise HandOver("branches of different shapes")
+        return [self._elementwise(np.where, [condition, *pair])[0] for pair in pairs]
+
+    def _elementwise(
+        self, function: Step, inputs: list[Slot], cost: Cost = _ONE_CALL
+    ) -> list[Slot]:
+        """`cost` is that of one element."""
         shape = np.broadcast_shapes(*(slot.shape for slot in inputs))
         examples = [np.asarray(slot.example) for slot in inputs]
         result = function(*examples)
         results = list(result) if isinstance(result, tuple) else [result]
         batched = [slot.batched for slot in inputs]
         if not any(batched):
-            return [_Slot(np.asarray(value), shape) for value in results]
+            return [Slot(np.asarray(value), shape) for value in results]
         constants = [x.reshape(()) if x.size == 1 else x[..., None] for x in examples]
         return self._emit(
-            lambda *args: function(*with_constants(constants, batched, args)),
+            _given_constants(function, constants, batched),
             inputs,
             [self._new(value, shape) for value in results],
-            loops * np.size(results[0]),
+            cost.times(np.size(results[0]))._replace(calls=cost.calls),
         )
 
-    def _shuffle(self, slot: _Slot, order: Sequence[Any]) -> _Slot:
+    def _shuffle(self, slot: Slot, order: Sequence[Any]) -> Slot:
         ndim = len(slot.shape)
         kept = [axis for axis in order if axis != "x"]
         permutation = [*kept, *(axis for axis in range(ndim) if axis not in kept)]
@@ -245,27 +264,42 @@ class Program:
         shape = tuple(1 if axis == "x" else slot.shape[axis] for axis in order)
         example = np.transpose(slot.example, permutation).reshape(stored)
         if not slot.batched:
-            return _Slot(example, shape)
+            return Slot(example, shape)
         return self._emit(
             lambda x: x.transpose(*permutation, ndim).reshape(*stored, x.shape[-1]),
             [slot],
             [self._new(example, shape)],
         )[0]
 
-    def _general(self, node: Any, inputs: list[_Slot]) -> list[_Slot]:
+    def _general(self, node: Any, inputs: list[Slot]) -> list[Slot]:
         examples, batched = [slot.full for slot in inputs], [slot.batched for slot in inputs]
         if any(batched) and not all(map(_is_array, node.outputs)):
             raise HandOver(str(node.op))
         results = perform(node, examples)
         if not any(batched):
-            return [_Slot.constant(value) for value in results]
+            return [Slot.constant(value) for value in results]
         results = [np.asarray(value, out.dtype) for value, out in zip(results, node.outputs)]
-        step = _checked_rule(node, examples, batched, results)
-        run = step or _looped(node, examples, batched, results)
         outputs = [self._new(value) for value in results]
-        if step is None:
-            # As a check, the loop runs even if only its shape is read, which may vary.
-            outputs.append(self._new(True))
+        for rule, can_fail in ((indexing_step, True), (vectorised_step, False)):
+            if step := _checked_rule(rule, node, examples, batched, results):
+                return self._emit_general(step, inputs, outputs, can_fail)
+        # As a check, the loop runs even if only its shape is read, which may vary.
+        step = _looped(node, examples, batched, results)
+        return self._emit_general(step, inputs, outputs, True, Cost(loops=1))
+
+    def _emit_general(
+        self,
+        run: Step,
+        inputs: list[Slot],
+        outputs: list[Slot],
+        can_fail: bool,
+        cost: Cost = _ONE_CALL,
+        widest: int = 0,
+    ) -> list[Slot]:
+        """A step that `can_fail` gives one more array, which says what draws had a value."""
+        wanted = len(outputs)
+        if can_fail:
+            outputs = [*outputs, self._new(True)]
             self._checks.append(outputs[-1].register)
         dtypes = [slot.example.dtype for slot in outputs]
         shapes = [slot.shape for slot in inputs if slot.batched]
@@ -280,7 +314,23 @@ class Program:
             found = found if isinstance(found, list) else [found]
             return [x.astype(dtype, copy=False) for x, dtype in zip(found, dtypes)]
 
-        return self._emit(on_full_arrays, inputs, outputs, step is None)[: len(results)]
+        return self._emit(on_full_arrays, inputs, outputs, cost, widest)[:wanted]
+
+
+def _given_constants(function: Step, constants: list[Array], batched: list[bool]) -> Step:
+    """`function` of its batched arguments. The usual cases are direct, for a recursion's sake."""
+    if all(batched):
+        return function
+    if batched == [True, False]:
+        return lambda x: function(x, constants[1])
+    if batched == [False, True]:
+        return partial(function, constants[0])
+    return lambda *args: function(*with_constants(constants, batched, args))
+
+
+def _draws_first(x: Array, shape: tuple[int, ...]) -> Array:
+    x = x.transpose(-1, *range(x.ndim - 1))
+    return x if x.shape == shape else np.broadcast_to(x, shape)
 
 
 def _is_array(variable: Any) -> bool:
@@ -293,11 +343,11 @@ def _spoilt(output: Array, valid: Array) -> Array:
 
 
 def _checked_rule(
-    node: Any, examples: list[Any], batched: list[bool], results: list[Any]
+    rule: Rule, node: Any, examples: list[Any], batched: list[bool], results: list[Any]
 ) -> Step | None:
-    """The node's batching rule, if it has one that agrees with PyTensor on the example."""
+    """The rule's step, if it has one for this node that agrees with PyTensor on the example."""
     try:
-        step = vectorised_step(node, examples, batched)
+        step = rule(node, examples, batched)
         if step is None:
             return None
         out = step(*(np.stack([x, x], axis=-1) for x, b in zip(examples, batched) if b))

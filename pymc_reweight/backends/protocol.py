@@ -24,12 +24,15 @@ class Backend(Protocol):
         loop_seconds: The time for each draw that compiling would save. Costs are fixed, not
             timed, so that a seed always takes the same path.
         elements: The numbers computed for each draw, where that is known.
-        is_slow: Whether a draw costs a call to Python, or a millisecond of arithmetic.
+        calls: The calls to NumPy for each batch, however few its draws.
+        is_slow: Whether a draw costs a call to Python or a millisecond of arithmetic, or a batch
+            costs thousands of calls.
     """
 
     name: str
     loop_seconds: float
     elements: int
+    calls: int
     is_slow: bool
 
     def __call__(self, values: Mapping[str, Array], count: int) -> list[Array]: ...

@@ -17,7 +17,6 @@ from pytensor.graph.basic import Constant
 from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.rewriting.db import RewriteDatabaseQuery
 from pytensor.graph.traversal import ancestors, toposort
-from pytensor.scan.op import Scan
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 
 from .elementwise import array_function
@@ -31,25 +30,33 @@ PYMC_REWRITES = RewriteDatabaseQuery(
 )
 # In PyTensor's order of rewrites, the mathematics is settled before this position.
 _END_OF_MATHEMATICS = 4
+# Sharing a factorisation between solves, and overwriting a Scan's history, have no batched form.
+_FOR_ONE_DRAW = (
+    "reuse_decomposition_multiple_solves",
+    "scan_split_non_sequence_decomposition_and_solve",
+    "scan_save_mem",
+)
 
 
 @cache
 def _rewriter() -> Any:
-    # Sharing one factorisation between solves suits one draw at a time, and has no batched form.
-    query = PYMC_REWRITES.excluding("reuse_decomposition_multiple_solves")
+    query = PYMC_REWRITES.excluding(*_FOR_ONE_DRAW)
     return optdb.query(query, position_cutoff=_END_OF_MATHEMATICS)
 
 
 def stabilised(outputs: Sequence[Any]) -> list[Any]:
     """The graphs after PyMC's rewrites. An invalid parameter then gives -inf, and no error."""
-    if any(x.owner and isinstance(x.owner.op, Scan) for x in ancestors(outputs)):
-        # PyTensor runs such a graph itself, and rewrites it then.
-        return list(outputs)
     outputs = _rewritten(outputs)
     if any(_hides_a_graph(node.op) for node in toposort(outputs)):
         # PyTensor would rewrite these inner graphs as it compiled them.
         outputs = _rewritten(_inlined(outputs, {}))
     return outputs
+
+
+def stabilised_body(scan: Any) -> tuple[list[Any], list[Any]]:
+    """The inputs and outputs of a Scan's inner graph, which PyTensor rewrites as it compiles."""
+    inputs = [x.type() for x in scan.inner_inputs]
+    return inputs, stabilised(_inlined(scan.inner_outputs, dict(zip(scan.inner_inputs, inputs))))
 
 
 def _rewritten(outputs: Sequence[Any]) -> list[Any]:

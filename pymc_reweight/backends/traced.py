@@ -7,16 +7,20 @@ import numpy as np
 
 from ..arrays import Array, row_blocks
 from ..threads import map_threads
-from .agreement import Agreement
+from .agreement import Agreement, needs_own_runtime
 from .flags import without_compiler
 from .program import Program
 from .protocol import OUTSIDE_DOMAIN, HandOver
 
 # Values in the widest array of a chunk: small enough for the second-level cache.
 _CHUNK_ELEMENTS = 2**17
+# Values in the longest history that a chunk's recursion keeps.
+_HISTORY_ELEMENTS = 2**22
 _LOOPED_NODE_SECONDS = 1e-5
 # About a millisecond of arithmetic.
 _SLOW_ELEMENTS = 2 * 10**6
+# About five milliseconds for a batch, however small.
+_SLOW_CALLS = 2000
 # Draws to try as the trace's example, since one may lie outside the graph's domain.
 _SPARE_EXAMPLES = 8
 
@@ -27,16 +31,20 @@ class Traced:
     def __init__(self, outputs: Sequence[Any], values: Mapping[str, Array]) -> None:
         self._program = program = _program(outputs, values)
         self._agreement = Agreement(outputs)
-        self.loop_seconds = program.loops * _LOOPED_NODE_SECONDS
-        self.elements = program.elements
-        self.is_slow = program.loops > 0 or program.elements > _SLOW_ELEMENTS
+        cost = program.plan.cost
+        self.loop_seconds = cost.loops * _LOOPED_NODE_SECONDS
+        self.elements, self.calls = cost.elements, cost.calls
+        self.is_slow = cost.loops > 0 or cost.elements > _SLOW_ELEMENTS or cost.calls > _SLOW_CALLS
 
     def __call__(self, values: Mapping[str, Array], count: int) -> list[Array]:
-        program = self._program
+        program, widest = self._program, self._program.plan.widest
         # Inner loops run over draws, so a chunk keeps at least a few while memory allows.
-        rows = max(_CHUNK_ELEMENTS // program.widest, min(32, 2**20 // program.widest), 1)
+        rows = max(_CHUNK_ELEMENTS // widest, min(32, 2**20 // widest), 1)
         # Users' own operations, which are looped, need not be thread-safe.
-        threaded = not program.loops and count * program.elements > 2**22
+        threaded = not self.loop_seconds and count * self.elements > 2**22
+        if program.has_steps:
+            # Each chunk pays for every step's calls, which hold the interpreter's lock.
+            rows, threaded = max(_HISTORY_ELEMENTS // widest, 1), False
         if threaded:
             # An even number, whatever the cores: the chunks' sizes can change the last digit.
             chunks = -(-count // (2 * rows)) * 2
@@ -72,5 +80,10 @@ def _program(outputs: Sequence[Any], values: Mapping[str, Array]) -> Program:
             raise HandOver(str(error)) from error
         except OUTSIDE_DOMAIN:
             continue
+        except Exception as error:
+            if needs_own_runtime(outputs):
+                # It may lie in a branch that PyTensor would not take.
+                raise HandOver(str(error)) from error
+            raise
     # PyTensor goes through every draw, and raises only if none has a value.
     raise HandOver("no example lies in the graph's domain")

@@ -177,7 +177,6 @@ def compare_with_pymc(name, role, batch, compiled=False):
     return compare(build(name, role, batch), np.random.default_rng(0), compiled, typical)
 
 
-def needs_no_loop(name, role):
-    # A label that indexes, a Scan, a spline, an eigendecomposition.
-    indexes = role == "prior" and name in ("Categorical", "OrderedLogistic", "OrderedProbit")
-    return not indexes and name not in ("GARCH11", "Interpolated", "KroneckerNormal")
+def needs_no_loop(name):
+    # A spline, and an eigendecomposition.
+    return name not in ("Interpolated", "KroneckerNormal")

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 from pytensor.ifelse import ifelse
 
@@ -33,6 +34,18 @@ def _index(x):
 
 
 # Each maps vectors of three values to another, given a Generator for its own choices.
+def _recursion(rng, x, y, z):
+    """A Scan with a sequence, one or two taps, and an output that is not fed back."""
+
+    def step(shock, *rest):
+        *taps, gain = rest
+        return pt.tanh(gain[0]) * taps[0] + pt.sin(taps[-1]) + shock, pt.cos(shock * taps[-1])
+
+    start = {"initial": y[:2], "taps": [-2, -1]} if rng.random() < 0.5 else y[0]
+    states, records = pytensor.scan(step, [x], [start, None], [z], return_updates=False)
+    return states + records
+
+
 BATCHED = {
     "add": lambda r, x, y, z: pt.add(x, y, z),
     "add two": lambda r, x, y, z: x + y,
@@ -88,13 +101,16 @@ BATCHED = {
     "solve": lambda r, x, y, z: pt.linalg.solve(_covariance(x), _real(y)),
     "log determinant": lambda r, x, y, z: pt.log(pt.linalg.det(_covariance(x))) + y,
     "count in mask": lambda r, x, y, z: x[y > 0.1].size + z,
+    "gather": lambda r, x, y, z: x[_index(y)],
+    "gather columns": lambda r, x, y, z: pt.outer(_real(x), z)[:, _index(y) - 3].sum(axis=0),
+    "scatter": lambda r, x, y, z: _real(x)[_index(y)].inc(_real(z)),
+    "sort": lambda r, x, y, z: pt.sort(_real(x)),
+    "recursion": lambda r, x, y, z: _recursion(r, _real(x), _real(y), _real(z)),
 }
 # These may run in a loop.
 OTHERS = {
-    "gather": lambda r, x, y, z: x[_index(y)],
     "sum in mask": lambda r, x, y, z: x[y > 0.1].sum() + z,
     "length of range": lambda r, x, y, z: pt.arange(_index(x).sum()).sum() + y,
-    "sort": lambda r, x, y, z: pt.sort(_real(x)),
     "ifelse": lambda r, x, y, z: ifelse(x[0] > 0.1, _real(y), _real(z)),
     "checked": lambda r, x, y, z: pt.as_tensor(np.arange(2.0))[_index(x) * (y > 20)] + z,
 }

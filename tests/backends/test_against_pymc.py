@@ -33,7 +33,7 @@ def test_distributions(name, role):
     found = families.compare_with_pymc(name, role, (2,))
     assert found.faults == []
     assert min(found.values, found.gradients) >= 4
-    assert (found.batched and found.gradient_batched) == families.needs_no_loop(name, role)
+    assert (found.batched and found.gradient_batched) == families.needs_no_loop(name)
 
 
 @pytest.mark.parametrize("seed", range(25))

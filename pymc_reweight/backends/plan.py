@@ -1,0 +1,126 @@
+"""The NumPy calls that a trace leaves, and how they run. Arrays have their draws last."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+
+from ..arrays import Array
+
+Step: TypeAlias = Callable[..., Any]
+
+
+@dataclass(frozen=True, eq=False)
+class Slot:
+    """A traced value. Axes that are only broadcast keep length 1 in `example`.
+
+    One that varies from draw to draw lives in a `register`.
+    """
+
+    example: Any
+    shape: tuple[int, ...]
+    register: int | None = None
+
+    @classmethod
+    def constant(cls, value: Any) -> "Slot":
+        value = np.asarray(value) if isinstance(value, np.generic) else value
+        return cls(value, getattr(value, "shape", ()))
+
+    @property
+    def batched(self) -> bool:
+        return self.register is not None
+
+    @property
+    def full(self) -> Any:
+        stretched = getattr(self.example, "shape", ()) != self.shape
+        return np.broadcast_to(self.example, self.shape) if stretched else self.example
+
+    @property
+    def key(self) -> Any:
+        if self.batched:
+            return self.register, self.shape
+        if isinstance(self.example, np.ndarray) and self.example.size == 1:
+            return repr(self.example.item()), self.example.dtype, self.shape
+        return id(self.example), self.shape
+
+
+class Cost(NamedTuple):
+    """Calls to Python for each draw, calls for each batch, and numbers computed for each draw."""
+
+    loops: int = 0
+    calls: int = 1
+    elements: int = 0
+
+    def times(self, repeats: int) -> "Cost":
+        return Cost(*(repeats * part for part in self))
+
+
+@dataclass(frozen=True)
+class Instruction:
+    """`widest` is the size of the largest array that it holds for each draw."""
+
+    step: Step
+    reads: list[int]
+    writes: list[int]
+    cost: Cost
+    widest: int
+
+
+class Plan:
+    """The instructions that `outputs` need.
+
+    The registers `checks` are False at the draws where PyTensor would have raised an error.
+    """
+
+    def __init__(
+        self, instructions: Sequence[Instruction], outputs: list[Slot], checks: list[Any]
+    ) -> None:
+        self.outputs, self.checks = outputs, checks
+        self.needed = {slot.register for slot in outputs}.union(checks)
+        self._steps: list[tuple[Step, list[int], list[int], set[int]]] = []
+        kept = []
+        for one in reversed(instructions):
+            if self.needed.intersection(one.writes):
+                # Each array is freed after its last use.
+                self._steps.append((one.step, one.reads, one.writes, set(one.reads) - self.needed))
+                self.needed.update(one.reads)
+                kept.append(one)
+        self._steps.reverse()
+        self.cost = Cost(*map(sum, zip(Cost(calls=0), *(one.cost for one in kept))))
+        self.widest = max([1, *(one.widest for one in kept)])
+
+    def run(self, registers: dict[Any, Array]) -> tuple[list[Array], Any]:
+        """The outputs, whose axes may have length 1 in place of more, and the valid draws."""
+        return self._finish(self._steps, registers)
+
+    def repeated(
+        self, fixed: dict[Any, Array], varying: Sequence[Any]
+    ) -> Callable[[Iterable[Array]], tuple[list[Array], Any]]:
+        """`run` as a function of the registers `varying`. What needs only `fixed` is done once."""
+        later, fixed = [], dict(fixed)
+        for step, reads, writes, frees in self._steps:
+            if all(i in fixed for i in reads):
+                out = step(*[fixed[i] for i in reads])
+                fixed.update(zip(writes, out if isinstance(out, list | tuple) else [out]))
+            else:
+                later.append((step, reads, writes, frees))
+        return lambda arrays: self._finish(later, fixed | dict(zip(varying, arrays)))
+
+    def _finish(self, steps: list[Any], registers: dict[Any, Array]) -> tuple[list[Array], Any]:
+        for step, reads, writes, frees in steps:
+            out = step(*[registers[i] for i in reads])
+            if type(out) is np.ndarray:
+                registers[writes[0]] = out
+            else:
+                registers.update(zip(writes, out))
+            for i in frees:
+                del registers[i]
+        valid: Any = np.True_
+        for i in self.checks:
+            valid = np.logical_and(valid, registers[i])
+        outputs = [
+            registers[slot.register] if slot.batched else np.asarray(slot.example)[..., None]
+            for slot in self.outputs
+        ]
+        return outputs, valid
