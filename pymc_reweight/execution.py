@@ -189,11 +189,14 @@ class Runner:
                     pending[self._executor.submit(portable, item)] = index
                 for future in as_completed(list(pending)):
                     receive(pending.pop(future), future.result())
-            finally:
-                for future, index in pending.items():
-                    if not future.cancel() and future.done() and future.exception() is None:
+            except BaseException as error:
+                begun = [future for future in pending if not future.cancel()]
+                # After a failure, running tasks are worth the wait. Ctrl-C must stop at once.
+                for future in begun:
+                    if isinstance(error, Exception) or future.done():
                         with suppress(Exception):
-                            receive(index, future.result())
+                            receive(pending[future], future.result())
+                raise
 
         return run
 

@@ -1,5 +1,8 @@
+import itertools
 import multiprocessing
 import os
+import threading
+import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import dask.array as da
@@ -103,6 +106,24 @@ def test_a_stopped_run_goes_on_from_its_checkpoint(run, vectorized, error, tmp_p
     found = run(fn, vectorized=vectorized, resume=pmr.Checkpoint.load(tmp_path / "run.npz"))
     np.testing.assert_array_equal(found, run(random_seed=0))
     assert len(paid) == len(set(paid))
+
+
+def test_tasks_that_are_running_when_another_fails_are_kept():
+    paid, calls, failed = [], itertools.count(), threading.Event()
+
+    def fn(x):
+        if (call := next(calls)) == 3:
+            failed.set()
+            raise RuntimeError
+        if call < 3:
+            failed.wait()
+            time.sleep(0.1)
+        paid.append(x)
+        return x.sum()
+
+    with ThreadPoolExecutor(4) as pool, pytest.raises(RuntimeError) as caught:
+        mean(fn, vectorized=False, executor=pool, random_seed=0)
+    assert len(caught.value.checkpoint) == len(paid) > 3
 
 
 def test_a_checkpoint_of_another_call_is_refused():
