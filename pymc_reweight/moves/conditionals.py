@@ -28,10 +28,11 @@ _FLAT_CURVATURE, _LEAST_CURVATURE = 0.25, 0.01
 
 def climb(
     objective: Objective, heights: Array, slopes: Array, floors: Array
-) -> tuple[Array, Array]:
+) -> tuple[Array, Array, Array]:
     """L-BFGS from the origin, where the objective has `heights` and `slopes` and curvature near 1.
 
-    Gives the points reached and their heights. Climbs that cannot reach their `floors` stop early.
+    Gives the points reached, their heights, and which were still rising when the steps ran out.
+    Climbs that cannot reach their `floors` stop early.
     """
     heights, slopes, x = heights.copy(), slopes.copy(), np.zeros_like(slopes)
     steps, turns = np.zeros((2, _MEMORY, *x.shape))
@@ -57,7 +58,7 @@ def climb(
         ahead *= np.where(better, length[rows], length[rows] / _SHARPEST_CUT)
         hope = heights[rows] + _OPTIMISM * np.maximum(ahead, np.where(better, gain, 0))
         active[rows] = (ahead > _CLIMB_GAIN) & ((hope > floors[rows]) | (iteration == 0))
-    return x, heights
+    return x, heights, active
 
 
 def _dots(a: Array, b: Array) -> Array:

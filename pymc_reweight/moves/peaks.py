@@ -35,7 +35,7 @@ def missed_peak(evaluate: Evaluator, draws: Array, starts: Array) -> tuple[Array
 
     for _ in range(_LEGS):
         heights, slopes = objective(np.arange(len(x)), np.zeros((len(x), len(scales))))
-        steps, heights = climb(objective, heights, slopes, np.full(len(x), -np.inf))
+        steps, heights, _ = climb(objective, heights, slopes, np.full(len(x), -np.inf))
         x[:, moving] += steps * scales
         outside = np.maximum(draws.min(axis=0) - x, x - draws.max(axis=0)) / cloud.scales
         apart = (outside > _APART).any(axis=1) & np.isfinite(heights)

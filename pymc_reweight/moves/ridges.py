@@ -117,7 +117,10 @@ class Path:
 
 
 class Ridge:
-    """A scan in progress. `profile` is the log marginal density at each of `path.positions`."""
+    """A scan in progress. `profile` is the log marginal density at each of `path.positions`.
+
+    Where the climb is `unfinished`, the profile is only a lower bound.
+    """
 
     def __init__(self, evaluate: Evaluator, cloud: Cloud, column: int) -> None:
         self._evaluate, self._column, self._reference = evaluate, column, cloud.reference
@@ -134,7 +137,7 @@ class Ridge:
         self._knots: dict[float, Array] = {}
         spread = self._spread_of(cloud, ties)
         self.path = Path(self._rest, self.origin, cloud.reference[None, self._rest], spread)
-        self.profile = np.empty(0)
+        self.profile, self.unfinished = np.empty(0), np.empty(0, dtype=bool)
 
     def _spread_of(self, cloud: Cloud, ties: Array) -> Spread:
         scales = cloud.scales[self._rest]
@@ -185,7 +188,7 @@ class Ridge:
                 self._probe = self._probe / 2
         self.settle_again()
 
-    def _settled(self, t: Array, floors: Array) -> tuple[Array, Array]:
+    def _settled(self, t: Array, floors: Array) -> tuple[Array, Array, Array]:
         path = self.path
         centres = path.centre(t)
         heights, slopes = self._about(t, centres)
@@ -201,23 +204,24 @@ class Ridge:
         def moved(rows: Array, z: Array) -> tuple[Array, Array]:
             return self._about(t[rows], centres[rows] + path.spread.colour(t[rows], z))
 
-        z, heights = climb(moved, heights, slopes, floors)
-        return centres + path.spread.colour(t, z), floored(heights)
+        z, heights, unfinished = climb(moved, heights, slopes, floors)
+        return centres + path.spread.colour(t, z), floored(heights), unfinished
 
     def extend(self, t: Array, floors: Array) -> None:
         """Add positions. One whose profile is clearly below its floor gets less work."""
         new, path = ~np.isin(t, self.path.positions), self.path
         if not new.any():
             return
-        centres, heights = self._settled(t[new], floors[new])
+        centres, heights, unfinished = self._settled(t[new], floors[new])
         order = np.argsort(positions := np.append(path.positions, t[new]))
         centres = np.vstack([path.centres, centres])[order]
         self.path = Path(self._rest, positions[order], centres, path.spread)
         self.profile = np.append(self.profile, heights)[order]
+        self.unfinished = np.append(self.unfinished, unfinished)[order]
 
     def settle_again(self, floors: Array | None = None) -> None:
         t = self.path.positions
-        centres, self.profile = self._settled(
+        centres, self.profile, self.unfinished = self._settled(
             t, np.full(len(t), -np.inf) if floors is None else floors
         )
         self.path = Path(self._rest, t, centres, self.path.spread)

@@ -26,6 +26,8 @@ _TOLERANCE = 0.2
 _OUT_OF_REACH = 40.0
 # A peak between two positions may rise this far above the parabola through them.
 _HIDDEN_PEAK = 8.0
+# Between positions, a peak's flank may be this many times as steep as it is seen to be.
+_STEEPENING = 10.0
 # A mirror mode lies twice as far out as the valley before it, so the first steps must be shorter
 # than half of log(2). The finest are a third of the draws' width, near the draws.
 _FIRST_STEP, _FIRST_REACH, _FINEST_STEP = 0.33, 1e5, 0.11
@@ -75,7 +77,12 @@ def _hidden_rises(t: Array, heights: Array) -> Array:
     bend = np.where(peak, (slopes[:-1] - slopes[1:]) / (t[2:] - t[:-2]), 1.0)
     to_vertex = np.square(slopes[:-1] - bend * np.diff(t)[:-1]) / (4 * bend)
     # Twice what the parabola through the three gains, and a margin for a lopsided or sharp peak.
-    return np.where(peak, 2 * to_vertex + drop / 10 + _HIDDEN_PEAK, 0.0)
+    hope = 2 * to_vertex + drop / 10
+    # A climb that stalled leaves a cliff beside a plateau. A true peak is steep on both sides.
+    steep = np.pad(slopes, 1, constant_values=(np.inf, -np.inf))
+    gentler = np.minimum(np.maximum(steep[:-3], steep[1:-2]), -np.minimum(steep[2:-1], steep[3:]))
+    most = _STEEPENING * gentler * np.maximum(np.diff(t)[:-1], np.diff(t)[1:])
+    return np.where(peak, np.minimum(hope, most) + _HIDDEN_PEAK, 0.0)
 
 
 def reshaping_cost(dimension: int) -> int:
@@ -228,7 +235,9 @@ class Scan:
         chord = path.centres[:-2] + share[:, None] * (path.centres[2:] - path.centres[:-2])
         # The climbs leave some noise, so only a clear bend of the ridge counts.
         error += np.square(path.spread.whiten(t[1:-1], path.centres[1:-1] - chord)).sum(axis=1) / 8
-        hope = _hidden_rises(t, remainder)
+        # Beside a climb that fell short, any position looks like a peak.
+        doubtful = self.ridge.unfinished[:-2] | self.ridge.unfinished[2:]
+        hope = np.minimum(_hidden_rises(t, remainder), np.where(doubtful, _HIDDEN_PEAK, np.inf))
         error, hope = np.pad(np.nan_to_num(error), 1, "edge"), np.pad(hope, 1)
         rough = np.maximum(error[1:], error[:-1]) > _TOLERANCE
         return np.where(rough, scores + np.maximum(hope[1:], hope[:-1]), -np.inf)
