@@ -16,12 +16,16 @@ from pymc_reweight.demo import eight_schools as eight_schools_model
 
 @dataclass(frozen=True)
 class Case:
-    """The truth is Stan's `reference` draws, else a long fit of `twin` or of the new model."""
+    """The truth is Stan's `reference` draws, else a long fit of `twin` or of the new model.
+
+    Without `jitter`, every chain starts at the model's initial values.
+    """
 
     model: Any
     priors: dict[str, Any]
     reference: str | None = None
     twin: Any = None
+    jitter: bool = True
 
 
 def read(folder: Path, name: str) -> Any:

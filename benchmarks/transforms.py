@@ -26,7 +26,13 @@ def main():
             # These have no default transform, so both keywords give the same model.
             continue
         try:
-            found = pairings.nulls(transforms.model_of(*case), transforms.other_member(prior), rng)
+            model = transforms.model_of(*case)
+        except ValueError:
+            # Such as three bounds on the two coordinates of a simplex.
+            counts["PyMC cannot sample"] += 1
+            continue
+        try:
+            found = pairings.nulls(model, transforms.other_member(prior), rng)
         except pairings.NoSuchModel:
             counts["PyMC cannot sample"] += 1
             continue

@@ -94,7 +94,7 @@ def _as_executor(executor: Any) -> Executor | None:
     return executor
 
 
-@lru_cache(maxsize=2)
+@lru_cache(maxsize=4)
 def _restored(payload: bytes) -> Callable[..., Any]:
     return cloudpickle.loads(payload)
 

@@ -4,6 +4,7 @@ import inspect
 import os
 import time
 import warnings
+from collections.abc import Callable
 from typing import Any, Self
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
@@ -22,11 +23,15 @@ def warn(message: str, category: type[Warning] = UnreliableWeightsWarning) -> No
 
 
 class Progress:
-    """A progress bar that appears once the work has taken `delay` seconds."""
+    """A progress bar that appears once the work has taken `delay` seconds.
+
+    It shows the time left at the recent pace and, once `counting` is set, the evaluations so far.
+    """
 
     def __init__(self, enabled: bool, *, delay: float = 0.5) -> None:
         self._due = time.monotonic() + delay if enabled else float("inf")
         self._bar: Any = None
+        self.counting: Callable[[], int] | None = None
 
     def update(self, fraction: float, description: str) -> None:
         if time.monotonic() < self._due:
@@ -37,9 +42,12 @@ class Progress:
             self._bar = progress.Progress(
                 progress.TextColumn("{task.description}", markup=False),
                 progress.BarColumn(),
+                progress.TextColumn("{task.fields[count]}", markup=False),
                 progress.TimeElapsedColumn(),
+                progress.TextColumn("left"),
+                progress.TimeRemainingColumn(),
             )
-            self._task = self._bar.add_task(description, total=1.0)
+            self._task = self._bar.add_task(description, total=1.0, count=_Count(self))
             self._bar.start()
         self._bar.update(self._task, completed=min(fraction, 0.999), description=description)
 
@@ -51,6 +59,17 @@ class Progress:
             if failure is None:
                 self._bar.update(self._task, completed=1.0)
             self._bar.stop()
+
+
+class _Count:
+    """Read whenever the bar is redrawn, so it moves between updates too."""
+
+    def __init__(self, progress: Progress) -> None:
+        self._progress = progress
+
+    def __str__(self) -> str:
+        counting = self._progress.counting
+        return "" if counting is None else f"{counting():,} evaluations"
 
 
 SILENT = Progress(False)

@@ -12,6 +12,8 @@ from ..arrays import Array
 
 # Above this order, one LAPACK call for each draw beats one NumPy call for each row.
 _SMALL_ORDER = 12
+# BLAS does this many multiplications in the time that NumPy takes for one element.
+_PRODUCTS_PER_ELEMENT = 30
 
 
 def function_for(op: Any, examples: list[Any], batched: list[bool]) -> Callable[..., Any] | None:
@@ -39,6 +41,14 @@ def function_for(op: Any, examples: list[Any], batched: list[bool]) -> Callable[
         full = bool(np.all(examples[2])) if len(examples) > 2 else core.mode == "full"
         return lambda x, y, *_: _convolve(x, y, full)
     return None
+
+
+def arithmetic_of(op: Any, inputs: list[Any], outputs: list[Any]) -> int:
+    """The work inside a product or factorisation, in elementwise operations."""
+    name = type(getattr(op, "core_op", op)).__name__
+    if name != "Dot" and "Cholesky" not in name and "Solve" not in name:
+        return 0
+    return np.size(outputs[0]) * np.shape(inputs[0])[-1] // _PRODUCTS_PER_ELEMENT
 
 
 def _product(a: Array, b: Array) -> Array:

@@ -11,6 +11,7 @@ from .pointwise import Compiled, Interpreted
 from .protocol import Backend, HandOver
 from .rewrites import stabilised
 from .traced import Traced
+from .workers import Spread, has_executor
 
 COMPILE_SECONDS = 8.0
 _NEXT: dict[type, Any] = {Traced: Interpreted, Interpreted: Compiled}
@@ -31,20 +32,34 @@ class BatchedFunction:
         self.input_names = list(dict.fromkeys(variable.name for variable in inputs))
         self._backend: Backend | None = None
         self._looped_seconds = 0.0
+        self._spread: Spread | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         # Another process traces or compiles the graph for itself.
-        return {**vars(self), "_backend": None, "_looped_seconds": 0.0}
+        return {**vars(self), "_backend": None, "_looped_seconds": 0.0, "_spread": None}
 
     def __call__(self, values: Mapping[str, Array]) -> list[Array]:
         count = len(next(iter(values.values()))) if values else 1
         columns = {name: values[name] for name in self.input_names}
+        if not columns or not has_executor():
+            return self._here(columns, count)
+        self._spread = self._spread or Spread(self._here)
+        return self._spread(columns, count, self.backend_for(columns))
+
+    def _here(self, columns: Mapping[str, Array], count: int | None = None) -> list[Array]:
+        count = len(next(iter(columns.values()))) if count is None else count
         while True:
             backend = self.backend_for(columns)
             try:
                 return self._run(backend, columns, count)
             except HandOver:
                 self._backend = _NEXT[type(backend)](self._outputs)
+
+    def forget_constants(self) -> None:
+        """A trace holds the values that shared variables had when it was made."""
+        self._spread = None
+        if isinstance(self._backend, Traced):
+            self._backend = None
 
     def backend_for(self, values: Mapping[str, Array]) -> Backend:
         """The back end now in use. The first is built with `values` as its example."""

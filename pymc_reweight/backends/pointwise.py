@@ -17,7 +17,7 @@ from pytensor.scan.op import Scan
 from ..arrays import Array
 from .flags import PYTENSOR_LOCK, without_compiler
 from .graphs import with_own_scans
-from .protocol import OUTSIDE_DOMAIN, HandOver
+from .protocol import OUTSIDE_DOMAIN, HandOver, Price
 from .rewrites import PYMC_REWRITES
 
 # In the interpreter: a graph of usual size, and one node of a Scan of a hundred steps.
@@ -26,7 +26,7 @@ _LEAST_REWRITES = RewriteDatabaseQuery(include=["minimum_compile"])
 
 
 class _Pointwise:
-    is_slow, elements, calls = True, 0, 0
+    is_slow, elements, price = True, 0, Price(_GRAPH_SECONDS, 0.0, is_guessed=True)
 
     def __init__(self, outputs: Sequence[Any]) -> None:
         self._outputs = list(outputs)

@@ -25,8 +25,10 @@ from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.type import DenseTensorType
 
 from ..arrays import Array
+from .batch_algebra import arithmetic_of
 from .batch_rules import Rule, perform, vectorised_step, with_constants
 from .elementwise import array_function
+from .flags import without_compiler
 from .gathers import indexing_step
 from .plan import Cost, Instruction, Plan, Slot, Step
 from .protocol import OUTSIDE_DOMAIN, HandOver
@@ -35,6 +37,11 @@ from .recursions import ScanSteps, SeriesSteps
 _VIEWS = {"SpecifyShape", "ViewOp", "DeepCopyOp", "ScalarFromTensor", "TensorFromScalar"}
 _VIEWS |= {"DisconnectedGrad", "ZeroGrad", "GradClip", "GradScale", "SpecifyAssumptions"}
 _ONE_CALL = Cost()
+# SciPy sums a series for each value of these, which costs as much as this many simple operations.
+_SERIES, _SERIES_ELEMENTS = (
+    {"GammaInc", "GammaIncC", "BetaInc", "Hyp2F1", "Owens_t", "Ive", "Kve"},
+    100,
+)
 
 
 class Program:
@@ -66,6 +73,17 @@ class Program:
         if self._has_branches:
             raise HandOver("a check that may have failed in the branch not taken")
         return [_spoilt(output, valid) for output in outputs]
+
+
+def traced_shapes(outputs: Sequence[Any], example: Mapping[str, Array]) -> dict[Any, Any]:
+    """The shape of every value in the graph at `example`; none if it cannot be traced."""
+    slots: dict[Any, Slot] = {}
+    try:
+        with without_compiler(), np.errstate(all="ignore"):
+            _Tracer(example).plan(outputs, slots)
+    except (HandOver, NotImplementedError, *OUTSIDE_DOMAIN):
+        return {}
+    return {variable: slot.shape for variable, slot in slots.items()}
 
 
 class _Tracer:
@@ -177,7 +195,8 @@ class _Tracer:
                 series = SeriesSteps(scalar_op, examples, self._body)
                 return self._elementwise(series, inputs, series.cost)
             function, loops = array_function(scalar_op, dtypes, [x.dtype for x in examples])
-            return self._elementwise(function, inputs, Cost(loops=int(loops)))
+            extra = _SERIES_ELEMENTS * (type(scalar_op).__name__ in _SERIES)
+            return self._elementwise(function, inputs, Cost(int(loops), elements=extra))
         if isinstance(op, DimShuffle):
             return [self._shuffle(inputs[0], op.new_order)]
         if name == "Alloc" and not any(slot.batched for slot in inputs[1:]):
@@ -282,7 +301,8 @@ class _Tracer:
         outputs = [self._new(value) for value in results]
         for rule, can_fail in ((indexing_step, True), (vectorised_step, False)):
             if step := _checked_rule(rule, node, examples, batched, results):
-                return self._emit_general(step, inputs, outputs, can_fail)
+                cost = Cost(elements=arithmetic_of(node.op, examples, results))
+                return self._emit_general(step, inputs, outputs, can_fail, cost)
         # As a check, the loop runs even if only its shape is read, which may vary.
         step = _looped(node, examples, batched, results)
         return self._emit_general(step, inputs, outputs, True, Cost(loops=1))

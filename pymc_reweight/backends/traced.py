@@ -10,13 +10,14 @@ from ..threads import map_threads
 from .agreement import Agreement, needs_own_runtime
 from .flags import without_compiler
 from .program import Program
-from .protocol import OUTSIDE_DOMAIN, HandOver
+from .protocol import OUTSIDE_DOMAIN, HandOver, Price
 
 # Values in the widest array of a chunk: small enough for the second-level cache.
 _CHUNK_ELEMENTS = 2**17
 # Values in the longest history that a chunk's recursion keeps.
 _HISTORY_ELEMENTS = 2**22
-_LOOPED_NODE_SECONDS = 1e-5
+_ELEMENT_SECONDS, _CALL_SECONDS, _BATCH_SECONDS = 2e-9, 3e-6, 1e-4
+_LOOPED_NODE_SECONDS, _UNKNOWN_SECONDS = 1e-5, 2e-4
 # About a millisecond of arithmetic.
 _SLOW_ELEMENTS = 2 * 10**6
 # About five milliseconds for a batch, however small.
@@ -33,7 +34,12 @@ class Traced:
         self._agreement = Agreement(outputs)
         cost = program.plan.cost
         self.loop_seconds = cost.loops * _LOOPED_NODE_SECONDS
-        self.elements, self.calls = cost.elements, cost.calls
+        self.elements = cost.elements
+        arithmetic = cost.elements * _ELEMENT_SECONDS
+        # Nothing says what an operation without a rule costs. It may solve a differential equation.
+        unknown = max(self.loop_seconds, _UNKNOWN_SECONDS) if cost.loops else 0.0
+        batch = _BATCH_SECONDS + cost.calls * _CALL_SECONDS
+        self.price = Price(arithmetic + unknown, batch, is_guessed=cost.loops > 0)
         self.is_slow = cost.loops > 0 or cost.elements > _SLOW_ELEMENTS or cost.calls > _SLOW_CALLS
 
     def __call__(self, values: Mapping[str, Array], count: int) -> list[Array]:

@@ -22,6 +22,8 @@ from ..execution import Runner
 from .graph import ModelGraph, NoDensity
 from .support import support_of
 
+_WORTH_KEEPING_SECONDS = 1e-3
+
 
 class Coordinates:
     """The map between a model's free variables and flat unconstrained points."""
@@ -155,9 +157,9 @@ class LogDensity:
             return _side_by_side(function, inputs)
         if function not in self._remote:
             task = partial(_side_by_side, function)
-            self._remote[function] = self._runner.recorded(
-                task, True, _as_it_is, cheap=not function.backend_for(inputs).is_slow
-            )
+            price = function.backend_for(inputs).price
+            cheap = not price.is_guessed and price.draw < _WORTH_KEEPING_SECONDS
+            self._remote[function] = self._runner.recorded(task, True, _as_it_is, cheap)
         return self._remote[function](inputs)
 
     def __call__(self, points: Array) -> Array:
@@ -190,24 +192,33 @@ class LogDensity:
     @cached_property
     def _with_gradients(self) -> BatchedFunction | None:
         inputs = [x for x in self.coordinates.inputs.values() if x.dtype.startswith("float")]
-        try:
-            with without_compiler():
-                # As PyMC does. These rewrites work in place.
-                outputs = rewrite_pregrad(clone_replace(self._outputs))
-                gradients = [
-                    gradient
-                    for output in outputs
-                    for gradient in pytensor.grad(
-                        pt.cast(output, "float64"), inputs, disconnected_inputs="ignore"
-                    )
-                ]
-        except (NotImplementedError, NullTypeGradError):
+        if not (slopes := slopes_of(self._outputs, inputs)):
             return None
-        if not inputs:
-            return None
-        # Rewritten apart from the values, as PyMC's are: a shared node can block a rewrite.
-        slopes = _without_underflow(stabilised(gradients))
-        return BatchedFunction([*self._stable, *slopes], as_they_are=True)
+        return BatchedFunction([*self._stable, *_without_underflow(slopes)], as_they_are=True)
+
+    def forget_constants(self) -> None:
+        """Call this once a shared variable in the graph has a new value."""
+        for name in ("_function", "_with_gradients"):
+            if function := vars(self).get(name):
+                function.forget_constants()
+
+
+def slopes_of(outputs: Sequence[Any], inputs: Sequence[Any]) -> list[Any]:
+    """Each output's gradient in each input, as PyMC would compile it; none if there is none."""
+    try:
+        with without_compiler():
+            # These rewrites work in place.
+            gradients = [
+                gradient
+                for output in rewrite_pregrad(clone_replace(list(outputs)))
+                for gradient in pytensor.grad(
+                    pt.cast(output, "float64"), list(inputs), disconnected_inputs="ignore"
+                )
+            ]
+    except (NotImplementedError, NullTypeGradError):
+        return []
+    # Rewritten apart from the values, as PyMC's are: a shared node can block a rewrite.
+    return stabilised(gradients) if gradients else []
 
 
 def _side_by_side(function: BatchedFunction, inputs: Mapping[str, Array]) -> Array:

@@ -13,6 +13,8 @@ from .particles import Evaluator, Particles, tempered
 
 # With fewer, a full matrix is noisier than it is worth.
 _PARTICLES_PER_DIMENSION = 5
+# As in Stan and PyMC.
+_DIVERGENT_ENERGY = 1000.0
 
 
 def metropolis(
@@ -77,8 +79,9 @@ class CrankNicolson:
             self._step = min(1.0, self._step * np.exp(2 * (accepted.mean() - 0.25)))
         return particles
 
-    def lengthen(self) -> None:
+    def lengthen(self) -> bool:
         """A step is already as long as the fit allows."""
+        return False
 
     def hurry(self, drifting: bool) -> None:
         """Reach beyond the particles while they are still on their way."""
@@ -107,6 +110,7 @@ class Hamiltonian:
         self._columns = slice(None) if columns.all() else columns
         self._among_gradients = slice(None) if columns.all() else columns[~evaluate.discrete]
         self._step, self._time = 1.2 * float(columns.sum()) ** -0.25, np.pi / 2
+        self.acceptance_goal, self.divergences = 0.8, 0
 
     def _slopes(self, at: Particles, beta: float) -> Array:
         assert at.gradients is not None
@@ -157,15 +161,20 @@ class Hamiltonian:
                 proposal = self._evaluate(points, gradients=True)
                 momentum += kick(proposal) / (2 if leap == leaps - 1 else 1)
             kinetic -= np.square(momentum).sum(axis=1) / 2
+            gain = tempered(proposal.values, beta) - tempered(particles.values, beta) + kinetic
+        self.divergences += int(np.count_nonzero(~(gain > -_DIVERGENT_ENERGY)))
         particles, accepted = metropolis(particles, proposal, beta, kinetic, rng)
         if tune:
-            self._step = min(1.2, self._step * np.exp(1.5 * (accepted[usual].mean() - 0.8)))
+            self._step = min(
+                1.2, self._step * np.exp(1.5 * (accepted[usual].mean() - self.acceptance_goal))
+            )
         return particles
 
-    def lengthen(self) -> None:
-        """Run longer trajectories, if they are not at their limit."""
-        if self._time / self._step < self._MOST_LEAPS and self._time < 10:
+    def lengthen(self) -> bool:
+        """Run longer trajectories, if they are not at their limit. Says whether it will."""
+        if longer := self._time / self._step < self._MOST_LEAPS and self._time < 10:
             self._time *= 1.5
+        return longer
 
     def hurry(self, drifting: bool) -> None:
         """Reach beyond the particles while they are still on their way."""

@@ -25,6 +25,7 @@ _FITTING_ESS, _ENOUGH_ESS = 0.15, 0.8
 class Matched:
     points: Array
     log_ratios: Array
+    evaluations: int
 
     @property
     def quality(self) -> float:
@@ -48,9 +49,8 @@ def match_moments(
         offset = np.where(
             np.isfinite(start.values).all(axis=1), log_base - tempered(start.values, 0), -np.inf
         )
-        steps = [
-            Matched(points, np.where(np.isfinite(offset), offset + start.values[:, 0], -np.inf))
-        ]
+        logs = np.where(np.isfinite(offset), offset + start.values[:, 0], -np.inf)
+    steps = [Matched(points, logs, evaluate.spent)]
     continuous = ~evaluate.discrete
     with suppress(BudgetExhausted):
         while len(steps) <= rounds and steps[-1].quality and steps[-1].ess_fraction < _ENOUGH_ESS:
@@ -59,7 +59,8 @@ def match_moments(
             for mapped, log_determinant in _maps(current.points[:, continuous], current.log_ratios):
                 moved = current.points.copy()
                 moved[:, continuous] = mapped
-                trial = Matched(moved, offset + log_determinant + evaluate(moved).values[:, 0])
+                logs = offset + log_determinant + evaluate(moved).values[:, 0]
+                trial = Matched(moved, logs, evaluate.spent)
                 if trial.quality > 1.01 * current.quality:
                     steps.append(trial)
                     offset = offset + log_determinant

@@ -1,6 +1,7 @@
 """Points on a path of densities, and the budget that evaluating them draws on."""
 
-from collections.abc import Iterator
+import time
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Protocol
@@ -8,6 +9,8 @@ from typing import Protocol
 import numpy as np
 
 from ..arrays import Array
+
+_LEAST_RELATIVE_NUDGE = 1e-10
 
 
 class BudgetExhausted(Exception):
@@ -44,6 +47,15 @@ class Particles:
         gradients = None if self.gradients is None else self.gradients[index]
         return Particles(self.points[index], self.values[index], gradients)
 
+    @classmethod
+    def joined(cls, parts: Sequence["Particles"]) -> "Particles":
+        slopes = [part.gradients for part in parts if part.gradients is not None]
+        return cls(
+            np.concatenate([part.points for part in parts]),
+            np.concatenate([part.values for part in parts]),
+            np.concatenate(slopes) if len(slopes) == len(parts) else None,
+        )
+
     def accepting(self, proposal: "Particles", accepted: Array) -> "Particles":
         gradients = None
         if self.gradients is not None and proposal.gradients is not None:
@@ -57,12 +69,41 @@ class Particles:
 
 @dataclass
 class Evaluator:
-    """A density under a hard cap on evaluated points. `discrete` marks its integer coordinates."""
+    """A density under a hard cap on evaluated points. `discrete` marks its integer coordinates.
+
+    With `nudges`, a small step for each continuous coordinate, gradients are finite differences.
+    With `shortfall`, the density is only a cheap guide, and that gives the real one's excess.
+    """
 
     density: Density
     discrete: Array
     budget: int
     spent: int = 0
+    nudges: Array | None = None
+    shortfall: Callable[[Array], Array] | None = None
+    corrected: int = 0
+    # Told the size and seconds of each batch.
+    observer: Callable[[int, float], None] | None = None
+
+    @property
+    def real_evaluations(self) -> int:
+        return self.spent if self.shortfall is None else self.corrected
+
+    def correct(self, points: Array, log_densities: Array) -> Array:
+        """The real values, from any guide's."""
+        if self.shortfall is None:
+            return log_densities
+        self.corrected += len(points)
+        return log_densities + self.shortfall(points)
+
+    @property
+    def has_gradient(self) -> bool:
+        return self.nudges is not None or self.density.has_gradient
+
+    @property
+    def gradient_cost(self) -> int:
+        """The evaluations that one gradient counts as."""
+        return 1 if self.nudges is None else len(self.nudges) + 1
 
     @contextmanager
     def using(self, density: Density) -> Iterator[None]:
@@ -73,10 +114,28 @@ class Evaluator:
         finally:
             self.density = usual
 
-    def __call__(self, points: Array, gradients: bool = False) -> Particles:
-        if self.spent + len(points) > self.budget:
+    def charge(self, count: int) -> None:
+        if self.spent + count > self.budget:
             raise BudgetExhausted
-        self.spent += len(points)
-        if gradients:
-            return Particles(points, *self.density.with_gradients(points))
-        return Particles(points, self.density(points))
+        self.spent += count
+
+    def __call__(self, points: Array, gradients: bool = False) -> Particles:
+        if gradients and self.nudges is not None:
+            return self._by_differences(points, self.nudges)
+        self.charge(len(points))
+        start = time.perf_counter()
+        found = self.density.with_gradients(points) if gradients else (self.density(points), None)
+        if self.observer is not None:
+            self.observer(len(points), time.perf_counter() - start)
+        return Particles(points, *found)
+
+    def _by_differences(self, points: Array, nudges: Array) -> Particles:
+        columns = np.flatnonzero(~self.discrete)
+        # Far out, a fixed step would be lost to rounding.
+        steps = np.maximum(nudges, _LEAST_RELATIVE_NUDGE * np.abs(points[:, columns]))
+        around = np.tile(points, (len(columns) + 1, 1, 1))
+        around[1 + np.arange(len(columns)), :, columns] += steps.T
+        values = self(around.reshape(-1, points.shape[1])).values.reshape(*around.shape[:2], -1)
+        with np.errstate(invalid="ignore", over="ignore"):
+            slopes = (values[1:] - values[0]).transpose(1, 2, 0) / steps[:, None]
+        return Particles(points, values[0], np.where(np.isfinite(slopes), slopes, 0))

@@ -128,7 +128,7 @@ class Ridge:
         ties, rugged = cloud.correlation_with(column), list(cloud.rugged)
         others[rugged] &= np.abs(ties[rugged]) > _TIED
         self._rest, self._among_gradients = np.flatnonzero(others), others[~evaluate.discrete]
-        self.follows = bool(others.any()) and evaluate.density.has_gradient
+        self.follows = bool(others.any()) and evaluate.has_gradient
         ties = ties[self._rest]
         self._slopes = ties * cloud.scales[self._rest] / cloud.scales[column]
         # One fixed direction, taken both ways, stands for the scatter at each position.
@@ -205,7 +205,12 @@ class Ridge:
             return self._about(t[rows], centres[rows] + path.spread.colour(t[rows], z))
 
         z, heights, unfinished = climb(moved, heights, slopes, floors)
-        return centres + path.spread.colour(t, z), floored(heights), unfinished
+        centres = centres + path.spread.colour(t, z)
+        return (
+            centres,
+            floored(self._evaluate.correct(self.points(t, centres), heights)),
+            unfinished,
+        )
 
     def extend(self, t: Array, floors: Array) -> None:
         """Add positions. One whose profile is clearly below its floor gets less work."""

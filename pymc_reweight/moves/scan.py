@@ -91,7 +91,7 @@ def reshaping_cost(dimension: int) -> int:
 
 
 class Scan:
-    """A ridge traced for `questions`, in about `allowance` evaluations."""
+    """A ridge traced for `questions`, in about `allowance` gradients."""
 
     def __init__(
         self,
@@ -105,9 +105,16 @@ class Scan:
         self._priors: dict[Question, Array] = {}
         self._discrete = bool(evaluate.discrete[column])
         self.width = 1.0 if self._discrete else float(local_width(cloud.points[:, column]))
+        drawn = cloud.points[:, column]
+        # A guide's scan starts from draws that have arrived, and is not used for jumps.
+        self._visited = (drawn.min(), drawn.max()) if evaluate.shortfall else (np.inf, -np.inf)
         self.ridge = ridge = Ridge(evaluate, cloud, column)
-        self._limit, size = evaluate.spent + allowance, len(ridge.path.rest)
-        self._cost = 2 * _PAIRS_PER_POSITION if ridge.follows else 4 if size else 1
+        self._limit, size = (
+            evaluate.spent + allowance * evaluate.gradient_cost,
+            len(ridge.path.rest),
+        )
+        climbing = 2 * _PAIRS_PER_POSITION * evaluate.gradient_cost
+        self._cost = climbing if ridge.follows else 4 if size else 1
         self.reshaped = ridge.can_reshape and allowance >= reshaping_cost(size)
         ridge.start(self.reshaped)
         self._extend(self._outwards(_MOST_KNOTS))
@@ -218,6 +225,9 @@ class Scan:
                 return
             needs: Array = np.max([self._needs(question) for question in self._questions], axis=0)
             wide = np.diff(t) > 1 if self._discrete else can_halve(t)
+            if not self._affordable():
+                # What is spent beyond the allowance goes only where the draws have not been.
+                wide &= (t[1:] < self._visited[0]) | (t[:-1] > self._visited[1])
             split = np.flatnonzero((needs > _RELEVANT) & wide)
             # Half of what is left, so that the best candidates are followed to the end.
             room = min(max(self._affordable() // 2, 4), _MOST_POSITIONS)

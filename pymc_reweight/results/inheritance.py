@@ -31,8 +31,8 @@ def inherit(weighting: Weighting, draws: Draws, moved: bool = False) -> Weightin
         unchecked=tuple(dict.fromkeys(unchecked)),
         next_step=next_step if inherited else weighting.next_step,
     )
-    if weighting.method != "bridge":
-        # Only the bridge makes new draws, whose efficiency it measures.
+    if not moved or weighting.method == "moment_match":
+        # The other moves make new draws, whose efficiency they measure.
         weighting = replace(weighting, efficiency=min(weighting.efficiency, before.efficiency))
     if moved or before.replicates is None:
         # Moved draws have had the noise of every sample prior measured where they landed.

@@ -119,6 +119,14 @@ class Change:
         density = total(map(self.new.term, self.terms_of(self.new)))
         return density + self.ratio_graph() if self.new is self.fit.graph else density
 
+    def target_parts(self) -> tuple[Any, Any]:
+        """The target's graph in two: the priors, and the terms that hold the data."""
+        new, terms = self.new, self.terms_of(self.new)
+        scaled = self.new_terms if new is self.fit.graph else []
+        parts = {n: self.power * new.term(n) if n in scaled else new.term(n) for n in terms}
+        priors = [parts.pop(name) for name in new.prior_terms]
+        return total(priors), total(parts.values())
+
     def log_ratio_at(self, values: Mapping[str, Array]) -> Array:
         new, old = (
             graph.log_density(terms)(values)[0]

@@ -24,7 +24,7 @@ def joint_modes(
 ) -> Findings:
     if len(suspects) < 2:
         return Findings()
-    if not evaluate.density.has_gradient or evaluate.discrete.all():
+    if not evaluate.has_gradient or evaluate.discrete.all():
         return _UNCHECKED
     rng, count = np.random.default_rng(0), len(_SHARED_LEVELS) + _RANDOM_STARTS
     starts = draws[rng.integers(len(draws), size=count + 1)]

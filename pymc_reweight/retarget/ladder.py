@@ -1,19 +1,17 @@
-"""Climb from weights to moment matching to the bridge, and stop at the first reliable answer."""
+"""Climb from weights to ever costlier moves, and stop at the first reliable answer."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import logsumexp
 
-from ..arrays import require_count
 from ..draws.convergence import Findings
-from ..model.fit import Fit
-from ..reporting import Progress
 from ..results.inheritance import inherit
 from ..results.weighting import Weighting
 from ..targets.marginals import pymc_law
 from ..weights.sample_density import ESTIMATORS
 from .change import Change
+from .effort import Effort
 from .matching import Block, Matcher, matched_weighting
 from .moving import Mover, Outcome
 from .origin import check_origin
@@ -43,17 +41,8 @@ ROUTES = {
     "bridge": Route(moves=("bridge",)),
 }
 METHODS = tuple(ROUTES)
-
-
-@dataclass(frozen=True)
-class Effort:
-    progress: Progress
-    rng: np.random.Generator
-
-
-def budget_for(fit: Fit, budget: int | None) -> int:
-    default = max(2_000_000, 500 * fit.draws.count)
-    return default if budget is None else require_count(budget, "budget")
+# Two estimates of one ESS differ by about this much.
+_NEAR_ENOUGH = 0.85
 
 
 def answer(search: Search, method: str, effort: Effort) -> Outcome:
@@ -69,15 +58,21 @@ def answer(search: Search, method: str, effort: Effort) -> Outcome:
     if not route.moves:
         unchecked = f"{BEYOND}, which weights cannot see. method='auto' looks for it."
         return _noting(outcome, Findings(unchecked=(unchecked,)))
-    if route.stops_early and outcome.weighting.is_sound:
+    enough = route.stops_early and outcome.weighting.weights.ess >= (effort.min_ess or 0)
+    if enough and outcome.weighting.is_sound:
         effort.progress.update(0.0, "looking beyond the draws")
         outcome = _noting(outcome, search.judge())
-    if not (route.stops_early and outcome.weighting.is_sound):
+    if not (enough and outcome.weighting.is_sound):
         outcome = _moved(outcome, search, route, origin, effort)
     survey, weighting = search.survey or Survey(), outcome.weighting
     heavy = (*weighting.heavy_tails, *(ln.label for ln in survey.lines if ln.has_no_variance))
     settings = {"evaluations": search.spent, **weighting.settings}
-    return replace(outcome, weighting=replace(weighting, heavy_tails=heavy, settings=settings))
+    weighting = replace(weighting, heavy_tails=heavy, settings=settings)
+    if weighting.weights.ess < _NEAR_ENOUGH * (effort.min_ess or 0):
+        weighting = replace(
+            weighting, remark=f"The ESS stops short of min_ess={effort.min_ess:,.0f}."
+        )
+    return replace(outcome, weighting=weighting)
 
 
 def _moved(
@@ -86,18 +81,22 @@ def _moved(
     """The first sound answer of the route's moves, or the last answer with why it stopped."""
     path: tuple[str, ...] = (outcome.weighting.method,) if route.stops_early else ()
     try:
-        mover = Mover(search, effort.progress, effort.rng)
+        mover = Mover(search, effort)
+        # These routes and the bridge end by sampling the new model, wherever the draws came from.
+        afresh = replace(origin, faults=())
+        for name in mover.frugal_routes() if route.stops_early else ():
+            path += (name,)
+            if (found := mover.frugally(name)) and found.weighting.is_sound:
+                return _along(_judged(found, search, afresh), path)
         last = route.moves == ("moment_match",)
-        if last or (
-            "moment_match" in route.moves and not origin.faults and mover.may_match_moments
-        ):
+        may_match = route.stops_early and not origin.faults and mover.goal is None
+        if last or (may_match and mover.may_match_moments):
             path += ("moment_match",)
             outcome = _judged(mover.match_moments(patient=last), search, origin)
             if last or outcome.weighting.is_sound:
                 return _along(outcome, path)
         path += ("bridge",)
-        # The bridge ends by sampling the new model itself, wherever the draws came from.
-        return _along(_judged(mover.bridge(), search, replace(origin, faults=())), path)
+        return _along(_judged(mover.bridge(), search, afresh), path)
     except CannotMove as reason:
         if not route.stops_early and not reason.out_of_budget:
             raise ValueError(f"{reason} {reason.next_step}") from None

@@ -10,26 +10,41 @@ import xarray as xr
 from scipy.special import logsumexp
 
 from ..arrays import Array
+from ..backends.protocol import Price
+from ..moves.arrivals import Arrivals, NotSuited, evenly
 from ..moves.bridge import Stage, cross
+from ..moves.chains import Chains, draw_by_chains
+from ..moves.importance import draw_by_importance
 from ..moves.lines import Line
+from ..moves.mixing import Features
 from ..moves.moment_matching import match_moments
 from ..moves.particles import BudgetExhausted, Evaluator
-from ..reporting import Progress
+from ..moves.ridges import Cloud, cloud_of, has_modes
 from ..results.verdict import ess_limit
 from ..results.weighting import Weighting
 from ..threads import single_threaded_blas
+from ..weights.container import normalise
 from ..weights.pareto import fit_tail
 from ..weights.resampling import tempering_power
+from .effort import BRIDGE_EVALUATIONS, MOST_FOR_VALUES, Effort
+from .forecast import Forecast
 from .jumps import jump_beyond
 from .placement import REFIT, CannotMove
 from .ratio import coverage_faults, with_sample_noise
 from .search import Search
+from .standing_in import Carrier
 
 # Each discrete value costs one evaluation of the whole model in every sweep.
 MOST_DISCRETE_VALUES = 32
 # Jumps have tested a line against the real density, so only a large hole can be theirs.
 _HOLE_TOLERANCE = 3.0
 _FEW_PARAMETERS = 60
+# A quadratic through values needs points in proportion to the square of the parameters.
+_FEW_FOR_VALUES = 14
+_EVALUATIONS_PER_ESS = {"importance": 3, "stand_in": 3, "chains": 30}
+_FEWEST_CHAINS, _MOST_CHAINS, _METRIC_POINTS = 24, 500, 200
+# Chains start from draws under weights that are tempered to keep this share of their ESS.
+_STARTING_ESS = 0.05
 # A map is tuned to flatten the very weights that judge it, so they must clear a higher bar.
 _MATCHED_K_LIMIT, _MATCHED_ESS_SHARE = 0.5, 0.25
 
@@ -50,15 +65,18 @@ class Outcome:
 class Mover:
     """The draws and both densities in the new model's unconstrained space."""
 
-    def __init__(self, search: Search, progress: Progress, rng: np.random.Generator):
-        self._search, self._change, self._progress, self._rng = search, search.change, progress, rng
-        progress.update(0.0, "building the log density")
+    def __init__(self, search: Search, effort: Effort):
+        self._search, self._change, self._effort = search, search.change, effort
+        self._progress, self._rng = effort.progress, effort.rng
+        self._progress.update(0.0, "building the log density")
         placement, draws = search.placement, search.change.fit.draws
         self._coordinates = placement.density.coordinates
         self._points, self._alive = placement.points, placement.alive
         self._evaluate = Evaluator(
             placement.density, self._coordinates.discrete, search.budget, search.spent
         )
+        self._forecast = self._evaluate.observer = Forecast(draws)
+        self._progress.counting = lambda: max(self._evaluate.spent, search.spent)
         search.prepare_to_move()
         self._log_base = draws.log_ratios - logsumexp(draws.log_ratios)
 
@@ -106,6 +124,103 @@ class Mover:
         distance = 1 / tempering_power(self._change.log_ratios, 0.5)
         return distance < 12 and distance * self._points.shape[1] < 0.1 * len(self._points)
 
+    @cached_property
+    def _price(self) -> Price:
+        return self._search.placement.density.backend_for(self._points).price
+
+    @cached_property
+    def goal(self) -> float | None:
+        return self._effort.goal(self._price, self._change.fit, self._points)
+
+    def frugal_routes(self) -> Iterator[str]:
+        """Those that may suit, cheapest first. None of them can weigh separate modes."""
+        if self.goal is None or self._coordinates.discrete.any() or self._search.is_rugged:
+            return
+        if has_modes(self._old.points).any():
+            return
+        dimension, density = self._points.shape[1], self._evaluate.density
+        if dimension <= _FEW_FOR_VALUES or (
+            dimension <= MOST_FOR_VALUES and not density.has_gradient
+        ):
+            yield "importance"
+        for name in ("stand_in", "chains"):
+            # A scan that has found modes or spikes leaves only the bridge.
+            lines = self._search.survey.lines if self._search.survey else []
+            if not any(line.has_separate_parts or line.has_spike for line in lines):
+                yield name
+
+    @cached_property
+    def _old(self) -> Cloud:
+        return cloud_of(self._points, self._search.old_weights)
+
+    def frugally(self, route: str) -> Outcome | None:
+        """None if the route does not suit this model."""
+        draws = self._change.fit.draws
+        try:
+            with single_threaded_blas(), np.errstate(all="ignore"):
+                arrivals = self._arrivals(route)
+                self._require_no_mirror(arrivals)
+        except (NotSuited, np.linalg.LinAlgError):
+            self._search.forget_guide()
+            return None
+        except BudgetExhausted:
+            raise self._out_of_budget() from None
+        assert self.goal is not None
+        weighting = Weighting(
+            route,
+            arrivals.log_weights.reshape(draws.shape),
+            REFIT,
+            smooth=False,
+            guarded=True,
+            efficiency=arrivals.efficiency,
+            ess_floor=min(ess_limit(draws.count), self.goal / 2),
+        )
+        self._look(arrivals.points, arrivals.weights)
+        weighting = self._searched(weighting, arrivals.points)
+        if not weighting.is_sound:
+            self._search.forget_guide()
+        found = weighting.weights
+        stage = Stage(1.0, found.ess / draws.count, found.pareto_k or 0.0, self._evaluate.spent)
+        return self._outcome(weighting, None, arrivals.points, [stage])
+
+    def _arrivals(self, route: str) -> Arrivals:
+        assert self.goal is not None
+        alive, shape, rng, progress = (
+            self._alive,
+            self._change.fit.draws.shape,
+            self._rng,
+            self._progress,
+        )
+        points, logs = self._points[alive], (self._log_base + self._change.log_ratios)[alive]
+        # With this many points, a batch's fixed cost is a third of its whole.
+        batch = int(min(2 * self._price.batch / self._price.draw, _MOST_CHAINS))
+        self._forecast.plan(_EVALUATIONS_PER_ESS[route] * self.goal)
+        if route == "importance":
+            return draw_by_importance(
+                self._evaluate, points, logs, shape, self.goal, batch, rng, progress
+            )
+        starts = cloud_of(points, normalise(tempering_power(logs, _STARTING_ESS) * logs)).points
+        if route == "stand_in":
+            carrier = Carrier(self._change, self._evaluate, rng, progress)
+            arrivals = carrier.carry(self._old.points, starts, shape, self.goal)
+            self._search.guide = carrier.guide
+            return arrivals
+        if not self._evaluate.density.has_gradient:
+            raise NotSuited
+        size = int(np.clip(batch, _FEWEST_CHAINS, max(_FEWEST_CHAINS, self.goal / 8)))
+        chains = Chains(
+            self._evaluate, evenly(starts, size), evenly(self._old.points, _METRIC_POINTS), rng
+        )
+        return draw_by_chains(chains, shape, self.goal, progress)
+
+    def _require_no_mirror(self, arrivals: Arrivals) -> None:
+        """Only the bridge can fill a mirror mode behind a lifted bound or order."""
+        if jump := jump_beyond(self._change, self._coordinates, self._evaluate, self._rng):
+            sample = evenly(cloud_of(arrivals.points, arrivals.weights).points, _METRIC_POINTS)
+            particles = self._evaluate(sample)
+            if Features(particles).drift(jump(particles)) > 1:
+                raise NotSuited
+
     def match_moments(self, patient: bool) -> Outcome:
         change, draws = self._change, self._change.fit.draws
         alive = self._alive
@@ -138,8 +253,7 @@ class Mover:
             self._look(points, weighting.weights.values)
             weighting = self._searched(weighting, points[alive])
         stages = [
-            Stage(1.0, s.ess_fraction, fit_tail(s.log_ratios).shape, self._evaluate.spent)
-            for s in steps
+            Stage(1.0, s.ess_fraction, fit_tail(s.log_ratios).shape, s.evaluations) for s in steps
         ]
         return self._outcome(weighting, float(logsumexp(logs)), points, stages)
 
@@ -152,6 +266,7 @@ class Mover:
                 f"{sorted(set(discrete.tolist()))} hold {len(discrete)}.",
                 "Marginalise them out of the model, or refit with with_priors.",
             )
+        self._forecast.plan(BRIDGE_EVALUATIONS)
         log_ratios = np.where(self._alive, change.log_ratios, -np.inf)
         try:
             with single_threaded_blas():
@@ -195,6 +310,7 @@ class Mover:
         # Those of earlier changes too, since their noise was measured where the draws were.
         priors = self._change.sample_priors_in(self._change.new.prior_terms)
         weighting = with_sample_noise(replace(weighting, settings=settings), priors, moved, "kde")
+        stages = [*stages[:-1], replace(stages[-1], evaluations=self._evaluate.spent)]
         history = {
             key: ("round", [vars(stage)[key] for stage in stages]) for key in vars(stages[0])
         }

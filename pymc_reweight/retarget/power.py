@@ -22,7 +22,9 @@ def power_scale(
     var_names: str | Sequence[str] | None = None,
     model: Any = None,
     method: str = "auto",
+    min_ess: float | None = None,
     budget: int | None = None,
+    executor: Any = None,
     progressbar: bool = True,
     random_seed: Seed = None,
 ) -> Any:
@@ -39,7 +41,9 @@ def power_scale(
         model: The model, or that of the enclosing `with` block. With a model, "auto"
             moves the draws where weights are not enough.
         method: "auto", "ratio", "moment_match" or "bridge", as in `change_prior`.
+        min_ess: The ESS at which moving stops, as in `change_prior`.
         budget: The most density evaluations that moving the draws may use.
+        executor: Where a costly likelihood is evaluated, as in `change_prior`.
         progressbar: Show progress while draws are moved.
         random_seed: Seeds the moves and the resampling.
     """
@@ -53,14 +57,18 @@ def power_scale(
     if model is None:
         if method not in ("auto", "ratio"):
             raise ValueError(f"method={method!r} moves the draws, so it needs model=.")
+        if min_ess is not None:
+            raise ValueError("min_ess says when to stop moving the draws, which needs model=.")
         return _from_stored(Draws.read(idata, "posterior"), alpha, component, var_names, rng)
 
     # Only this path needs PyMC.
     from ..adapters.registry import adapter_for
+    from ..backends.workers import evaluating_on
     from ..model.provenance import require_same_data
     from ..model.usable import missing_density, require_densities
     from .change import Change
-    from .ladder import Effort, answer, budget_for
+    from .effort import Effort, budget_for, checked_min_ess
+    from .ladder import answer
     from .priors import checked_fit
     from .revision import result_of
     from .search import Search
@@ -92,8 +100,9 @@ def power_scale(
                 "have. Start again from the original fit, with the product of the powers."
             )
     change = Change(fit, graph, terms, terms, alpha)
-    with Progress(progressbar, delay=0) as progress:
-        outcome = answer(Search(change, budget_for(fit, budget)), method, Effort(progress, rng))
+    search, min_ess = Search(change, budget_for(fit, budget)), checked_min_ess(fit, min_ess)
+    with Progress(progressbar, delay=0) as progress, evaluating_on(executor):
+        outcome = answer(search, method, Effort(progress, rng, min_ess))
     return result_of(change, outcome, rng, _revision(fit.draws, component, terms, alpha))
 
 

@@ -14,7 +14,7 @@ from ..adapters.registry import adapter_for, alternative_for, is_model
 from ..arrays import Array, Seed, kish_ess, require_choice
 from ..execution import Checkpoint, Runner
 from ..model.fit import Fit
-from ..reporting import SILENT, Progress, warn
+from ..reporting import Progress, warn
 from ..results.divergence import cumulative_jensen_shannon
 from ..results.errors import WeightedSample
 from ..results.report import column_blocks, interval_levels, summary_table
@@ -24,7 +24,8 @@ from ..threads import single_threaded_blas
 from ..weights.autocorrelation import variance_of_sum
 from .bayes_factor import log_bayes_factor
 from .change import Change
-from .ladder import METHODS, ROUTES, Effort, answer, budget_for
+from .effort import Effort, budget_for, checked_min_ess
+from .ladder import METHODS, ROUTES, answer
 from .priors import checked_fit
 from .revision import revised_draws
 from .search import Search, share_surveys
@@ -39,6 +40,7 @@ def sensitivity(
     coords: Mapping[str, Any] | None = None,
     ci_prob: float | None = None,
     method: str = "auto",
+    min_ess: float | None = None,
     budget: int | None = None,
     executor: Any = None,
     resume: Checkpoint | None = None,
@@ -55,6 +57,7 @@ def sensitivity(
         coords: Labels to keep, by dim.
         ci_prob: The mass of the equal-tailed interval.
         method: As in `change_prior`.
+        min_ess: As in `change_prior`.
         budget: The most density evaluations for each label.
         executor: A `concurrent.futures.Executor` or a Dask `Client`, to run labels in parallel.
         resume: The `checkpoint` of the exception that stopped the same call.
@@ -74,7 +77,7 @@ def sensitivity(
     adapter = adapter_for(model)
     fit = checked_fit(idata, adapter, "posterior")
     study = _Study.of(fit, var_names, coords, interval_levels(ci_prob), method)
-    budget = budget_for(fit, budget)
+    budget, min_ess = budget_for(fit, budget), checked_min_ess(fit, min_ess)
     # Every label is checked before any slow work starts.
     changes = [_labelled_change(fit, adapter, label, entry) for label, entry in priors.items()]
     searches = [Search(change, budget) for change in changes]
@@ -91,7 +94,8 @@ def sensitivity(
 
     def answer_label(job: tuple[int, np.random.Generator]) -> str:
         with single_threaded_blas():
-            return json.dumps(study.table(searches[job[0]], job[1]).to_dict("split"))
+            table = study.table(searches[job[0]], Effort(Progress(False), job[1], min_ess))
+        return json.dumps(table.to_dict("split"))
 
     with runner.keeping_progress(), Progress(progressbar) as progress:
         tables = [
@@ -156,8 +160,8 @@ class _Study:
         before = summary_table(variables, sample, levels, stored_diagnostics(fit.draws))
         return cls(fit, (list(variables), coords), levels, method, variables, sample, before)
 
-    def table(self, search: Search, rng: np.random.Generator) -> pd.DataFrame:
-        change, outcome = search.change, answer(search, self.method, Effort(SILENT, rng))
+    def table(self, search: Search, effort: Effort) -> pd.DataFrame:
+        change, outcome = search.change, answer(search, self.method, effort)
         sample, diagnostics = outcome.weighting.sample, outcome.weighting.diagnostics
         variables, paired = self.variables, outcome.moved is None and change.keeps_data
         if not paired:
@@ -172,7 +176,7 @@ class _Study:
             errors = np.hypot(table["mcse_mean"], before["mcse_mean"])
         shift = (table["mean"] - before["mean"]) / unit
         errors = np.hypot(errors, shift * before["mcse_sd"]) / unit
-        factor = log_bayes_factor(change, outcome, rng) if diagnostics.reliable else np.nan
+        factor = log_bayes_factor(change, outcome, effort.rng) if diagnostics.reliable else np.nan
         columns = {
             "old_mean": before["mean"],
             "shift": shift,

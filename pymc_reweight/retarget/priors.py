@@ -8,13 +8,15 @@ import numpy as np
 from ..adapters.base import Adapter
 from ..adapters.registry import adapter_for, alternative_for, checked_priors, fit_of, is_model
 from ..arrays import Seed, require_choice
+from ..backends.workers import evaluating_on
 from ..draws.source import Draws
 from ..model.fit import Fit
 from ..model.prior_map import warn_of_ignored_potentials
 from ..model.provenance import require_recorded_model
 from ..reporting import Progress
 from .change import Change
-from .ladder import METHODS, Effort, answer, budget_for
+from .effort import Effort, budget_for, checked_min_ess
+from .ladder import METHODS, answer
 from .revision import result_of
 from .search import Search
 
@@ -26,7 +28,9 @@ def change_prior(
     model: Any = None,
     group: str = "posterior",
     method: str = "auto",
+    min_ess: float | None = None,
     budget: int | None = None,
+    executor: Any = None,
     progressbar: bool = True,
     random_seed: Seed = None,
 ) -> Any:
@@ -41,13 +45,17 @@ def change_prior(
         model: The PyMC, Bambi or pymc-marketing model that `idata` follows. Defaults to the
             enclosing `with` block.
         group: "posterior" or "prior".
-        method: "auto" tries weights, then moment matching, then the bridge, and stops at the first
-            that is reliable, also in a search for mass beyond the draws. "ratio", "l2o" and
+        method: "auto" tries weights, then ever costlier ways to move the draws, and stops at the
+            first that is reliable, also in a search for mass beyond the draws. "ratio", "l2o" and
             "wasserstein" only weight the draws, and never evaluate an unchanged likelihood.
             "moment_match" and "bridge" move them, and search too. "kde", "kmm", "ulsif" and "kliep"
             weight them under a prior known by samples; "auto" uses "kde".
+        min_ess: The ESS at which "auto" stops moving the draws. For a costly likelihood the default
+            is 1,000, or the fit's own if that is less. Cheap ones get over half of the draws.
         budget: The most density evaluations that searching and moving may use. The default is 500
             for each draw, and at least 2,000,000.
+        executor: A `concurrent.futures.Executor` or a Dask `Client`, for a costly likelihood's
+            evaluations. The answer is the same as without, up to rounding.
         progressbar: Show progress while draws are moved.
         random_seed: Seeds the moves and the resampling.
 
@@ -61,10 +69,10 @@ def change_prior(
     adapter = adapter_for(model)
     fit = checked_fit(idata, adapter, group)
     rng = np.random.default_rng(random_seed)
-    with Progress(progressbar, delay=0) as progress:
-        budget = budget_for(fit, budget)
+    with Progress(progressbar, delay=0) as progress, evaluating_on(executor):
+        budget, min_ess = budget_for(fit, budget), checked_min_ess(fit, min_ess)
         change = Change.to(fit, alternative_for(adapter, priors))
-        outcome = answer(Search(change, budget), method, Effort(progress, rng))
+        outcome = answer(Search(change, budget), method, Effort(progress, rng, min_ess))
     return result_of(change, outcome, rng)
 
 

@@ -19,6 +19,7 @@ from ..moves.particles import Evaluator
 from ..moves.ridges import Cloud, cloud_of
 from ..weights.container import normalise
 from .change import Change
+from .effort import Guide, search_evaluator
 from .hidden_spikes import hidden_spikes, may_hide_spikes
 from .joint_modes import joint_modes
 from .placement import CannotMove, Placement
@@ -31,6 +32,8 @@ class Search:
     """The search for one change. It does no work until asked, and keeps what it has found."""
 
     _has_moved = False
+    # Once a stand-in has carried the draws, it leads the search too.
+    guide: Guide | None = None
 
     def __init__(self, change: Change, budget: int) -> None:
         self.change, self.budget = change, budget
@@ -78,6 +81,11 @@ class Search:
         if added := [place for place in rugged if place not in known]:
             self.places, self.survey = self.places + added, None
             vars(self).pop("suspects", None)
+
+    def forget_guide(self) -> None:
+        """A stand-in whose draws have failed is no guide, and nor are its scans."""
+        if self.guide is not None:
+            self.guide = self.survey = None
 
     def forget_rigid_lines(self) -> None:
         """Once draws have moved, scan again if the first scan holds only near the old ones."""
@@ -169,9 +177,9 @@ class Search:
         density = self.placement.density
         if points is None:
             points = self.placement.points[self.placement.alive]
-        evaluate = Evaluator(density, density.coordinates.discrete, self.budget - self.spent)
+        evaluate = search_evaluator(density, cloud_of(points), self.budget - self.spent, self.guide)
         findings = joint_modes(self.suspects, density.coordinates, evaluate, points)
-        self.spent += evaluate.spent
+        self.spent += evaluate.real_evaluations
         return findings
 
     def _judge_hidden_spikes(self, points: Array | None) -> Findings:
@@ -224,6 +232,8 @@ def _survey(
         Request(s.change, s.suspects, len(s.places), s.is_single, s.is_rugged) for s in searches
     ]
     left = searches[0].budget - searches[0].spent
-    surveys, spent = survey(requests, density, cloud, of_old_model, left)
+    surveys, spent = survey(
+        requests, density, cloud, of_old_model, left, None if of_old_model else searches[0].guide
+    )
     for search, found in zip(searches, surveys):
         search.survey, search.spent = found, search.spent + spent

@@ -16,6 +16,7 @@ from ..moves.scan import FEWEST_PER_LINE, Scan, reshaping_cost
 from ..sampling.target import scan_allowance
 from ..threads import single_threaded_blas
 from .change import Change
+from .effort import Guide, is_dear, search_evaluator
 from .suspects import Suspect
 
 BEYOND = "Mass beyond the draws, such as another mode"
@@ -23,6 +24,9 @@ BEYOND = "Mass beyond the draws, such as another mode"
 _FEWEST_LINES, _LINES_TIMES_PARAMETERS = 4, 5000
 # Scans plan for half of this share of the budget, and are stopped at all of it.
 _BUDGET_SHARE = 0.25
+_RESHAPING_SECONDS = 0.5
+# A guide's gradients are nearly free, and the real likelihood is paid once for each position.
+_GUIDED_ALLOWANCE, _MOST_GUIDED_LINES = 400, 10
 
 
 @dataclass(frozen=True)
@@ -95,7 +99,12 @@ class _Question:
 
 
 def survey(
-    requests: Sequence[Request], density: LogDensity, cloud: Cloud, of_old_model: bool, budget: int
+    requests: Sequence[Request],
+    density: LogDensity,
+    cloud: Cloud,
+    of_old_model: bool,
+    budget: int,
+    guide: Guide | None = None,
 ) -> tuple[list[Survey], int]:
     """Scan each suspect coordinate once. Gives each request's survey, and the evaluations spent."""
     asked: dict[int, list[_Question]] = {}
@@ -111,13 +120,16 @@ def survey(
     else:
         columns = columns[: max(_FEWEST_LINES, _LINES_TIMES_PARAMETERS // cloud.points.shape[1])]
     scales = sum(asked[column][0].suspect.may_be_a_funnel for column in columns)
-    if scales and not density.backend_for(cloud.points).is_slow:
+    backend = density.backend_for(cloud.points)
+    reshaping = len(columns[:_FEWEST_LINES]) * reshaping_cost(cloud.points.shape[1])
+    too_dear = is_dear(backend.price) and backend.price.of(reshaping) > _RESHAPING_SECONDS
+    if scales and not backend.is_slow and not too_dear:
         # Without the others' spread, a neck or a mouth would be missed.
-        allowance = max(
-            allowance, len(columns[:_FEWEST_LINES]) * reshaping_cost(cloud.points.shape[1])
-        )
-    evaluate = Evaluator(density, density.coordinates.discrete, int(_BUDGET_SHARE * budget))
-    allowance = min(allowance, evaluate.budget // 2)
+        allowance = max(allowance, reshaping)
+    evaluate = search_evaluator(density, cloud, int(_BUDGET_SHARE * budget), guide)
+    if guide is not None:
+        allowance = max(allowance, _GUIDED_ALLOWANCE * len(columns[:_MOST_GUIDED_LINES]))
+    allowance = min(allowance, evaluate.budget // (2 * evaluate.gradient_cost))
     columns, scanned, surveys = columns[: allowance // FEWEST_PER_LINE], [], []
     with single_threaded_blas(), np.errstate(all="ignore"):
         with suppress(BudgetExhausted):
@@ -128,7 +140,7 @@ def survey(
             own = [entry for entry in scanned if entry[0].request is request]
             findings = _findings(request, own, evaluate)
             surveys.append(Survey([line for *_, line in own], findings, len(requests) > 1))
-    return surveys, evaluate.spent
+    return surveys, evaluate.real_evaluations
 
 
 def _findings(
@@ -172,6 +184,8 @@ def _findings(
         unchecked.append(
             f"{BEYOND}, where the other parameters' spread changes with {rigid[0]}, as in a funnel."
         )
+    if found and evaluate.shortfall:
+        unchecked.append(f"{BEYOND}, away from the paths along which the stand-in led the search.")
     if found and evaluate.discrete.sum() > any(line.discrete for *_, line in found):
         unchecked.append(f"{BEYOND}, where discrete variables take other values.")
     return Findings(tuple(faults[:2]), tuple(unchecked))

@@ -13,6 +13,7 @@ from ..model.fit import per_draw_data
 from ..model.graph import ModelGraph
 from ..model.unconstrained import LogDensity
 from ..model.usable import require_densities
+from ..moves.scan import FEWEST_PER_LINE
 from ..proposals.posterior import Candidate, from_gradients, from_points
 from ..weights.resampling import systematic_resample
 
@@ -23,6 +24,8 @@ _GRADIENT_DIMENSION = 5
 # A search spends about a second. Costs are fixed, not timed, so that a seed gives one answer.
 _SCAN_SECONDS, _POINT_SECONDS, _ELEMENT_SECONDS = 1.0, 5e-6, 6e-9
 _LEAST_ALLOWANCE = 1000
+# Above this for each point, one line already takes seconds.
+_DEAREST_SECONDS = 1e-3
 
 
 def posterior_density(graph: ModelGraph) -> LogDensity:
@@ -45,6 +48,8 @@ def scan_allowance(density: LogDensity, points: Array) -> int:
     """The evaluations that a search beyond the draws at `points` may plan for."""
     backend = density.backend_for(points)
     affordable = _SCAN_SECONDS / (_POINT_SECONDS + _ELEMENT_SECONDS * backend.elements)
+    if backend.price.draw > _DEAREST_SECONDS and not backend.price.is_guessed:
+        return FEWEST_PER_LINE
     return _LEAST_ALLOWANCE if backend.is_slow else max(_LEAST_ALLOWANCE, int(affordable))
 
 

@@ -24,7 +24,10 @@ def prior_draws(model, rng):
             value = model.rvs_to_transforms[rv].backward(point, *rv.owner.inputs)
             function = BatchedFunction([model.logp(), value])
             shape = model.rvs_to_transforms[rv].forward(rv, *rv.owner.inputs).shape.eval()
-    except (NotImplementedError, ValueError) as error:
+            # A transform that is made for another length fails only when it runs.
+            back = model.rvs_to_transforms[rv].forward(value, *rv.owner.inputs)
+            BatchedFunction([back], as_they_are=True)({point.name: np.ones((1, *shape))})
+    except (IndexError, NotImplementedError, ValueError) as error:
         raise NoSuchModel from error
 
     def evaluate(points):

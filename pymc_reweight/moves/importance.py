@@ -1,0 +1,160 @@
+"""Independent draws for a few parameters, from values of the density alone.
+
+A quadratic through the log density's values stands in for it, and leads a Student t to the new
+posterior in a few steps. The t's own draws are then weighted by the real density, so a poor fit
+costs time and never truth.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from ..arrays import Array, kish_ess
+from ..proposals.base import Proposal
+from ..proposals.gaussian import LowRankGaussian, StudentT
+from ..proposals.mixture import Mixture
+from ..reporting import Progress
+from ..weights.container import normalise
+from ..weights.resampling import systematic_resample, tempering_power
+from .arrivals import Arrivals, NotSuited, has_heavy_tail, thinned_by_weight
+from .particles import Evaluator
+
+_FREEDOM = 7.0
+# A share of much wider draws bounds the weights, and finds the tails that the fit has missed.
+_WIDE_SHARE, _WIDE_SCALE, _WIDE_FREEDOM = 0.1, 1.5, 3.0
+_FEWEST_PER_ROUND, _POINTS_PER_COEFFICIENT, _MOST_ROUNDS = 100, 3, 14
+# The lowest points lie in tails that no quadratic follows.
+_FITTED_SHARE = 0.8
+# In one round, the centre moves by at most this many sds, and a variance by at most this factor.
+_LONGEST_STEP, _MOST_WIDENING, _MOST_NARROWING = 3.0, 4.0, 100.0
+# Shares of a round's draws that its weights keep. Above the first, their moments are better than
+# the quadratic. Above the second, no refit would repay its round.
+_USABLE_SHARE, _GOOD_SHARE = 0.15, 0.6
+# Moments from this ESS for each parameter lose about a tenth of the final ESS to noise.
+_ESS_PER_PARAMETER = 12
+# So few draws cannot measure a part of the posterior, and this share of a variance is 3% of an sd.
+_FEW_DRAWS, _UNSEEN_VARIANCE = 3, 0.06
+
+
+def draw_by_importance(
+    evaluate: Evaluator,
+    old_points: Array,
+    old_log_weights: Array,
+    shape: tuple[int, int],
+    ess: float,
+    batch: int,
+    rng: np.random.Generator,
+    progress: Progress,
+) -> Arrivals:
+    """Draws worth `ess`. `old_log_weights` carry `old_points` to the target, however poorly.
+
+    A `batch` of points costs little more than one.
+    """
+    dimension = old_points.shape[1]
+    size = max(
+        _FEWEST_PER_ROUND, batch, _POINTS_PER_COEFFICIENT * (dimension + 1) * (dimension + 2) // 2
+    )
+
+    def log_density(x: Array) -> Array:
+        return evaluate(x).values[:, 0]
+
+    spread = normalise(tempering_power(old_log_weights, 0.3) * old_log_weights)
+    rows = np.unique(systematic_resample(spread, size, rng))
+    seen, at_seen = old_points[rows], log_density(old_points[rows])
+    start = _newton_step(_moments(old_points, spread), seen, at_seen)
+    proposal, share = _adapted(log_density, start, size, rng, progress)
+    x, logs, found = np.empty((0, dimension)), np.empty(0), 0.0
+    while found < ess:
+        if len(logs) > ess / _USABLE_SHARE:
+            raise NotSuited
+        wanted = int(1.05 * (ess - found) / (found / len(logs) if found else share))
+        fresh = proposal.sample(int(np.clip(wanted, size, 2 * ess + size)), rng)
+        progress.update(0.3 + 0.5 * found / ess, "weighting new draws")
+        x, logs = (
+            np.vstack([x, fresh]),
+            np.append(logs, log_density(fresh) - proposal.logpdf(fresh)),
+        )
+        kept, kept_logs = thinned_by_weight(logs, shape[0] * shape[1], rng)
+        arrivals = Arrivals.laid_out(x[kept], kept_logs, shape)
+        found = min(arrivals.ess, kish_ess(normalise(logs)))
+    masses = normalise(old_log_weights[rows] - np.log(np.maximum(spread[rows], 1 / size)))
+    unseen = at_seen - proposal.logpdf(seen) > np.sort(logs)[-_FEW_DRAWS]
+    if has_heavy_tail(logs) or _miss_old_draws(arrivals, seen, masses * unseen):
+        raise NotSuited
+    return arrivals
+
+
+def _adapted(
+    log_density: Callable[[Array], Array],
+    gaussian: LowRankGaussian,
+    size: int,
+    rng: np.random.Generator,
+    progress: Progress,
+) -> tuple[Proposal, float]:
+    """A proposal, and the share of its draws that their weights should keep."""
+    points: list[Array] = []
+    weights: list[Array] = []
+    for round_ in range(_MOST_ROUNDS):
+        progress.update(0.3 * round_ / _MOST_ROUNDS, "following a quadratic stand-in")
+        proposal = _around(gaussian)
+        values = log_density(x := proposal.sample(size, rng))
+        if np.isneginf(values).all():
+            break
+        w = normalise(values - proposal.logpdf(x))
+        if (share := kish_ess(w) / size) > _GOOD_SHARE:
+            return proposal, share
+        if share < _USABLE_SHARE and not points:
+            gaussian = _newton_step(gaussian, x, values)
+            continue
+        points, weights = [*points, x], [*weights, kish_ess(w) * w]
+        pooled = np.concatenate(weights)
+        if pooled.sum() > _ESS_PER_PARAMETER * x.shape[1] / 2:
+            gaussian = _moments(np.vstack(points), pooled / pooled.sum())
+        if pooled.sum() > _ESS_PER_PARAMETER * x.shape[1] and len(points) > 1:
+            return _around(gaussian), max(share, pooled.sum() / len(pooled))
+    raise NotSuited
+
+
+def _around(gaussian: LowRankGaussian) -> Proposal:
+    wide = StudentT(replace(gaussian, scale=_WIDE_SCALE * gaussian.scale), _WIDE_FREEDOM)
+    return Mixture([StudentT(gaussian, _FREEDOM), wide], [1 - _WIDE_SHARE, _WIDE_SHARE])
+
+
+def _moments(x: Array, weights: Array) -> LowRankGaussian:
+    if kish_ess(weights) < x.shape[1] + 2:
+        raise NotSuited
+    return LowRankGaussian.fit(x, weights=weights, rank="full", standardise=True)
+
+
+def _newton_step(gaussian: LowRankGaussian, x: Array, values: Array) -> LowRankGaussian:
+    """A step from `gaussian` towards the one whose log density best fits `values` at `x`."""
+    best = np.argsort(-values)[: int(_FITTED_SHARE * np.isfinite(values).sum())]
+    z, dimension = gaussian.whiten(x[best]), x.shape[1]
+    rows, columns = np.triu_indices(dimension)
+    design = np.column_stack([np.ones(len(z)), z, z[:, rows] * z[:, columns]])
+    if len(design) < 1.5 * design.shape[1]:
+        return gaussian
+    fitted = np.linalg.lstsq(design, values[best] - values[best[0]])[0]
+    upper = np.zeros((dimension, dimension))
+    upper[rows, columns] = fitted[1 + dimension :]
+    curvatures, axes = np.linalg.eigh(-upper - upper.T)
+    curvatures = np.maximum(curvatures, 1 / _MOST_WIDENING)
+    step = axes @ (fitted[1 : 1 + dimension] @ axes / curvatures)
+    step /= max(1.0, np.linalg.norm(step) / _LONGEST_STEP)
+    factor = gaussian.colour((axes / np.sqrt(np.minimum(curvatures, _MOST_NARROWING))).T)
+    return _with_factor(gaussian.mean + gaussian.colour(step[None])[0], factor)
+
+
+def _with_factor(mean: Array, factor: Array) -> LowRankGaussian:
+    """The Gaussian whose covariance is factor' factor."""
+    scale = np.linalg.norm(factor, axis=0)
+    _, sds, directions = np.linalg.svd(factor / scale)
+    return LowRankGaussian(mean, directions.T, np.square(sds), 1.0, scale)
+
+
+def _miss_old_draws(arrivals: Arrivals, old: Array, unseen_masses: Array) -> bool:
+    """Whether the fit's own draws show much variance where the proposal seldom goes."""
+    mean = arrivals.weights @ arrivals.points
+    variance = arrivals.weights @ np.square(arrivals.points - mean)
+    return bool((unseen_masses @ np.square(old - mean) > _UNSEEN_VARIANCE * variance).any())

@@ -1,0 +1,107 @@
+"""How much accuracy an answer is worth, given what its likelihood costs."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from numbers import Real
+
+import numpy as np
+
+from ..arrays import Array, kish_ess, require_count
+from ..backends.protocol import Price
+from ..model.fit import Fit
+from ..model.unconstrained import LogDensity
+from ..moves.particles import Evaluator
+from ..moves.ridges import Cloud
+from ..reporting import Progress
+from ..weights.autocorrelation import relative_efficiency
+from ..weights.container import normalise
+
+# The bridge makes about this many evaluations, in this many batches.
+BRIDGE_EVALUATIONS, BRIDGE_BATCHES = 100_000, 2000
+# Seconds that it would take. Above the first, fewer evaluations repay a more careful route. Above
+# the second, they are also worth some accuracy.
+_SLOW_BRIDGE, _COSTLY_BRIDGE = 3.0, 8.0
+COSTLY_ESS = 1000
+# What the bridge usually reaches.
+_USUAL_SHARE = 0.6
+# Below this, the error of an error bar makes a verdict meaningless.
+LEAST_ESS = 100
+_MEASURED_COLUMNS = 200
+# Above this many parameters, values alone are too poor a guide.
+MOST_FOR_VALUES = 30
+# A search needs about this many gradients, and each costs as much as this many values.
+_SEARCH_GRADIENTS, _VALUES_PER_GRADIENT = 1000, 3
+# Building and checking a gradient's graph takes this long, and for a recursion much longer.
+_GRADIENT_GRAPH_SECONDS, _GRADIENT_GRAPH_BATCHES = 0.5, 400
+# In sds: above the noise of an ODE solver, and too small for curvature to matter.
+_NUDGE = 1e-4
+
+
+@dataclass(frozen=True)
+class Effort:
+    """`min_ess` is the caller's, if any."""
+
+    progress: Progress
+    rng: np.random.Generator
+    min_ess: float | None = None
+
+    def goal(self, price: Price, fit: Fit, points: Array) -> float | None:
+        """The ESS at which moving stops. None if evaluations are too cheap to be worth saving."""
+        if self.min_ess is not None or not is_dear(price):
+            return self.min_ess
+        if price.of(BRIDGE_EVALUATIONS, BRIDGE_BATCHES) < _COSTLY_BRIDGE:
+            return max(LEAST_ESS, _USUAL_SHARE * min(fit.draws.count, 4 * COSTLY_ESS))
+        chains = points[:, :: -(-points.shape[1] // _MEASURED_COLUMNS)].reshape(
+            *fit.draws.shape, -1
+        )
+        own = min(1.0, relative_efficiency(chains).min()) * kish_ess(
+            normalise(fit.draws.log_ratios)
+        )
+        return max(LEAST_ESS, min(COSTLY_ESS, own, _USUAL_SHARE * fit.draws.count))
+
+
+def is_dear(price: Price) -> bool:
+    return price.of(BRIDGE_EVALUATIONS, BRIDGE_BATCHES) >= _SLOW_BRIDGE
+
+
+@dataclass(frozen=True)
+class Guide:
+    """A cheap `density` that is close to the target, and the target's excess over it."""
+
+    density: LogDensity
+    shortfall: Callable[[Array], Array]
+
+
+def search_evaluator(
+    density: LogDensity, cloud: Cloud, budget: int, guide: Guide | None = None
+) -> Evaluator:
+    """The cheapest source of gradients: a guide, finite differences, or the density's own."""
+    if guide is not None:
+        return Evaluator(
+            guide.density, density.coordinates.discrete, budget, shortfall=guide.shortfall
+        )
+    discrete, price = density.coordinates.discrete, density.backend_for(cloud.points).price
+    dimension = np.count_nonzero(~discrete)
+    extra = (dimension + 1 - _VALUES_PER_GRADIENT) * price.of(_SEARCH_GRADIENTS, 0)
+    cheaper = extra < _GRADIENT_GRAPH_SECONDS + _GRADIENT_GRAPH_BATCHES * price.batch
+    if is_dear(price) and dimension <= MOST_FOR_VALUES and (cheaper or not density.has_gradient):
+        return Evaluator(density, discrete, budget, nudges=_NUDGE * cloud.scales[~discrete])
+    return Evaluator(density, discrete, budget)
+
+
+def budget_for(fit: Fit, budget: int | None) -> int:
+    default = max(2_000_000, 500 * fit.draws.count)
+    return default if budget is None else require_count(budget, "budget")
+
+
+def checked_min_ess(fit: Fit, min_ess: float | None) -> float | None:
+    if min_ess is None:
+        return None
+    if isinstance(min_ess, bool) or not isinstance(min_ess, Real) or not min_ess >= LEAST_ESS:
+        raise ValueError(f"min_ess must be a number of at least {LEAST_ESS}, not {min_ess!r}.")
+    if min_ess > fit.draws.count:
+        raise ValueError(
+            f"min_ess is {min_ess:,}, but a result keeps the fit's shape, which holds "
+            f"{fit.draws.count:,} draws."
+        )
+    return float(min_ess)

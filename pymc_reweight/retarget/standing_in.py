@@ -1,0 +1,124 @@
+"""Let a stand-in for the likelihood carry the draws, and the real likelihood weight them."""
+
+import numpy as np
+
+from ..arrays import Array, kish_ess
+from ..model.data_cut import cut_where_data_enter
+from ..model.stand_in import StandIn
+from ..moves.arrivals import Arrivals, NotSuited, evenly, has_heavy_tail
+from ..moves.chains import Chains
+from ..moves.particles import Evaluator
+from ..moves.quadratic import Quadratic
+from ..reporting import Progress
+from ..weights.container import normalise
+from .change import Change
+from .effort import Guide
+
+# With fewer rows for each feature, the likelihood is too far from Gaussian to be worth a try.
+_ROWS_PER_FEATURE = 15
+# A fit takes time in proportion to the cube of this.
+_MOST_FEATURES = 2000
+_GRADIENTS_PER_FEATURE, _FEWEST_GRADIENTS = 3, 100
+_MOST_FITS = 5
+_TEST_POINTS = 100
+# Variances of the log weights, which keep about exp(-variance) of the ESS. Below the first, another
+# fit would not repay itself. Above the second, chains on the real likelihood are cheaper.
+_GOOD_MISFIT, _WORST_MISFIT = 0.5, 1.8
+# A fit that leaves more than this share of the last one's misfit is as good as a quadratic gets.
+_NO_GAIN = 0.7
+_CHAINS = 128
+# Draws this share of the chains' delay apart lose a little to thinning, which the surplus repays.
+_SPACING, _SURPLUS = 0.5, 1.2
+# The stand-in's own evaluations are cheap, but a sampler that is lost must still stop.
+_STAND_IN_BUDGET = 3_000_000
+
+
+class Carrier:
+    """`evaluate` is charged for each evaluation of the real likelihood."""
+
+    def __init__(
+        self, change: Change, evaluate: Evaluator, rng: np.random.Generator, progress: Progress
+    ) -> None:
+        self._evaluate, self._rng, self._progress = evaluate, rng, progress
+        prior, likelihood = change.target_parts()
+        example = change.fit.values(change.new.free, change.fit.probe_rows[:1])
+        cut = cut_where_data_enter(likelihood, {name: x[0] for name, x in example.items()})
+        if cut is None or cut.size > min(_MOST_FEATURES, cut.rows / _ROWS_PER_FEATURE):
+            raise NotSuited
+        self._stand_in = StandIn(change.new, prior, cut)
+        self._fitted_points = max(_FEWEST_GRADIENTS, _GRADIENTS_PER_FEATURE * cut.size)
+        if not self._stand_in.has_gradient:
+            raise NotSuited
+
+    def _fit_at(self, points: Array) -> None:
+        features = self._stand_in.features(evenly(points, self._fitted_points))
+        self._evaluate.charge(len(features))
+        gradients = self._stand_in.gradients(features)
+        if not np.isfinite(gradients).all() or not np.ptp(features, axis=0).any():
+            raise NotSuited
+        self._quadratic = Quadratic.fit(features, gradients)
+        self._stand_in.use(self._quadratic)
+
+    def _log_weights(self, points: Array) -> Array:
+        self._evaluate.charge(len(points))
+        return self._shortfall(points)
+
+    @property
+    def guide(self) -> Guide:
+        return Guide(self._stand_in.density, self._shortfall)
+
+    def _shortfall(self, points: Array) -> Array:
+        features = self._stand_in.features(points)
+        return self._stand_in.log_likelihood(features) - self._quadratic(features)
+
+    def _misfit(self, points: Array) -> float:
+        logs = self._log_weights(evenly(points, _TEST_POINTS))
+        return float(logs.var()) if np.isfinite(logs).all() else np.inf
+
+    def carry(self, old: Array, starts: Array, shape: tuple[int, int], ess: float) -> Arrivals:
+        """`old` are equally weighted draws of the fit, and `starts` its best for the new model."""
+        self._fit_at(old)
+        if self._misfit(old[1:]) > 2 * _WORST_MISFIT:
+            raise NotSuited
+        cheap = Evaluator(self._stand_in.density, self._evaluate.discrete, _STAND_IN_BUDGET)
+        chains = Chains(cheap, evenly(starts, _CHAINS), old, self._rng)
+        last = np.inf
+        for fits in range(1, _MOST_FITS + 1):
+            chains.settle(self._progress, 0.3 * fits / _MOST_FITS, roughly=True)
+            misfit = self._misfit(chains.recent)
+            if misfit < _GOOD_MISFIT or misfit > _NO_GAIN * last or fits == _MOST_FITS:
+                break
+            while len(recent := chains.recent) < self._fitted_points:
+                chains.settle(self._progress, 0.3 * fits / _MOST_FITS, roughly=True)
+            self._fit_at(recent)
+            chains.resume()
+            last = misfit
+        if misfit > _WORST_MISFIT:
+            raise NotSuited
+        chains.settle(self._progress, 0.3)
+        return self._weighted(chains, shape, ess, np.exp(-misfit))
+
+    def _weighted(
+        self, chains: Chains, shape: tuple[int, int], ess: float, share: float
+    ) -> Arrivals:
+        """`share` is the part of the chains' ESS that the weights are expected to keep."""
+        room = shape[0] * shape[1] // chains.size
+        chains.run_until(_SURPLUS * ess / share, self._progress)
+        # Real evaluations go to draws that are nearly independent, and leave room for more.
+        length = chains.trace.shape[1]
+        apart = max(1, int(chains.delay * _SPACING), -(-3 * length // (2 * max(room, 1))))
+        logs = np.empty((chains.size, 0))
+        while (draws := chains.trace[:, ::apart][:, :room]).shape[1] > logs.shape[1]:
+            fresh = draws[:, logs.shape[1] :]
+            found = self._log_weights(fresh.reshape(-1, fresh.shape[2]))
+            logs = np.hstack([logs, found.reshape(chains.size, -1)])
+            arrivals = Arrivals.laid_out(draws.reshape(logs.size, -1), logs.ravel(), shape)
+            reached = min(arrivals.ess, kish_ess(normalise(logs.ravel())))
+            self._progress.update(0.8 * min(1, reached / ess), "weighting the stand-in's draws")
+            if reached >= ess and not has_heavy_tail(logs.ravel()):
+                chains.require_sound()
+                return arrivals
+            more = np.clip(1.05 * ess / max(reached, 1) - 1, 0.1, 1) * logs.shape[1]
+            if logs.shape[1] < room:
+                chains.run(apart * min(int(more) + 1, room - logs.shape[1]))
+        raise NotSuited
