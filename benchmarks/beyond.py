@@ -1,9 +1,10 @@
 """Is the verdict honest away from conjugate models? Random changes, with truth by quadrature.
 
-    python -m benchmarks.beyond [--changes 1000] [--first-seed 0] [--grid]
+    python -m benchmarks.beyond [--changes 1000] [--first-seed 0] [--grid] [--min-ess N]
 
 An answer is far off if any parameter with a known truth is. One random parameter of each gives the
 share within 2 MCSE. With --grid the answers come from `sensitivity`, with their Bayes factors.
+With --min-ess these cheap models take the routes that are meant for costly ones.
 """
 
 import argparse
@@ -20,9 +21,9 @@ from tests.retarget.nonconjugate import errors_of, random_case
 from .common import in_parallel, show
 
 
-def run(seed, grid=False):
+def run(seed, grid=False, min_ess=None):
     case, start = random_case(seed), time.process_time()
-    options = {"model": case.model, "random_seed": seed, "progressbar": False}
+    options = {"model": case.model, "random_seed": seed, "progressbar": False, "min_ess": min_ess}
     with warnings.catch_warnings(action="ignore"):
         if grid:
             table = pmr.sensitivity(case.fit, {0: case.priors}, ci_prob=0.8, **options).loc[0]
@@ -69,14 +70,18 @@ def main():
     parser.add_argument("--changes", type=int, default=1000)
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--grid", action="store_true")
+    parser.add_argument("--min-ess", type=int)
     options = parser.parse_args()
     seeds = range(options.first_seed, options.first_seed + options.changes)
-    found = pd.DataFrame(in_parallel(partial(run, grid=options.grid), seeds))
+    found = pd.DataFrame(
+        in_parallel(partial(run, grid=options.grid, min_ess=options.min_ess), seeds)
+    )
     for row in found[found["far"] | ~found["reliable"]].itertuples():
         print(
             row.seed, row.kind, row.change, row.method, "far off" * row.far, row.advice, sep=" | "
         )
     families = found.groupby(found["kind"].str.replace(r"^(tied|vector) .*", r"\1", regex=True))
+    show("By method", [score(*method) for method in found.groupby("method")])
     show("Beyond the draws", [*(score(*family) for family in families), score("all", found)])
 
 

@@ -35,7 +35,7 @@ class Traced:
         cost = program.plan.cost
         self.loop_seconds = cost.loops * _LOOPED_NODE_SECONDS
         self.elements = cost.elements
-        arithmetic = cost.elements * _ELEMENT_SECONDS
+        arithmetic = max(cost.elements, 1) * _ELEMENT_SECONDS
         # Nothing says what an operation without a rule costs. It may solve a differential equation.
         unknown = max(self.loop_seconds, _UNKNOWN_SECONDS) if cost.loops else 0.0
         batch = _BATCH_SECONDS + cost.calls * _CALL_SECONDS

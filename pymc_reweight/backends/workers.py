@@ -58,5 +58,5 @@ class Spread:
 def _task_rows(backend: Backend, count: int) -> int:
     price = backend.price
     seconds = max(_LEAST_TASK_SECONDS, _LEAST_TASK_BATCHES * price.batch)
-    least = _LOOPED_ROWS if price.is_guessed else seconds / max(price.draw, 1e-12)
+    least = _LOOPED_ROWS if price.is_guessed else seconds / price.draw
     return int(np.ceil(max(least, count / _MOST_TASKS)))

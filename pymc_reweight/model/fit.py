@@ -32,6 +32,8 @@ class Fit:
         self.on_boundary: dict[str, Array] = {}
         # What checks of the draws against the model have found, by the question asked.
         self.checks: dict[Any, Findings] = {}
+        # The log of the posterior's normalising constant and its error, once they are known.
+        self.log_integral: tuple[float, float] | None = None
         # Stored variables that the model's library computes in its own way.
         self.library_names: frozenset[str] = frozenset()
 

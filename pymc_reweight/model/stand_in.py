@@ -52,7 +52,7 @@ class StandIn:
 
     @property
     def has_gradient(self) -> bool:
-        return self._gradients is not None and self.density.has_gradient
+        return self._gradients is not None
 
     def gradients(self, features: Array) -> Array:
         """Those of the real log likelihood."""

@@ -12,7 +12,7 @@ import numpy as np
 from ..arrays import Array, kish_ess
 from ..weights.autocorrelation import variance_of_sum
 from ..weights.container import normalise
-from ..weights.pareto import fit_tail, hill_shape
+from ..weights.pareto import chain_efficiency, fit_tail, hill_shape
 
 # Columns beyond these are checked at even intervals, to bound the memory of the transforms.
 MOST_COLUMNS = 2000
@@ -45,13 +45,16 @@ class Arrivals:
 
     @cached_property
     def ess(self) -> float:
-        """The least ESS of a coordinate's mean, counting weights, repeats and autocorrelation."""
+        """The least ESS of a coordinate's mean, or of the weights as a verdict counts them."""
         x = self.points[:, :: -(-self.points.shape[1] // MOST_COLUMNS)]
         centred = x - self.weights @ x
         errors = variance_of_sum(self.weights[:, None] * centred, self.chains)
         if not errors.all():
             return 0.0
-        return float((self.weights @ np.square(centred) / errors).min())
+        of_weights = chain_efficiency(self.weights.reshape(self.chains, -1)) * kish_ess(
+            self.weights
+        )
+        return min(of_weights, float((self.weights @ np.square(centred) / errors).min()))
 
     @property
     def efficiency(self) -> float:

@@ -23,8 +23,9 @@ _TELLING_WINDOW = 6
 # The chance that chains which have arrived are taken to be drifting: in tuning, where that costs
 # one more window, and at the end, where it costs the whole route.
 _FALSE_DRIFT, _FALSE_FINAL_DRIFT = 0.01, 1e-3
-# Trajectories are lengthened while the slowest coordinate's correlation stays above this.
-_STUBBORN_CORRELATION = 0.55
+# Trajectories are lengthened while the slowest coordinate's correlation stays above this. Drift
+# raises it, and longer trajectories make spreads mix worse.
+_STUBBORN_CORRELATION, _STUBBORN_IN_DRIFT = 0.6, 0.8
 _STATES_PER_DIMENSION = 6
 # A trajectory that diverges has met a funnel or a wall. Above the first share, steps are shortened.
 # The second is above a fit's limit, since a tenth of all trajectories take much shorter steps.
@@ -99,11 +100,8 @@ class Chains:
                 continue
             found = length / self.delay / (self._evaluate.spent - spent)
             self._lengthening &= drifting or found > last_yield
-            if (
-                self._lengthening
-                and correlation > _STUBBORN_CORRELATION
-                and self._kernel.lengthen()
-            ):
+            stubborn = correlation > (_STUBBORN_IN_DRIFT if drifting else _STUBBORN_CORRELATION)
+            if self._lengthening and stubborn and self._kernel.lengthen():
                 last_yield = 0.0 if drifting else found
             elif not drifting and (roughly or length >= self.delay):
                 return

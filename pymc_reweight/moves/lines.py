@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.ndimage import maximum_filter1d
 
 from ..arrays import Array
 from .ridges import Path
@@ -26,8 +27,16 @@ _SEPARATE_NEGENTROPY = 0.45
 # A ridge that leaves its chord by this many sds, or changes its volume by this many nats.
 _BEND_SDS, FUNNEL_NATS = 2.0, 1.5
 _VISITED = 1e-4
+# Chains cross a valley that is shallower than this many times in a run.
+_VALLEY_NATS = 5.0
+_STEPS_PER_SD = 20
 # Rounding, in sds of the others' scatter, at which a scan is about to lose its way.
 _ROUNDING = 1e-8
+
+
+def within_reach(drawn: Array) -> tuple[float, float]:
+    """The range of one coordinate's draws, doubled."""
+    return drawn.min() - np.ptp(drawn) / 2, drawn.max() + np.ptp(drawn) / 2
 
 
 @dataclass(frozen=True)
@@ -159,6 +168,27 @@ class Line:
         levels = table.cdf(starts[worst]) + mass[worst] * np.array([0.05, 0.95])
         low, high = np.sort(np.interp(table.ppf(levels), table.middles, self.values))
         return Holes(mass @ hole, variance @ hole, low, high, len(points))
+
+    def only_leans(self, points: Array) -> bool:
+        """Whether it is rigid, and all its mass lies next to the draws with no valley in between.
+
+        A rigid scan of a hierarchy leans by a few sds. Markov chains would have gone there.
+        """
+        table, drawn = self.table, points[:, self.column]
+        if not self.is_rigid:
+            return False
+        low, high = within_reach(drawn)
+        parts = (table, table.times(self.squares + 1e-300))
+        ends = np.concatenate([part.ppf(np.array([_VISITED, 1 - _VISITED])) for part in parts])
+        if not ((low < ends) & (ends < high)).all():
+            return False
+        ends, step = np.append(ends, np.median(drawn)), drawn.std() / _STEPS_PER_SD
+        # A climb that fell short leaves a dip, which is narrower than an sd.
+        logs = maximum_filter1d(
+            table.logpdf(np.arange(ends.min(), ends.max() + step, step)), _STEPS_PER_SD
+        )
+        rim = np.minimum(np.maximum.accumulate(logs), np.maximum.accumulate(logs[::-1])[::-1])
+        return bool((logs > rim - _VALLEY_NATS).all())
 
     @property
     def extent(self) -> str:

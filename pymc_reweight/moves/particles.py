@@ -89,12 +89,10 @@ class Evaluator:
     def real_evaluations(self) -> int:
         return self.spent if self.shortfall is None else self.corrected
 
-    def correct(self, points: Array, log_densities: Array) -> Array:
-        """The real values, from any guide's."""
-        if self.shortfall is None:
-            return log_densities
+    def shortfall_at(self, points: Array) -> Array:
+        assert self.shortfall is not None
         self.corrected += len(points)
-        return log_densities + self.shortfall(points)
+        return self.shortfall(points)
 
     @property
     def has_gradient(self) -> bool:

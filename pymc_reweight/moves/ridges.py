@@ -163,13 +163,17 @@ class Ridge:
             return found.values[:, 0], np.zeros_like(centres)
         return found.values[:, 0], found.gradients[:, 0, self._among_gradients]
 
+    def _scatter(self, t: Array, centres: Array) -> tuple[Array, Array]:
+        """All positions with their centres moved one way, and then the other."""
+        offsets = self.path.spread.colour(t, np.tile(self._probe, (len(t), 1)))
+        return np.tile(t, 2), np.vstack([centres + offsets, centres - offsets])
+
     def _about(self, t: Array, centres: Array) -> tuple[Array, Array]:
         """The estimate of the log marginal density, and its whitened gradient in the centres."""
         if not len(self._rest):
             return self._at(t, centres)
         spread, count = self.path.spread, len(t)
-        offsets = spread.colour(t, np.tile(self._probe, (count, 1)))
-        values, slopes = self._at(np.tile(t, 2), np.vstack([centres + offsets, centres - offsets]))
+        values, slopes = self._at(*self._scatter(t, centres))
         height = (values[:count] + values[count:]) / 2 + spread.log_volume(t)
         return height, spread.colour_transposed(t, (slopes[:count] + slopes[count:]) / 2)
 
@@ -206,11 +210,10 @@ class Ridge:
 
         z, heights, unfinished = climb(moved, heights, slopes, floors)
         centres = centres + path.spread.colour(t, z)
-        return (
-            centres,
-            floored(self._evaluate.correct(self.points(t, centres), heights)),
-            unfinished,
-        )
+        if self._evaluate.shortfall is not None:
+            shortfalls = self._evaluate.shortfall_at(self.points(*self._scatter(t, centres)))
+            heights = heights + shortfalls.reshape(2, -1).mean(axis=0)
+        return centres, floored(heights), unfinished
 
     def extend(self, t: Array, floors: Array) -> None:
         """Add positions. One whose profile is clearly below its floor gets less work."""

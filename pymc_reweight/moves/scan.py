@@ -13,6 +13,7 @@ from scipy.interpolate import PchipInterpolator
 from scipy.signal import find_peaks
 
 from ..arrays import Array
+from .lines import within_reach
 from .particles import Evaluator
 from .ridges import DENSE_DIMENSION, Cloud, Ridge, local_width
 from .spreads import DenseSpread
@@ -105,9 +106,9 @@ class Scan:
         self._priors: dict[Question, Array] = {}
         self._discrete = bool(evaluate.discrete[column])
         self.width = 1.0 if self._discrete else float(local_width(cloud.points[:, column]))
-        drawn = cloud.points[:, column]
-        # A guide's scan starts from draws that have arrived, and is not used for jumps.
-        self._visited = (drawn.min(), drawn.max()) if evaluate.shortfall else (np.inf, -np.inf)
+        # A guide's scan starts from chains that have arrived, so it need only look beyond them.
+        guided = evaluate.shortfall is not None
+        self._visited = within_reach(cloud.points[:, column]) if guided else (np.inf, -np.inf)
         self.ridge = ridge = Ridge(evaluate, cloud, column)
         self._limit, size = (
             evaluate.spent + allowance * evaluate.gradient_cost,
@@ -225,9 +226,7 @@ class Scan:
                 return
             needs: Array = np.max([self._needs(question) for question in self._questions], axis=0)
             wide = np.diff(t) > 1 if self._discrete else can_halve(t)
-            if not self._affordable():
-                # What is spent beyond the allowance goes only where the draws have not been.
-                wide &= (t[1:] < self._visited[0]) | (t[:-1] > self._visited[1])
+            wide &= (t[:-1] < self._visited[0]) | (t[1:] > self._visited[1])
             split = np.flatnonzero((needs > _RELEVANT) & wide)
             # Half of what is left, so that the best candidates are followed to the end.
             room = min(max(self._affordable() // 2, 4), _MOST_POSITIONS)

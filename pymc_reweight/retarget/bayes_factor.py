@@ -5,6 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from ..arrays import Array
+from ..model.fit import Fit
 from ..model.graph import ModelGraph
 from ..model.support import support_of
 from ..results.weighting import stored_sample
@@ -36,8 +37,7 @@ def log_bayes_factor(change: Change, outcome: Outcome, rng: np.random.Generator)
     follows_model = not fit.draws.is_approximation
     value, error = _between_draws(change, old_rows, after) if follows_model else (np.nan, np.inf)
     if error > _GOOD_ENOUGH:
-        sides = (change.new, after), (fit.graph, fit.values(fit.graph.free, old_rows))
-        new, old = (_log_integral(graph, values, fit.draws.shape, rng) for graph, values in sides)
+        new, old = _log_integral(change.new, after, fit.draws.shape, rng), _old_integral(fit)
         if np.hypot(new[1], old[1]) < error:
             return new[0] - old[0] - normaliser
     return value - normaliser if error <= MCSE_LIMIT else np.nan
@@ -58,6 +58,16 @@ def _between_draws(
     )
     chains = change.fit.draws.shape[0]
     return optimal_bridge(at_new.reshape(chains, -1), at_old, chains)
+
+
+def _old_integral(fit: Fit) -> tuple[float, float]:
+    if fit.log_integral is None:
+        # A fixed seed, so that it does not matter which label or worker of a grid asks first.
+        rng = np.random.default_rng(0)
+        rows = systematic_resample(stored_sample(fit.draws).weights, fit.draws.count, rng)
+        values = fit.values(fit.graph.free, rows)
+        fit.log_integral = _log_integral(fit.graph, values, fit.draws.shape, rng)
+    return fit.log_integral
 
 
 def _log_integral(

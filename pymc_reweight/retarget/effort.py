@@ -16,21 +16,25 @@ from ..reporting import Progress
 from ..weights.autocorrelation import relative_efficiency
 from ..weights.container import normalise
 
-# The bridge makes about this many evaluations, in this many batches.
-BRIDGE_EVALUATIONS, BRIDGE_BATCHES = 100_000, 2000
-# Seconds that it would take. Above the first, fewer evaluations repay a more careful route. Above
-# the second, they are also worth some accuracy.
-_SLOW_BRIDGE, _COSTLY_BRIDGE = 3.0, 8.0
+# The bridge makes about this many evaluations, more for each parameter, in this many batches.
+_BRIDGE_EVALUATIONS, _PER_PARAMETER, _BRIDGE_BATCHES = 100_000, 1000, 2000
+# Seconds that it would take, above which a likelihood counts as costly. With few parameters the
+# other routes are much quicker, so they take over sooner.
+_SLOW_BRIDGE, _SLOW_BRIDGE_FOR_MANY = 3.0, 4.5
+# A quadratic through values needs points in proportion to the square of the parameters.
+FEW_FOR_VALUES = 14
 COSTLY_ESS = 1000
-# What the bridge usually reaches.
+# The share of the draws that the bridge usually reaches. A fit's shape holds little more.
 _USUAL_SHARE = 0.6
+# Routes that evaluate each draw only once go on, up to these, while that takes no noticeable time.
+_FREE_ESS, _FREE_SECONDS = {"importance": 2400, "stand_in": 1000}, 0.15
 # Below this, the error of an error bar makes a verdict meaningless.
 LEAST_ESS = 100
 _MEASURED_COLUMNS = 200
 # Above this many parameters, values alone are too poor a guide.
 MOST_FOR_VALUES = 30
 # A search needs about this many gradients, and each costs as much as this many values.
-_SEARCH_GRADIENTS, _VALUES_PER_GRADIENT = 1000, 3
+_SEARCH_GRADIENTS, _VALUES_PER_GRADIENT = 1000, 4
 # Building and checking a gradient's graph takes this long, and for a recursion much longer.
 _GRADIENT_GRAPH_SECONDS, _GRADIENT_GRAPH_BATCHES = 0.5, 400
 # In sds: above the noise of an ODE solver, and too small for curvature to matter.
@@ -47,10 +51,10 @@ class Effort:
 
     def goal(self, price: Price, fit: Fit, points: Array) -> float | None:
         """The ESS at which moving stops. None if evaluations are too cheap to be worth saving."""
-        if self.min_ess is not None or not is_dear(price):
+        seconds = price.of(bridge_evaluations(points.shape[1]), _BRIDGE_BATCHES)
+        limit = _SLOW_BRIDGE if points.shape[1] <= FEW_FOR_VALUES else _SLOW_BRIDGE_FOR_MANY
+        if self.min_ess is not None or seconds < limit:
             return self.min_ess
-        if price.of(BRIDGE_EVALUATIONS, BRIDGE_BATCHES) < _COSTLY_BRIDGE:
-            return max(LEAST_ESS, _USUAL_SHARE * min(fit.draws.count, 4 * COSTLY_ESS))
         chains = points[:, :: -(-points.shape[1] // _MEASURED_COLUMNS)].reshape(
             *fit.draws.shape, -1
         )
@@ -59,9 +63,21 @@ class Effort:
         )
         return max(LEAST_ESS, min(COSTLY_ESS, own, _USUAL_SHARE * fit.draws.count))
 
+    def raised(self, goal: float, route: str, price: Price, fit: Fit) -> float:
+        """A default `goal`, with what more this route can give for free."""
+        free = min(
+            _FREE_ESS.get(route, 0), _FREE_SECONDS / price.draw, _USUAL_SHARE * fit.draws.count
+        )
+        return self.min_ess or max(goal, free)
+
+
+def bridge_evaluations(dimension: int) -> int:
+    return _BRIDGE_EVALUATIONS + _PER_PARAMETER * dimension
+
 
 def is_dear(price: Price) -> bool:
-    return price.of(BRIDGE_EVALUATIONS, BRIDGE_BATCHES) >= _SLOW_BRIDGE
+    """Whether even the shortest bridge would be slow."""
+    return price.of(_BRIDGE_EVALUATIONS, _BRIDGE_BATCHES) >= _SLOW_BRIDGE
 
 
 @dataclass(frozen=True)

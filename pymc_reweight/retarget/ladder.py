@@ -84,12 +84,12 @@ def _moved(
         mover = Mover(search, effort)
         # These routes and the bridge end by sampling the new model, wherever the draws came from.
         afresh = replace(origin, faults=())
-        for name in mover.frugal_routes() if route.stops_early else ():
+        for name in mover.frugal.routes() if route.stops_early else ():
             path += (name,)
-            if (found := mover.frugally(name)) and found.weighting.is_sound:
+            if found := mover.frugally(name):
                 return _along(_judged(found, search, afresh), path)
         last = route.moves == ("moment_match",)
-        may_match = route.stops_early and not origin.faults and mover.goal is None
+        may_match = route.stops_early and not origin.faults and mover.frugal.goal is None
         if last or (may_match and mover.may_match_moments):
             path += ("moment_match",)
             outcome = _judged(mover.match_moments(patient=last), search, origin)

@@ -10,41 +10,28 @@ import xarray as xr
 from scipy.special import logsumexp
 
 from ..arrays import Array
-from ..backends.protocol import Price
-from ..moves.arrivals import Arrivals, NotSuited, evenly
 from ..moves.bridge import Stage, cross
-from ..moves.chains import Chains, draw_by_chains
-from ..moves.importance import draw_by_importance
 from ..moves.lines import Line
-from ..moves.mixing import Features
 from ..moves.moment_matching import match_moments
 from ..moves.particles import BudgetExhausted, Evaluator
-from ..moves.ridges import Cloud, cloud_of, has_modes
 from ..results.verdict import ess_limit
 from ..results.weighting import Weighting
 from ..threads import single_threaded_blas
-from ..weights.container import normalise
 from ..weights.pareto import fit_tail
 from ..weights.resampling import tempering_power
-from .effort import BRIDGE_EVALUATIONS, MOST_FOR_VALUES, Effort
+from .effort import Effort, bridge_evaluations
 from .forecast import Forecast
+from .frugal import FrugalRoutes
 from .jumps import jump_beyond
 from .placement import REFIT, CannotMove
 from .ratio import coverage_faults, with_sample_noise
 from .search import Search
-from .standing_in import Carrier
 
 # Each discrete value costs one evaluation of the whole model in every sweep.
 MOST_DISCRETE_VALUES = 32
 # Jumps have tested a line against the real density, so only a large hole can be theirs.
 _HOLE_TOLERANCE = 3.0
 _FEW_PARAMETERS = 60
-# A quadratic through values needs points in proportion to the square of the parameters.
-_FEW_FOR_VALUES = 14
-_EVALUATIONS_PER_ESS = {"importance": 3, "stand_in": 3, "chains": 30}
-_FEWEST_CHAINS, _MOST_CHAINS, _METRIC_POINTS = 24, 500, 200
-# Chains start from draws under weights that are tempered to keep this share of their ESS.
-_STARTING_ESS = 0.05
 # A map is tuned to flatten the very weights that judge it, so they must clear a higher bar.
 _MATCHED_K_LIMIT, _MATCHED_ESS_SHARE = 0.5, 0.25
 
@@ -113,7 +100,10 @@ class Mover:
             for line in lines
             if line.has_odd_shape
             or (alone and line.is_awkward)
-            or line.holes(points).exceed(1 if alone else _HOLE_TOLERANCE)
+            or (
+                line.holes(points).exceed(1 if alone else _HOLE_TOLERANCE)
+                and not line.only_leans(points)
+            )
         ]
 
     @property
@@ -125,47 +115,18 @@ class Mover:
         return distance < 12 and distance * self._points.shape[1] < 0.1 * len(self._points)
 
     @cached_property
-    def _price(self) -> Price:
-        return self._search.placement.density.backend_for(self._points).price
-
-    @cached_property
-    def goal(self) -> float | None:
-        return self._effort.goal(self._price, self._change.fit, self._points)
-
-    def frugal_routes(self) -> Iterator[str]:
-        """Those that may suit, cheapest first. None of them can weigh separate modes."""
-        if self.goal is None or self._coordinates.discrete.any() or self._search.is_rugged:
-            return
-        if has_modes(self._old.points).any():
-            return
-        dimension, density = self._points.shape[1], self._evaluate.density
-        if dimension <= _FEW_FOR_VALUES or (
-            dimension <= MOST_FOR_VALUES and not density.has_gradient
-        ):
-            yield "importance"
-        for name in ("stand_in", "chains"):
-            # A scan that has found modes or spikes leaves only the bridge.
-            lines = self._search.survey.lines if self._search.survey else []
-            if not any(line.has_separate_parts or line.has_spike for line in lines):
-                yield name
-
-    @cached_property
-    def _old(self) -> Cloud:
-        return cloud_of(self._points, self._search.old_weights)
+    def frugal(self) -> FrugalRoutes:
+        return FrugalRoutes(self._search, self._evaluate, self._effort, self._forecast)
 
     def frugally(self, route: str) -> Outcome | None:
-        """None if the route does not suit this model."""
+        """The answer by one of `frugal.routes`, or None if it does not suit this model."""
         draws = self._change.fit.draws
         try:
-            with single_threaded_blas(), np.errstate(all="ignore"):
-                arrivals = self._arrivals(route)
-                self._require_no_mirror(arrivals)
-        except (NotSuited, np.linalg.LinAlgError):
-            self._search.forget_guide()
-            return None
+            arrivals = self.frugal.arrivals(route)
         except BudgetExhausted:
             raise self._out_of_budget() from None
-        assert self.goal is not None
+        if arrivals is None:
+            return None
         weighting = Weighting(
             route,
             arrivals.log_weights.reshape(draws.shape),
@@ -173,53 +134,16 @@ class Mover:
             smooth=False,
             guarded=True,
             efficiency=arrivals.efficiency,
-            ess_floor=min(ess_limit(draws.count), self.goal / 2),
+            ess_floor=min(ess_limit(draws.count), (self.frugal.goal or 0) / 2),
         )
         self._look(arrivals.points, arrivals.weights)
         weighting = self._searched(weighting, arrivals.points)
         if not weighting.is_sound:
             self._search.forget_guide()
+            return None
         found = weighting.weights
         stage = Stage(1.0, found.ess / draws.count, found.pareto_k or 0.0, self._evaluate.spent)
         return self._outcome(weighting, None, arrivals.points, [stage])
-
-    def _arrivals(self, route: str) -> Arrivals:
-        assert self.goal is not None
-        alive, shape, rng, progress = (
-            self._alive,
-            self._change.fit.draws.shape,
-            self._rng,
-            self._progress,
-        )
-        points, logs = self._points[alive], (self._log_base + self._change.log_ratios)[alive]
-        # With this many points, a batch's fixed cost is a third of its whole.
-        batch = int(min(2 * self._price.batch / self._price.draw, _MOST_CHAINS))
-        self._forecast.plan(_EVALUATIONS_PER_ESS[route] * self.goal)
-        if route == "importance":
-            return draw_by_importance(
-                self._evaluate, points, logs, shape, self.goal, batch, rng, progress
-            )
-        starts = cloud_of(points, normalise(tempering_power(logs, _STARTING_ESS) * logs)).points
-        if route == "stand_in":
-            carrier = Carrier(self._change, self._evaluate, rng, progress)
-            arrivals = carrier.carry(self._old.points, starts, shape, self.goal)
-            self._search.guide = carrier.guide
-            return arrivals
-        if not self._evaluate.density.has_gradient:
-            raise NotSuited
-        size = int(np.clip(batch, _FEWEST_CHAINS, max(_FEWEST_CHAINS, self.goal / 8)))
-        chains = Chains(
-            self._evaluate, evenly(starts, size), evenly(self._old.points, _METRIC_POINTS), rng
-        )
-        return draw_by_chains(chains, shape, self.goal, progress)
-
-    def _require_no_mirror(self, arrivals: Arrivals) -> None:
-        """Only the bridge can fill a mirror mode behind a lifted bound or order."""
-        if jump := jump_beyond(self._change, self._coordinates, self._evaluate, self._rng):
-            sample = evenly(cloud_of(arrivals.points, arrivals.weights).points, _METRIC_POINTS)
-            particles = self._evaluate(sample)
-            if Features(particles).drift(jump(particles)) > 1:
-                raise NotSuited
 
     def match_moments(self, patient: bool) -> Outcome:
         change, draws = self._change, self._change.fit.draws
@@ -266,7 +190,7 @@ class Mover:
                 f"{sorted(set(discrete.tolist()))} hold {len(discrete)}.",
                 "Marginalise them out of the model, or refit with with_priors.",
             )
-        self._forecast.plan(BRIDGE_EVALUATIONS)
+        self._forecast.plan(bridge_evaluations(self._points.shape[1]))
         log_ratios = np.where(self._alive, change.log_ratios, -np.inf)
         try:
             with single_threaded_blas():
@@ -299,8 +223,9 @@ class Mover:
         return self._outcome(weighting, None, crossing.points, crossing.stages)
 
     def _searched(self, weighting: Weighting, points: Array, tolerance: float = 1.0) -> Weighting:
+        by_chains = weighting.method in ("stand_in", "chains", "bridge")
         with self._sharing_the_budget():
-            return weighting.noting(self._search.judge(points, tolerance))
+            return weighting.noting(self._search.judge(points, tolerance, by_chains))
 
     def _outcome(
         self, weighting: Weighting, log_mean: float | None, points: Array, stages: Sequence[Stage]

@@ -146,16 +146,20 @@ class Search:
     def old_weights(self) -> Array:
         return normalise(np.where(self.placement.alive, self.change.fit.draws.log_ratios, -np.inf))
 
-    def judge(self, points: Array | None = None, tolerance: float = 1.0) -> Findings:
+    def judge(
+        self, points: Array | None = None, tolerance: float = 1.0, by_chains: bool = False
+    ) -> Findings:
         """What the search holds against draws at `points`, by default the fit's own."""
-        findings = self.judge_lines(points, tolerance)
+        findings = self.judge_lines(points, tolerance, by_chains)
         for further in (self._judge_hidden_spikes, self._judge_joint_modes):
             if not findings.faults:
                 found = further(points)
                 findings = Findings(found.faults, findings.unchecked + found.unchecked)
         return findings
 
-    def judge_lines(self, points: Array | None = None, tolerance: float = 1.0) -> Findings:
+    def judge_lines(
+        self, points: Array | None = None, tolerance: float = 1.0, by_chains: bool = False
+    ) -> Findings:
         found = self.look(points)
         if found.lines and points is None:
             points = self.placement.points[self.placement.alive]
@@ -165,6 +169,7 @@ class Search:
             if points is not None
             and (line.is_marginal or tolerance == 1)
             and (holes := line.holes(points)).exceed(tolerance)
+            and not (by_chains and line.only_leans(points))
         ]
         faults = [text for _, text in sorted(missed, reverse=True)[:2]]
         return replace(found.findings, faults=(*faults, *found.findings.faults))

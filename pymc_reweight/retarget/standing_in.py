@@ -43,7 +43,10 @@ class Carrier:
         prior, likelihood = change.target_parts()
         example = change.fit.values(change.new.free, change.fit.probe_rows[:1])
         cut = cut_where_data_enter(likelihood, {name: x[0] for name, x in example.items()})
-        if cut is None or cut.size > min(_MOST_FEATURES, cut.rows / _ROWS_PER_FEATURE):
+        observed = sum(x.size for x in change.new.data()["observed_data"].values()) or np.inf
+        if cut is None or cut.size > min(
+            _MOST_FEATURES, min(cut.rows, observed) / _ROWS_PER_FEATURE
+        ):
             raise NotSuited
         self._stand_in = StandIn(change.new, prior, cut)
         self._fitted_points = max(_FEWEST_GRADIENTS, _GRADIENTS_PER_FEATURE * cut.size)
@@ -78,7 +81,7 @@ class Carrier:
     def carry(self, old: Array, starts: Array, shape: tuple[int, int], ess: float) -> Arrivals:
         """`old` are equally weighted draws of the fit, and `starts` its best for the new model."""
         self._fit_at(old)
-        if self._misfit(old[1:]) > 2 * _WORST_MISFIT:
+        if self._misfit(old[1:]) > 2 * _WORST_MISFIT or not self._stand_in.density.has_gradient:
             raise NotSuited
         cheap = Evaluator(self._stand_in.density, self._evaluate.discrete, _STAND_IN_BUDGET)
         chains = Chains(cheap, evenly(starts, _CHAINS), old, self._rng)

@@ -13,10 +13,11 @@ from ..moves.lines import Line
 from ..moves.particles import BudgetExhausted, Evaluator
 from ..moves.ridges import Cloud, Ridge
 from ..moves.scan import FEWEST_PER_LINE, Scan, reshaping_cost
-from ..sampling.target import scan_allowance
+from ..sampling.target import DEAREST_SECONDS, scan_allowance
 from ..threads import single_threaded_blas
 from .change import Change
 from .effort import Guide, is_dear, search_evaluator
+from .prior_lines import NEGLIGIBLE_PRIOR
 from .suspects import Suspect
 
 BEYOND = "Mass beyond the draws, such as another mode"
@@ -25,8 +26,7 @@ _FEWEST_LINES, _LINES_TIMES_PARAMETERS = 4, 5000
 # Scans plan for half of this share of the budget, and are stopped at all of it.
 _BUDGET_SHARE = 0.25
 _RESHAPING_SECONDS = 0.5
-# A guide's gradients are nearly free, and the real likelihood is paid once for each position.
-_GUIDED_ALLOWANCE, _MOST_GUIDED_LINES = 400, 10
+_MOST_GUIDED_LINES = 10
 
 
 @dataclass(frozen=True)
@@ -67,6 +67,13 @@ class _Question:
         # Along a ridge, a prior that involves other coordinates is not what it is on its own line.
         alone = suspect.lines.is_elementwise and not suspect.lines.parents
         self._sets_prior_apart = alone or request.is_rugged or request.is_single
+
+    def keep_to_likely_nodes(self) -> None:
+        """Leave out the far ends, which a scan visits only because that is usually cheap."""
+        logs = self.suspect.log_prior(self.nodes)
+        likely = np.flatnonzero(logs > self.suspect.prior_level - NEGLIGIBLE_PRIOR)
+        if len(likely):
+            self.nodes = self.nodes[max(likely[0] - 1, 0) : likely[-1] + 2]
 
     def log_prior(self, t: Array) -> Array:
         return self.suspect.log_prior(t) if self._sets_prior_apart else np.zeros(len(t))
@@ -128,7 +135,12 @@ def survey(
         allowance = max(allowance, reshaping)
     evaluate = search_evaluator(density, cloud, int(_BUDGET_SHARE * budget), guide)
     if guide is not None:
-        allowance = max(allowance, _GUIDED_ALLOWANCE * len(columns[:_MOST_GUIDED_LINES]))
+        # Too little to fit the others' spread, which takes seconds even on a guide.
+        columns = columns[:_MOST_GUIDED_LINES]
+        allowance = FEWEST_PER_LINE * len(columns)
+    if backend.price.draw > DEAREST_SECONDS:
+        for question in (question for column in columns for question in asked[column]):
+            question.keep_to_likely_nodes()
     allowance = min(allowance, evaluate.budget // (2 * evaluate.gradient_cost))
     columns, scanned, surveys = columns[: allowance // FEWEST_PER_LINE], [], []
     with single_threaded_blas(), np.errstate(all="ignore"):

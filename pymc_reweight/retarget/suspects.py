@@ -81,6 +81,11 @@ class Suspect:
         return float(np.median(values)), float(values.std() or 1.0)
 
     @cached_property
+    def prior_level(self) -> float:
+        """The new log prior at a typical draw."""
+        return float(np.median(self.log_prior(self._draws)))
+
+    @cached_property
     def _prior(self) -> tuple[Array, Array, tuple[bool, bool]]:
         """Nodes, the new log prior at each, and whether it still has mass beyond each end."""
         grid = np.union1d(self.lines.grid[:, self.element], [self._draws.min(), self._draws.max()])
@@ -90,8 +95,7 @@ class Suspect:
         nodes, logs = (
             self._on_whole_numbers(grid) if self.lines.discrete else resolved(self.log_prior, grid)
         )
-        level = np.median(self.log_prior(self._draws))
-        inside = np.flatnonzero((logs > level - _HOPELESS_PRIOR) & (logs > LOG_ZERO))
+        inside = np.flatnonzero((logs > self.prior_level - _HOPELESS_PRIOR) & (logs > LOG_ZERO))
         first, last = max(inside[0] - 1, 0), inside[-1] + 1
         return (
             nodes[first : last + 1],
@@ -139,7 +143,7 @@ class Suspect:
         """Which of `t` lie in the last tenfold of the range `scanned`, where the prior goes on."""
         nodes, _, open_ends = self._prior
         centre, width = self._centre_and_width
-        level, found = np.median(self.log_prior(self._draws)), np.zeros(len(t), dtype=bool)
+        level, found = self.prior_level, np.zeros(len(t), dtype=bool)
         for end, is_open in zip((0, -1), open_ends):
             reach = self.value(scanned[[end]])[0] - centre
             left_out = scanned[end] != nodes[end] and abs(reach) > 1e3 * width

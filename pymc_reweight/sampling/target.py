@@ -25,7 +25,7 @@ _GRADIENT_DIMENSION = 5
 _SCAN_SECONDS, _POINT_SECONDS, _ELEMENT_SECONDS = 1.0, 5e-6, 6e-9
 _LEAST_ALLOWANCE = 1000
 # Above this for each point, one line already takes seconds.
-_DEAREST_SECONDS = 1e-3
+DEAREST_SECONDS = 1e-3
 
 
 def posterior_density(graph: ModelGraph) -> LogDensity:
@@ -48,7 +48,7 @@ def scan_allowance(density: LogDensity, points: Array) -> int:
     """The evaluations that a search beyond the draws at `points` may plan for."""
     backend = density.backend_for(points)
     affordable = _SCAN_SECONDS / (_POINT_SECONDS + _ELEMENT_SECONDS * backend.elements)
-    if backend.price.draw > _DEAREST_SECONDS and not backend.price.is_guessed:
+    if backend.price.draw > DEAREST_SECONDS and not backend.price.is_guessed:
         return FEWEST_PER_LINE
     return _LEAST_ALLOWANCE if backend.is_slow else max(_LEAST_ALLOWANCE, int(affordable))
 

@@ -1,0 +1,128 @@
+"""Choose and run the routes that spend few evaluations of a costly likelihood."""
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+
+from ..arrays import Array
+from ..moves.arrivals import Arrivals, NotSuited, evenly
+from ..moves.chains import Chains, draw_by_chains
+from ..moves.importance import draw_by_importance
+from ..moves.mixing import Features
+from ..moves.particles import Evaluator
+from ..moves.ridges import Cloud, cloud_of, has_modes
+from ..threads import single_threaded_blas
+from ..weights.container import normalise
+from ..weights.resampling import tempering_power
+from .effort import FEW_FOR_VALUES, MOST_FOR_VALUES, Effort
+from .forecast import Forecast
+from .jumps import jump_beyond
+from .search import Search
+from .standing_in import Carrier
+
+_EVALUATIONS_PER_ESS = {"importance": 3, "stand_in": 3, "chains": 30}
+# A batch is large enough once its points cost this many times its fixed part.
+_POINTS_OVER_BATCH, _LARGEST_BATCH = 3, 500
+# What a leapfrog step costs besides the density: a fixed part, and one for the metric's entries.
+_LEAP_SECONDS, _METRIC_SECONDS = 2e-4, 1e-9
+# Each chain must pay for its own tuning, so it should give at least this ESS.
+_FEWEST_CHAINS, _ESS_PER_CHAIN = 24, 8
+# Chains start from draws under weights that are tempered to keep this share of their ESS.
+_STARTING_ESS = 0.05
+_METRIC_POINTS, _MIRRORED_POINTS = 200, 200
+
+
+class FrugalRoutes:
+    """`goal` is the ESS at which they stop; None if the likelihood is too cheap to need them."""
+
+    def __init__(
+        self, search: Search, evaluate: Evaluator, effort: Effort, forecast: Forecast
+    ) -> None:
+        self._search, self._evaluate, self._effort, self._forecast = (
+            search,
+            evaluate,
+            effort,
+            forecast,
+        )
+        self._change, placement = search.change, search.placement
+        self._price = placement.density.backend_for(placement.points).price
+        self.goal = effort.goal(self._price, self._change.fit, placement.points)
+        self._shape = self._change.fit.draws.shape
+        self._points = placement.points[placement.alive]
+        logs = self._change.fit.draws.log_ratios + self._change.log_ratios
+        self._log_weights = logs[placement.alive]
+
+    @cached_property
+    def _old(self) -> Cloud:
+        return cloud_of(self._search.placement.points, self._search.old_weights)
+
+    def routes(self) -> Iterator[str]:
+        """Those that may suit, cheapest first. None of them can weigh separate modes."""
+        if self.goal is None or self._evaluate.discrete.any() or self._search.is_rugged:
+            return
+        if has_modes(self._old.points).any():
+            return
+        dimension = self._points.shape[1]
+        if dimension <= FEW_FOR_VALUES or (
+            dimension <= MOST_FOR_VALUES and not self._evaluate.has_gradient
+        ):
+            yield "importance"
+        for name in ("stand_in", "chains"):
+            lines = self._search.survey.lines if self._search.survey else []
+            if not any(line.has_separate_parts or line.has_spike for line in lines):
+                yield name
+
+    def arrivals(self, route: str) -> Arrivals | None:
+        assert self.goal is not None
+        ess = self._effort.raised(self.goal, route, self._price, self._change.fit)
+        self._forecast.plan(_EVALUATIONS_PER_ESS[route] * ess)
+        run = {"importance": self._importance, "stand_in": self._stand_in, "chains": self._chains}
+        try:
+            with single_threaded_blas(), np.errstate(all="ignore"):
+                arrivals = run[route](ess)
+                self._require_no_mirror(arrivals)
+        except (NotSuited, np.linalg.LinAlgError):
+            self._search.forget_guide()
+            return None
+        return arrivals
+
+    def _batch(self, overhead: float = 0.0) -> int:
+        size = _POINTS_OVER_BATCH * (self._price.batch + overhead) / self._price.draw
+        return int(min(size, _LARGEST_BATCH))
+
+    @cached_property
+    def _starts(self) -> Array:
+        power = tempering_power(self._log_weights, _STARTING_ESS)
+        return cloud_of(self._points, normalise(power * self._log_weights)).points
+
+    def _importance(self, ess: float) -> Arrivals:
+        rng, progress = self._effort.rng, self._effort.progress
+        old = self._points, self._log_weights
+        return draw_by_importance(
+            self._evaluate, *old, self._shape, ess, self._batch(), rng, progress
+        )
+
+    def _stand_in(self, ess: float) -> Arrivals:
+        carrier = Carrier(self._change, self._evaluate, self._effort.rng, self._effort.progress)
+        arrivals = carrier.carry(self._old.points, self._starts, self._shape, ess)
+        self._search.guide = carrier.guide
+        return arrivals
+
+    def _chains(self, ess: float) -> Arrivals:
+        if not self._evaluate.has_gradient:
+            raise NotSuited
+        batch = self._batch(_LEAP_SECONDS + _METRIC_SECONDS * self._points.shape[1] ** 2)
+        starts = evenly(self._starts, int(max(_FEWEST_CHAINS, min(batch, ess / _ESS_PER_CHAIN))))
+        spread = evenly(self._old.points, _METRIC_POINTS)
+        chains = Chains(self._evaluate, starts, spread, self._effort.rng)
+        return draw_by_chains(chains, self._shape, ess, self._effort.progress)
+
+    def _require_no_mirror(self, arrivals: Arrivals) -> None:
+        """Only the bridge can fill a mirror mode behind a lifted bound or order."""
+        coordinates = self._search.placement.density.coordinates
+        if jump := jump_beyond(self._change, coordinates, self._evaluate, self._effort.rng):
+            sample = evenly(cloud_of(arrivals.points, arrivals.weights).points, _MIRRORED_POINTS)
+            particles = self._evaluate(sample)
+            if Features(particles).drift(jump(particles)) > 1:
+                raise NotSuited
