@@ -61,6 +61,12 @@ INTEGRALS = {
         lambda x: x.sum(axis=1), [stats.expon()] * 100, stats.gamma(100).sf(145), 145
     ),
     "thin band": Integral(linear, 100, stats.norm.sf(3) - stats.norm.sf(3.02), 3, 3.02),
+    "narrow paraboloid": Integral(
+        lambda x: 0.1 * np.square(x[:, 1:]).sum(axis=1) - x[:, 0], 100, 3.769e-4, below=4.5
+    ),
+    "small ball": Integral(
+        lambda x: np.square(x).sum(axis=1), 100, stats.chi2(100).cdf(50), below=50
+    ),
     "four regions": Integral(
         lambda x: np.abs(x @ ROTATION[:, :2]).max(axis=1),
         100,

@@ -24,7 +24,7 @@ COVERAGE = ("linear, 5 sigma", "two-sided", "portfolio")
 def ours(name: str, seed: int) -> tuple[float, ...]:
     case, options = INTEGRALS[name], {"random_seed": seed, "progressbar": False}
     estimate = pmr.expectation
-    if case.above is not None:
+    if (case.above, case.below) != (None, None):
         estimate = partial(pmr.rare_event, above=case.above, below=case.below)
     with warnings.catch_warnings(action="ignore"):
         found, seconds = timed(estimate, case.fn, case.inputs, **options)
@@ -71,7 +71,11 @@ def openturns(name: str, method: str, seed: int) -> float:
 
 
 def distance_inside(case: Integral, values: np.ndarray) -> np.ndarray:
-    return np.minimum(values - case.above, np.inf if case.below is None else case.below - values)
+    above, below = (
+        np.inf if x is None else sign * (values - x)
+        for sign, x in ((1, case.above), (-1, case.below))
+    )
+    return np.minimum(above, below)
 
 
 def rmse(errors: np.ndarray) -> str:

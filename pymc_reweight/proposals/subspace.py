@@ -23,8 +23,11 @@ def fit_subspace(
     """A defensive mixture for weighted points, and the single Gaussian that describes them."""
     basis, shrink, rest = _directions(x, w, surface.trend, rank)
     frame = replace(LowRankGaussian.standard(x.shape[1]), base=rest.base)
+    # A smaller base variance alone would leave the weights unbounded.
+    unshrunk = replace(frame, base=max(frame.base, 1.0))
     if basis.shape[1] == 0:
-        return Mixture([frame]), replace(frame, spectrum=rest.spectrum)
+        mixture = Mixture([frame]) if frame.base >= 1 else Mixture([frame, unshrunk], [9, 1])
+        return mixture, replace(frame, spectrum=rest.spectrum)
     basis = surface.sharpened(basis)
     y = x @ basis
     mean = w @ y
@@ -46,7 +49,8 @@ def fit_subspace(
     far = replace(whole, covariance=_widened(whole.covariance + hidden, 9.0))
     # Equal shares for a part, since a rare one's share is the least certain.
     shares = np.array([0.8 * part.weight + 0.2 / len(parts) for part in parts])
-    components = [part.within(frame, basis) for part in (*close, *loose, far, wide)]
+    components = [part.within(frame, basis) for part in (*close, *loose, far)]
+    components.append(wide.within(unshrunk, basis))
     mixture = Mixture(components, [*0.55 * shares, *0.3 * shares, 0.08, 0.07])
     single = whole.within(frame, basis)
     left = rest.spectrum.eigenvalues[rest.rank :] if rest.spectrum else np.empty(0)
@@ -98,10 +102,13 @@ def _mean_outside(basis: Array, x: Array, w: Array) -> tuple[Array, float]:
 
 
 def _eigen_fit(x: Array, w: Array, rank: int | str) -> LowRankGaussian:
-    """With a larger base variance if the points ask for it, as skewed inputs do."""
+    """With another base variance if the points ask for it, as skewed inputs or a ball do."""
     if x.shape[1] >= 8:
         fit = LowRankGaussian.fit(x, weights=w, rank=rank, base="fit")
-        if fit.base > 1 + 3 * np.sqrt(2 / (x.shape[1] * kish_ess(w))) and fit.rank < x.shape[1] / 2:
+        noise = 3 * np.sqrt(2 / (x.shape[1] * kish_ess(w)))
+        # Noise that shrinks the base would compound over rounds, so that takes more evidence.
+        differs = not min(1 - noise, 0.9) <= fit.base <= 1 + noise
+        if differs and fit.rank < x.shape[1] / 2:
             return fit
         if 0.9 < fit.base < 1.1:
             return replace(fit, base=1.0)

@@ -18,7 +18,7 @@ def assert_close(estimate, exact, most=0.1):
 )
 def test_known_integrals(name):
     case = INTEGRALS[name]
-    if case.above is None:
+    if case.above is None and case.below is None:
         found = pmr.expectation(case.fn, case.inputs, random_seed=0)
     else:
         found = pmr.rare_event(
