@@ -146,27 +146,26 @@ def _fitted(graph: ModelGraph, prior: Prior, layout: Layout) -> Replacement:
         own = own and OnNamedDims(own, axes)
         if not isinstance(constraint, WholeTransform):
             transform = transform and OnNamedDims(transform, axes)
-    start = None if constraint is None else _start(graph, name, dist, transform)
+    start = _start(graph, name, dist, transform, constrained=constraint is not None)
     return Replacement(dist, transform, own, constraint, start)
 
 
-def _start(graph: ModelGraph, name: str, dist: Any, transform: Any) -> Any:
-    """A starting value within the constraint, or None where PyMC's own is."""
-    region, old = (
-        region_of(graph, dist, transform),
-        graph.model.rvs_to_initial_values[graph.free[name]],
-    )
+def _start(graph: ModelGraph, name: str, dist: Any, transform: Any, constrained: bool) -> Any:
+    """The user's own starting value if it is still valid; None where PyMC's own will do."""
+    old = graph.model.rvs_to_initial_values[graph.free[name]]
+    given = [(old, old[None])] if isinstance(old, np.ndarray) else []
+    if not constrained and (not given or graph.is_discrete(name)):
+        return None
+    region = region_of(graph, dist, transform)
     if region.maps.parents:
-        return old
+        return old if constrained else None
     try:
         default = BatchedFunction(graph.at_values([support_point(dist)]))
     except NotImplementedError:
         candidates: list[tuple[Any, Any]] = []
     else:
         candidates = [] if default.input_names else [(None, default({})[0])]
-    if isinstance(old, np.ndarray):
-        candidates.append((old, old[None]))
-    for start, x in candidates:
+    for start, x in given + candidates:
         if region.contains(x, {})[0] and np.isfinite(region.forward(x, {})).all():
             return start
-    return region.backward(np.zeros((1, *region.point_shape)), {})[0]
+    return region.backward(np.zeros((1, *region.point_shape)), {})[0] if constrained else None

@@ -82,3 +82,12 @@ def test_a_refit_with_a_density_from_outside_pymc(rng, form):
         prior = pm.sample_prior_predictive(1000, model=new, random_seed=0)
     assert_moments(refit, "x", *scalar_truth(law, 1.0, 0.7)[:2])
     assert_moments(prior, "x", law.mean(), law.std())
+
+
+@pytest.mark.parametrize(("upper", "start"), [(5, 3.0), (2, 1.0)])
+def test_a_starting_value_is_kept_while_the_new_prior_allows_it(upper, start):
+    with pm.Model() as model:
+        pm.HalfNormal("x", initval=3.0)
+    new = pmr.with_priors(model, {"x": pm.Uniform.dist(0, upper)})
+    (point,) = new.initial_point().values()
+    assert upper / (1 + np.exp(-point)) == pytest.approx(start)
