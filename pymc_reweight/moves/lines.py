@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.ndimage import maximum_filter1d
 
 from ..arrays import Array
 from .ridges import Path
@@ -27,15 +26,12 @@ _SEPARATE_NEGENTROPY = 0.45
 # A ridge that leaves its chord by this many sds, or changes its volume by this many nats.
 _BEND_SDS, FUNNEL_NATS = 2.0, 1.5
 _VISITED = 1e-4
-# Chains cross a valley that is shallower than this many times in a run.
-_VALLEY_NATS = 5.0
-_STEPS_PER_SD = 20
 # Rounding, in sds of the others' scatter, at which a scan is about to lose its way.
 _ROUNDING = 1e-8
 
 
 def within_reach(drawn: Array) -> tuple[float, float]:
-    """The range of one coordinate's draws, doubled."""
+    """The draws' range, doubled. A mode as wide as theirs lies behind at most 5 nats of valley."""
     return drawn.min() - np.ptp(drawn) / 2, drawn.max() + np.ptp(drawn) / 2
 
 
@@ -66,6 +62,8 @@ class Line:
         cut_short: Which cells lie in the last tenfold of a distance that was the scan's limit.
         is_rigid: Whether the others' spread was held fixed. The table is then too low away from
             the draws that the scan started from.
+        may_lean: Whether it is rigid, and its prior has no narrow peak. Mass that it finds just
+            beside the draws may then be its own error, which in a hierarchy reaches a few sds.
         spike: The ends of the prior's spike, if it has one.
     """
 
@@ -79,6 +77,7 @@ class Line:
     cut_short: Array
     spike: tuple[float, float] | None = None
     is_rigid: bool = False
+    may_lean: bool = False
 
     @cached_property
     def squares(self) -> Array:
@@ -170,25 +169,11 @@ class Line:
         return Holes(mass @ hole, variance @ hole, low, high, len(points))
 
     def only_leans(self, points: Array) -> bool:
-        """Whether it is rigid, and all its mass lies next to the draws with no valley in between.
-
-        A rigid scan of a hierarchy leans by a few sds. Markov chains would have gone there.
-        """
-        table, drawn = self.table, points[:, self.column]
-        if not self.is_rigid:
-            return False
-        low, high = within_reach(drawn)
-        parts = (table, table.times(self.squares + 1e-300))
-        ends = np.concatenate([part.ppf(np.array([_VISITED, 1 - _VISITED])) for part in parts])
-        if not ((low < ends) & (ends < high)).all():
-            return False
-        ends, step = np.append(ends, np.median(drawn)), drawn.std() / _STEPS_PER_SD
-        # A climb that fell short leaves a dip, which is narrower than an sd.
-        logs = maximum_filter1d(
-            table.logpdf(np.arange(ends.min(), ends.max() + step, step)), _STEPS_PER_SD
-        )
-        rim = np.minimum(np.maximum.accumulate(logs), np.maximum.accumulate(logs[::-1])[::-1])
-        return bool((logs > rim - _VALLEY_NATS).all())
+        """Whether its mass lies so near the draws that Markov chains would have gone there."""
+        low, high = within_reach(points[:, self.column])
+        beyond = self.table.masses * ((self.table.middles < low) | (self.table.middles > high))
+        variance = 0.0 if self.has_no_variance else beyond @ self.squares
+        return self.may_lean and not Holes(beyond.sum(), variance, low, high, len(points)).exceed()
 
     @property
     def extent(self) -> str:

@@ -27,6 +27,8 @@ _FEWEST_LINES, _LINES_TIMES_PARAMETERS = 4, 5000
 _BUDGET_SHARE = 0.25
 _RESHAPING_SECONDS = 0.5
 _MOST_GUIDED_LINES = 10
+# Within one sd of the posterior, a Normal prior falls by at most 0.5 nats and a Laplace by 1.4.
+_NARROW_PEAK = 2.0
 
 
 @dataclass(frozen=True)
@@ -89,8 +91,15 @@ class _Question:
         values = self._coordinates.constrained(ridge.points(path.positions, path.centres))
         return ridge.profile + request.change.log_ratio_at(values) - new
 
+    def _has_narrow_peak(self, width: float) -> bool:
+        """Whether the prior has one, anywhere that it has mass."""
+        t = self.nodes[(self.even[0] <= self.nodes) & (self.nodes <= self.even[1])]
+        sides = np.maximum(*(self.suspect.log_prior(t + step) for step in (-width, width)))
+        return bool((self.suspect.log_prior(t) - sides > _NARROW_PEAK).any())
+
     def line(self, scan: Scan, column: int) -> Line:
         table, suspect = scan.table(self), self.suspect
+        is_rigid = not scan.reshaped and len(scan.ridge.path.rest) > 0
         return Line(
             column,
             suspect.label,
@@ -101,7 +110,8 @@ class _Question:
             is_marginal=self.request.is_single or not self.request.is_rugged,
             cut_short=suspect.cut_short(self.nodes, table.middles),
             spike=suspect.spike,
-            is_rigid=not scan.reshaped and len(scan.ridge.path.rest) > 0,
+            is_rigid=is_rigid,
+            may_lean=is_rigid and not self._has_narrow_peak(scan.width),
         )
 
 
