@@ -16,7 +16,7 @@ from pymc_reweight.demo import eight_schools as eight_schools_model
 
 @dataclass(frozen=True)
 class Case:
-    """The truth is Stan's `reference` draws, else a long fit of `twin` or of the new model.
+    """The truth is Stan's `reference` draws, else a long fit of `twin`, else the refit.
 
     Without `jitter`, every chain starts at the model's initial values.
     """

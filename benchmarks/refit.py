@@ -3,7 +3,7 @@
     python -m benchmarks.refit POSTERIORDB [--cases ten | slow | NAME ...] [--fits FOLDER]
 
 The refit follows the first fit in one process, so its compile caches are warm. Our side starts in a
-new process. Times are processor seconds, over all threads.
+new process, after the imports. Times are processor seconds, over all threads.
 """
 
 import argparse
@@ -27,6 +27,8 @@ from .slow_cases import SLOW_CASES, large_hierarchy
 
 SUITES = {"ten": list(CASES), "slow": list(SLOW_CASES)}
 BUILDERS = CASES | SLOW_CASES | {"large_hierarchy": large_hierarchy}
+# A chain of the refit that diverges this often is stuck, and is no truth.
+STUCK_DIVERGENCES = 0.1
 
 
 def sample(model: Any, **options: Any) -> Any:
@@ -72,9 +74,10 @@ def fit_and_refit(name: str, folder: Path, fits: Path) -> None:
 
 def retarget(name: str, folder: Path, fits: Path, seed: int) -> dict[str, Any]:
     case, fit = BUILDERS[name](folder), loaded(fits / f"{name}.nc")
-    start = time.process_time()
+    # The first use of the name imports it.
+    change_prior, start = pmr.change_prior, time.process_time()
     result, megabytes = peak_megabytes(
-        lambda: pmr.change_prior(
+        lambda: change_prior(
             fit, case.priors, model=case.model, random_seed=seed, progressbar=False
         )
     )
@@ -88,15 +91,14 @@ def retarget(name: str, folder: Path, fits: Path, seed: int) -> dict[str, Any]:
 
 
 def truth(name: str, folder: Path, fits: Path) -> pd.DataFrame:
-    """Stan's reference draws, else a long fit; for a slow model, the timed refit."""
+    """Stan's reference draws, a long fit of the case's twin, or else the timed refit."""
     case = BUILDERS[name](folder)
-    if name not in CASES:
-        return table_of(loaded(fits / f"{name}_refit.nc"), case)
+    if case.twin is not None:
+        return table_of(sample(case.twin, draws=5000, target_accept=0.95), case)
     if case.reference is None:
-        if not (path := fits / f"{name}_truth.nc").exists():
-            model = case.twin or pmr.with_priors(case.model, case.priors)
-            save(sample(model, draws=5000, target_accept=0.95), path)
-        return table_of(loaded(path), case)
+        refit = loaded(fits / f"{name}_refit.nc")
+        sound = refit["sample_stats"]["diverging"].mean("draw").values < STUCK_DIVERGENCES
+        return table_of(refit["posterior"].to_dataset().isel(chain=sound), case)
     draws = stan_draws(folder, case.reference)
     draws.columns = [re.sub(r"\[(\d+)\]", lambda m: f"[{int(m[1]) - 1}]", c) for c in draws]
     width = draws.quantile(0.9) - draws.quantile(0.1)
