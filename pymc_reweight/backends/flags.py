@@ -7,6 +7,8 @@ from typing import Any
 
 import pytensor
 
+from .workers import evaluating_on
+
 # PyTensor's flags are global, and its compiled functions hold state, so threads take turns.
 PYTENSOR_LOCK = threading.RLock()
 
@@ -14,5 +16,6 @@ PYTENSOR_LOCK = threading.RLock()
 @contextmanager
 def without_compiler(mode: Any = "FAST_COMPILE") -> Iterator[None]:
     """PyTensor compiles C even to fold a constant, which takes a second on a cold cache."""
-    with PYTENSOR_LOCK, pytensor.config.change_flags(cxx="", mode=mode):
+    # A worker thread would wait for the lock for ever, while this one waited for the worker.
+    with PYTENSOR_LOCK, evaluating_on(None), pytensor.config.change_flags(cxx="", mode=mode):
         yield

@@ -78,7 +78,8 @@ def draw_by_importance(
         kept, kept_logs = thinned_by_weight(logs, shape[0] * shape[1], rng)
         arrivals = Arrivals.laid_out(x[kept], kept_logs, shape)
         found = min(arrivals.ess, kish_ess(normalise(logs)))
-    masses = normalise(old_log_weights[rows] - np.log(np.maximum(spread[rows], 1 / size)))
+    # Each of these old draws stands for all that had its chance of being chosen.
+    masses = normalise(old_log_weights[rows] - np.log(np.minimum(spread[rows], 1 / size)))
     unseen = at_seen - proposal.logpdf(seen) > np.sort(logs)[-_FEW_DRAWS]
     if has_heavy_tail(logs) or _miss_old_draws(arrivals, seen, masses * unseen):
         raise NotSuited

@@ -33,6 +33,14 @@ _SPACING, _SURPLUS = 0.5, 1.2
 _STAND_IN_BUDGET = 3_000_000
 
 
+class _OnStandIn(Evaluator):
+    def charge(self, count: int) -> None:
+        """Running out ends this route only, since the caller's budget is for real evaluations."""
+        if self.spent + count > self.budget:
+            raise NotSuited
+        super().charge(count)
+
+
 class Carrier:
     """`evaluate` is charged for each evaluation of the real likelihood."""
 
@@ -83,7 +91,7 @@ class Carrier:
         self._fit_at(old)
         if self._misfit(old[1:]) > 2 * _WORST_MISFIT or not self._stand_in.density.has_gradient:
             raise NotSuited
-        cheap = Evaluator(self._stand_in.density, self._evaluate.discrete, _STAND_IN_BUDGET)
+        cheap = _OnStandIn(self._stand_in.density, self._evaluate.discrete, _STAND_IN_BUDGET)
         chains = Chains(cheap, evenly(starts, _CHAINS), old, self._rng)
         last = np.inf
         for fits in range(1, _MOST_FITS + 1):
