@@ -136,8 +136,19 @@ class Ridge:
         self.origin = cloud.reference[[column]]
         self._knots: dict[float, Array] = {}
         spread = self._spread_of(cloud, ties)
+        if isinstance(spread, DiagonalSpread) and len(self._rest):
+            # Scales alone would scatter far too widely where the data bind several coordinates.
+            self._probe = spread.whiten(self.origin, self._residual(cloud)[None])[0]
         self.path = Path(self._rest, self.origin, cloud.reference[None, self._rest], spread)
         self.profile, self.unfinished = np.empty(0), np.empty(0, dtype=bool)
+
+    def _residual(self, cloud: Cloud) -> Array:
+        """How one draw near the origin lies off the ridge. It has the others' true correlations."""
+        offsets = cloud.points - cloud.points.mean(axis=0)
+        distances = np.abs(cloud.points[:, self._column] - self.origin)
+        # The reference itself was chosen for lying close to the ridge.
+        offset = offsets[np.where(distances > 0, distances, np.inf).argmin()]
+        return offset[self._rest] - offset[self._column] * self._slopes
 
     def _spread_of(self, cloud: Cloud, ties: Array) -> Spread:
         scales = cloud.scales[self._rest]

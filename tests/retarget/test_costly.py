@@ -254,3 +254,28 @@ def test_the_progress_bar_counts_evaluations(capsys):
         progress.counting = lambda: 12_345
         progress.update(0.5, "moving")
     assert "12,345 evaluations" in capsys.readouterr().out
+
+
+def test_a_long_random_walk_raises_no_false_alarm(rng):
+    """With over 300 parameters the scan is rigid, and leans away from the true marginal."""
+    sums = np.tril(np.ones((320, 320)))
+    y = 0.3 * sums @ rng.normal(size=320) + rng.normal(size=320)
+    with pm.Model() as model:
+        walk = pm.LogNormal("step", -3, 0.1) * pm.Normal("shocks", shape=320).cumsum()
+        pm.Normal("y", walk, observed=y)
+    left, gains, right = np.linalg.svd(sums)
+
+    def log_likelihood(step):
+        variances = 1 + np.square(np.outer(step, gains))
+        return -(np.log(variances) + np.square(y @ left) / variances).sum(axis=1) / 2
+
+    grid = np.linspace(0.01, 1, 5000)
+    logs, old = log_likelihood(grid), stats.lognorm(0.1, 0, np.exp(-3))
+    step = rng.choice(grid, (4000, 1), p=special.softmax(logs + old.logpdf(grid)))
+    precision = 1 + np.square(step * gains)
+    shocks = rng.normal(step * gains * (y @ left) / precision, precision**-0.5) @ right
+    fit, priors = posterior(step=step[:, 0], shocks=shocks), {"step": pm.HalfNormal.dist(1)}
+    result = pmr.change_prior(fit, priors, model=model, min_ess=700, **QUIET)
+    assert pmr.diagnose(result).method == "chains"
+    truth = quadrature(lambda x: np.interp(x, grid, logs) - x**2 / 2, 0.01, 1)
+    assert_moments(result, "step", *truth[:2])
