@@ -17,6 +17,11 @@ def timed(function: Callable[..., Any], *args: Any, **options: Any) -> tuple[Any
     return function(*args, **options), time.perf_counter() - start
 
 
+def processor_time(function: Callable[..., Any], *args: Any, **options: Any) -> tuple[Any, float]:
+    start = time.process_time()
+    return function(*args, **options), time.process_time() - start
+
+
 def best_time(function: Callable[[], Any], repeats: int = 5) -> float:
     return min(timed(function)[1] for _ in range(repeats))
 

@@ -19,7 +19,7 @@ import pymc_reweight as pmr
 from pymc_reweight.demo import eight_schools
 from tests.helpers import Regression
 
-from .common import in_fresh_process, show, timed
+from .common import in_fresh_process, processor_time, show
 from .refit import sample
 
 GIBBS_SWEEPS = 100_000
@@ -130,7 +130,7 @@ CASES = [horseshoe, horseshoe_by_local_scales, spike_and_slab, aliases, funnel]
 def compare(case, seed):
     model, priors, truth = case(np.random.default_rng(seed))
     fit = sample(model, target_accept=0.9)
-    result, seconds = timed(
+    result, seconds = processor_time(
         pmr.change_prior, fit, priors, model=model, random_seed=seed, progressbar=False
     )
     table, verdict = pmr.summary(result).loc[truth.index], pmr.diagnose(result)
@@ -153,10 +153,11 @@ EASY = {
 
 
 def easy_change(name):
-    """Seconds for the first call after a fit, and for a refit with the fit's compile cache."""
+    """Processor seconds for the first call after a fit, and for a refit with a warm cache."""
     fit = sample(model := eight_schools(), target_accept=0.95)
-    result, seconds = timed(pmr.change_prior, fit, EASY[name](), model=model, progressbar=False)
-    refit_seconds = timed(sample, pmr.with_priors(model, EASY[name]()))[1]
+    priors, new = EASY[name](), pmr.with_priors(model, EASY[name]())
+    result, seconds = processor_time(pmr.change_prior, fit, priors, model=model, progressbar=False)
+    refit_seconds = processor_time(sample, new)[1]
     return {
         "change": name,
         "method": pmr.diagnose(result).method,

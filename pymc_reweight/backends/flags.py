@@ -16,6 +16,8 @@ PYTENSOR_LOCK = threading.RLock()
 @contextmanager
 def without_compiler(mode: Any = "FAST_COMPILE") -> Iterator[None]:
     """PyTensor compiles C even to fold a constant, which takes a second on a cold cache."""
+    # Recording where each variable was made takes a tenth of the time to build a graph.
+    flags = pytensor.config.change_flags(cxx="", mode=mode, traceback__limit=0)
     # A worker thread would wait for the lock for ever, while this one waited for the worker.
-    with PYTENSOR_LOCK, evaluating_on(None), pytensor.config.change_flags(cxx="", mode=mode):
+    with PYTENSOR_LOCK, evaluating_on(None), flags:
         yield
