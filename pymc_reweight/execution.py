@@ -84,6 +84,8 @@ class Checkpoint:
 
 
 def _as_executor(executor: Any) -> Executor | None:
+    if isinstance(executor, type):
+        raise TypeError(f"executor must be an instance, such as {executor.__name__}().")
     if hasattr(executor, "get_executor"):
         return executor.get_executor(pure=False)
     if executor is not None and not hasattr(executor, "submit"):

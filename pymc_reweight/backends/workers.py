@@ -1,5 +1,6 @@
 """Spread a costly function's draws over the caller's executor."""
 
+import os
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -11,7 +12,7 @@ from ..arrays import Array, row_blocks
 from ..execution import Runner, rows_of
 from .protocol import Backend
 
-_RUNNER: ContextVar[Runner | None] = ContextVar("runner", default=None)
+_RUNNER: ContextVar[tuple[int, Runner | None]] = ContextVar("runner", default=(0, None))
 _MOST_TASKS = 16
 # Sending a task takes milliseconds, and each task pays a batch's fixed cost again.
 _LEAST_TASK_SECONDS, _LEAST_TASK_BATCHES = 0.05, 5
@@ -24,7 +25,7 @@ Function = Callable[[Mapping[str, Array]], list[Array]]
 @contextmanager
 def evaluating_on(executor: Any) -> Iterator[None]:
     """Within this block, and in this thread, costly batches go to `executor`, if it is not None."""
-    token = _RUNNER.set(None if executor is None else Runner(executor, 0, None))
+    token = _RUNNER.set((os.getpid(), None if executor is None else Runner(executor, 0, None)))
     try:
         yield
     finally:
@@ -32,7 +33,13 @@ def evaluating_on(executor: Any) -> Iterator[None]:
 
 
 def has_executor() -> bool:
-    return _RUNNER.get() is not None
+    return _runner() is not None
+
+
+def _runner() -> Runner | None:
+    # A worker that was forked within the block inherits it, and must not send tasks to itself.
+    process, runner = _RUNNER.get()
+    return runner if process == os.getpid() else None
 
 
 class Spread:
@@ -43,7 +50,7 @@ class Spread:
         self._runner: Runner | None = None
 
     def __call__(self, values: Mapping[str, Array], count: int, backend: Backend) -> list[Array]:
-        runner = _RUNNER.get()
+        runner = _runner()
         if runner is None or count < 2 * (rows := _task_rows(backend, count)):
             return self._function(values)
         if runner is not self._runner:

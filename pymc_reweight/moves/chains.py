@@ -96,6 +96,8 @@ class Chains:
             correlation = _slowest_correlation(series)
             self.delay = (1 + correlation) / (1 - correlation)
             drifting = _drifts(series, _FALSE_DRIFT)
+            if self.delay > _SLOWEST and length > 2 * _TELLING_WINDOW:
+                raise NotSuited
             if not drifting and self._shortened_steps(length) and not roughly:
                 continue
             found = length / self.delay / (self._evaluate.spent - spent)
@@ -109,9 +111,12 @@ class Chains:
 
     def _shortened_steps(self, sweeps: int) -> bool:
         kernel = self._kernel
-        many = kernel.divergences > _FEW_DIVERGENT * self.size * sweeps
-        if shorter := many and kernel.acceptance_goal < _HIGHEST_ACCEPTANCE:
+        share = kernel.divergences / (self.size * sweeps)
+        if shorter := share > _FEW_DIVERGENT and kernel.acceptance_goal < _HIGHEST_ACCEPTANCE:
             kernel.acceptance_goal = (1 + kernel.acceptance_goal) / 2
+        elif share > 2 * _MOST_DIVERGENT:
+            # The end would refuse these chains anyway.
+            raise NotSuited
         return shorter
 
     def run(self, sweeps: int) -> None:

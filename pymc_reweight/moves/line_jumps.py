@@ -113,11 +113,11 @@ class Tilted:
     def factors(self, line: Line) -> Array:
         """About how much the tilt raises each cell of the line's table."""
         tilted = any(line is other for other in self.lines)
-        return 1.5 + (line.squares - 1) * (0.5 / len(self.lines) if tilted else 0)
+        return 1.5 + (line.bounded_squares - 1) * (0.5 / len(self.lines) if tilted else 0)
 
     def log_tilt(self, points: Array) -> Array:
         squares = [
-            np.interp(points[:, line.column], line.table.middles, line.squares)
+            np.interp(points[:, line.column], line.table.middles, line.bounded_squares)
             for line in self.lines
         ]
         return np.log1p(np.mean(squares, axis=0) / 2) if squares else np.zeros(len(points))

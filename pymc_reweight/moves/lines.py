@@ -1,6 +1,7 @@
 """A coordinate's whole marginal density, as a scan found it, and what draws miss of it."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -26,6 +27,9 @@ _SEPARATE_NEGENTROPY = 0.45
 # A ridge that leaves its chord by this many sds, or changes its volume by this many nats.
 _BEND_SDS, FUNNEL_NATS = 2.0, 1.5
 _VISITED = 1e-4
+_LAST_VARIANCE = 0.002
+# The end of a line in which a neck is looked for.
+_NECK_SHARE = 0.02
 # Rounding, in sds of the others' scatter, at which a scan is about to lose its way.
 _ROUNDING = 1e-8
 
@@ -52,6 +56,12 @@ class Holes:
 
 
 @dataclass(frozen=True, eq=False)
+class Follower:
+    label: str
+    squares: Array
+
+
+@dataclass(frozen=True, eq=False)
 class Line:
     """What a scan of one unconstrained coordinate found.
 
@@ -64,6 +74,8 @@ class Line:
             the draws that the scan started from.
         may_lean: Whether it is rigid, and its prior has no narrow peak. Mass that it finds just
             beside the draws may then be its own error, which in a hierarchy reaches a few sds.
+        follower: Another parameter, whose variance comes from a rare stretch of this line.
+        has_neck: Whether it is a scale that pinches its children, and their spread was fitted.
         spike: The ends of the prior's spike, if it has one.
     """
 
@@ -78,10 +90,25 @@ class Line:
     spike: tuple[float, float] | None = None
     is_rigid: bool = False
     may_lean: bool = False
+    follower: Follower | None = None
+    has_neck: bool = False
 
     @cached_property
     def squares(self) -> Array:
-        """The squared distance of each cell from the mean, in sds."""
+        """Each cell's share of the variance, a follower's too, over its share of the mass."""
+        if self.follower is None:
+            return self._own_squares
+        return (self._own_squares + self.follower.squares) / 2
+
+    @cached_property
+    def bounded_squares(self) -> Array:
+        """Level where the table has no variance left. If it errs there, a tilt stays harmless."""
+        order = np.argsort(-self.squares)
+        beyond = np.cumsum((self.table.masses * self.squares)[order])
+        return np.minimum(self.squares, self.squares[order[np.argmax(beyond > _LAST_VARIANCE)]])
+
+    @cached_property
+    def _own_squares(self) -> Array:
         masses = self.table.masses
         values = np.where(masses > 0, self.values, self.values[masses.argmax()])
         centred = values - masses @ values
@@ -94,7 +121,7 @@ class Line:
 
     @property
     def has_no_variance(self) -> bool:
-        return bool((self.table.masses * self.squares) @ self.cut_short > _STILL_GROWING)
+        return bool((self.table.masses * self._own_squares) @ self.cut_short > _STILL_GROWING)
 
     @property
     def has_rare_variance(self) -> bool:
@@ -168,6 +195,29 @@ class Line:
         low, high = np.sort(np.interp(table.ppf(levels), table.middles, self.values))
         return Holes(mass @ hole, variance @ hole, low, high, len(points))
 
+    def with_follower(
+        self, values: Array, variances: Array, labels: Callable[[int], str]
+    ) -> "Line":
+        """`values` (cells, k) are the parameters' on the ridge, and `variances` their draws'."""
+        masses = self.table.masses
+        usable = (masses[:, None] > 0) & (np.abs(values) < 1e50)
+        values = np.where(usable, values, values[masses.argmax()])
+        squares = np.square(values - masses @ values) + np.maximum(variances, 1e-100)
+        squares = np.nan_to_num(squares / (masses @ squares), nan=1.0)
+        # Where a variance does not exist, no number of draws would cover it.
+        exists = (masses * self.cut_short) @ squares < _STILL_GROWING
+        kurtosis = np.where(exists, masses @ squares**2, 0)
+        worst = int(kurtosis.argmax())
+        if kurtosis[worst] < 2 * max(_RARE_KURTOSIS, masses @ self._own_squares**2):
+            return self
+        return replace(self, follower=Follower(labels(worst), squares[:, worst]))
+
+    def is_short_of_neck(self, points: Array, ess: float) -> bool:
+        """Whether draws with this `ess` visit an end of the line clearly too seldom."""
+        below = self.table.cdf(np.quantile(points[:, self.column], [_NECK_SHARE, 1 - _NECK_SHARE]))
+        chance = 3 * np.sqrt(_NECK_SHARE / ess)
+        return self.has_neck and max(below[0], 1 - below[1]) > _NECK_SHARE + chance
+
     def only_leans(self, points: Array) -> bool:
         """Whether its mass lies so near the draws that Markov chains would have gone there."""
         low, high = within_reach(points[:, self.column])
@@ -183,7 +233,10 @@ class Line:
     def describe(self, holes: Holes) -> str:
         share = f"{holes.mass:.0%} of its mass" if holes.mass >= MISSED_MASS else ""
         if holes.variance >= MISSED_VARIANCE:
-            share = " and ".join(filter(None, [share, f"{holes.variance:.0%} of its variance"]))
+            variance = f"{holes.variance:.0%} of its variance"
+            if self.follower is not None:
+                variance += f" and that of {self.follower.label}"
+            share = " and ".join(filter(None, [share, variance]))
         return (
             f"The draws miss part of the new posterior of {self.label}: about {share}, most of all "
             f"between {holes.low:.3g} and {holes.high:.3g}."

@@ -48,6 +48,8 @@ class FrugalRoutes:
         self._change, placement = search.change, search.placement
         self._price = placement.density.backend_for(placement.points).price
         self.goal = effort.goal(self._price, self._change.fit, placement.points)
+        # Once the search has found what a route missed, only the bridge can reach it.
+        self.needs_jumps = False
         self._shape = self._change.fit.draws.shape
         self._points = placement.points[placement.alive]
         logs = self._change.fit.draws.log_ratios + self._change.log_ratios
@@ -61,7 +63,9 @@ class FrugalRoutes:
         """Those that may suit, cheapest first. None of them can weigh separate modes."""
         if self.goal is None or self._evaluate.discrete.any() or self._search.is_rugged:
             return
-        if has_modes(self._old.points).any():
+        lines = self._search.survey.lines if self._search.survey else []
+        parted = any(line.has_separate_parts and not line.may_lean for line in lines)
+        if parted or has_modes(self._old.points).any():
             return
         dimension = self._points.shape[1]
         if dimension <= FEW_FOR_VALUES or (
@@ -69,8 +73,7 @@ class FrugalRoutes:
         ):
             yield "importance"
         for name in ("stand_in", "chains"):
-            lines = self._search.survey.lines if self._search.survey else []
-            if not any(line.has_separate_parts or line.has_spike for line in lines):
+            if not self.needs_jumps:
                 yield name
 
     def arrivals(self, route: str) -> Arrivals | None:

@@ -14,6 +14,7 @@ from ..moves.bridge import Stage, cross
 from ..moves.lines import Line
 from ..moves.moment_matching import match_moments
 from ..moves.particles import BudgetExhausted, Evaluator
+from ..moves.ridges import cloud_of
 from ..results.verdict import ess_limit
 from ..results.weighting import Weighting
 from ..threads import single_threaded_blas
@@ -136,9 +137,12 @@ class Mover:
             efficiency=arrivals.efficiency,
             ess_floor=min(ess_limit(draws.count), (self.frugal.goal or 0) / 2),
         )
-        self._look(arrivals.points, arrivals.weights)
+        lines = self._look(arrivals.points, arrivals.weights)
         weighting = self._searched(weighting, arrivals.points)
-        if not weighting.is_sound:
+        even = cloud_of(arrivals.points, arrivals.weights).points
+        if weighting.faults or any(line.is_short_of_neck(even, arrivals.ess) for line in lines):
+            self.frugal.needs_jumps = True
+        if self.frugal.needs_jumps or not weighting.is_sound:
             self._search.forget_guide()
             return None
         found = weighting.weights

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..draws.convergence import Findings
+from ..model.swap import layout_of
 from ..model.unconstrained import Coordinates, LogDensity
 from ..moves.lines import Line
 from ..moves.particles import BudgetExhausted, Evaluator
@@ -27,6 +28,7 @@ _FEWEST_LINES, _LINES_TIMES_PARAMETERS = 4, 5000
 _BUDGET_SHARE = 0.25
 _RESHAPING_SECONDS = 0.5
 _MOST_GUIDED_LINES = 10
+_MOST_RIDGE_VALUES, _SPREAD_STRIDE = 2**22, 4
 # Within one sd of the posterior, a Normal prior falls by at most 0.5 nats and a Laplace by 1.4.
 _NARROW_PEAK = 2.0
 
@@ -97,10 +99,10 @@ class _Question:
         sides = np.maximum(*(self.suspect.log_prior(t + step) for step in (-width, width)))
         return bool((self.suspect.log_prior(t) - sides > _NARROW_PEAK).any())
 
-    def line(self, scan: Scan, column: int) -> Line:
+    def line(self, scan: Scan, column: int, cloud: Cloud) -> Line:
         table, suspect = scan.table(self), self.suspect
         is_rigid = not scan.reshaped and len(scan.ridge.path.rest) > 0
-        return Line(
+        line = Line(
             column,
             suspect.label,
             suspect.lines.discrete,
@@ -112,7 +114,30 @@ class _Question:
             spike=suspect.spike,
             is_rigid=is_rigid,
             may_lean=is_rigid and not self._has_narrow_peak(scan.width),
+            has_neck=scan.reshaped and suspect.is_centred_scale,
         )
+        return (
+            self._with_follower(line, scan, cloud) if scan.reshaped and line.is_marginal else line
+        )
+
+    def _with_follower(self, line: Line, scan: Scan, cloud: Cloud) -> Line:
+        """Along a curved ridge, a mild tail of one parameter can be a long tail of another."""
+        coordinates, t = self._coordinates, line.table.middles
+        if len(t) * cloud.points.shape[1] > _MOST_RIDGE_VALUES:
+            return line
+        along, drawn = (
+            {name: x.reshape(len(x), -1) for name, x in coordinates.constrained(points).items()}
+            for points in (
+                scan.ridge.points(t, line.path.centre(t)),
+                cloud.points[::_SPREAD_STRIDE],
+            )
+        )
+
+        def label(k: int) -> str:
+            return [x for name in along for x in layout_of(coordinates.graph, name).labels()][k]
+
+        values, draws = (np.hstack(list(part.values()), dtype=float) for part in (along, drawn))
+        return line.with_follower(values, draws.var(axis=0), label)
 
 
 def survey(
@@ -153,11 +178,17 @@ def survey(
             question.keep_to_likely_nodes()
     allowance = min(allowance, evaluate.budget // (2 * evaluate.gradient_cost))
     columns, scanned, surveys = columns[: allowance // FEWEST_PER_LINE], [], []
+    # Small steps miss a centred funnel's neck without a sign, so this is paid for at any price.
+    necks = [column for column in columns if asked[column][0].suspect.is_centred_scale]
+    necks = necks[:_FEWEST_LINES] if guide or not backend.is_slow else []
     with single_threaded_blas(), np.errstate(all="ignore"):
         with suppress(BudgetExhausted):
             for column in columns:
-                scan = Scan(evaluate, cloud, column, asked[column], allowance // len(columns))
-                scanned += [(q, scan, q.line(scan, column)) for q in asked[column]]
+                share = allowance // len(columns)
+                if column in necks:
+                    share = max(share, reshaping_cost(cloud.points.shape[1]))
+                scan = Scan(evaluate, cloud, column, asked[column], share)
+                scanned += [(q, scan, q.line(scan, column, cloud)) for q in asked[column]]
         for request in requests:
             own = [entry for entry in scanned if entry[0].request is request]
             findings = _findings(request, own, evaluate)

@@ -175,6 +175,14 @@ class Suspect:
         return bounded and self.lines.size == 1 and bool(self._draws.std() > _LOOSE_SCALE)
 
     @cached_property
+    def is_centred_scale(self) -> bool:
+        """Whether it is a bounded scalar on which the priors of other variables depend."""
+        new, name = self.lines.change.new, self.lines.name
+        if new.transform(name) is None or self.lines.size > 1:
+            return False
+        return any(name in new.parents(term) for term in new.prior_terms if term != name)
+
+    @cached_property
     def is_rugged(self) -> bool:
         """Whether it has a spike or modes, which small steps cannot cross."""
         if self.spike is not None or self.lines.has_modes[self.element]:

@@ -265,3 +265,32 @@ def test_the_neck_of_a_funnel_among_many_groups(rng, centred):
     fit = posterior(tau=tau[:, 0], own=z * tau if centred else z)
     result = pmr.change_prior(fit, {"tau": new}, model=model, **QUIET)
     assert_moments(result, "tau", *grid.row(grid.masses(likelihood + new.logpdf(grid.x)))[:2])
+
+
+@pytest.mark.parametrize("min_ess", [None, 1000])
+def test_a_mild_tail_of_one_parameter_is_a_long_tail_of_another(rng, min_ess):
+    """In a dose-response curve that is far from its plateau, the height follows exp(b)."""
+    doses, noise = np.linspace(0.05, 1, 8), 0.055
+    y = 0.3 * doses / (doses + 0.2)
+    with pm.Model() as model:
+        curve = pm.Normal("a", 0, 1) * doses / (doses + pm.math.exp(pm.Normal("b", -1.5, 0.3)))
+        pm.Normal("y", curve, noise, observed=y)
+    b = np.linspace(-14, 12, 20_001)
+    shapes = doses / (doses + np.exp(b)[:, None]) / noise
+
+    def given_b(a_sd, b_sd):
+        """The mass of each b, and the mean and sd of a there."""
+        precision, pull = np.square(shapes).sum(axis=1) + a_sd**-2, shapes @ y / noise
+        logs = (pull**2 / precision - np.log(precision)) / 2 + stats.norm.logpdf(b, -1.5, b_sd)
+        return special.softmax(logs), pull / precision, precision**-0.5
+
+    masses, means, sds = given_b(1, 0.3)
+    rows = rng.choice(len(b), 4000, p=masses)
+    fit = posterior(a=rng.normal(means[rows], sds[rows]), b=b[rows])
+    priors = {"a": pm.Normal.dist(0, 10), "b": pm.Normal.dist(-1.5, 2)}
+    result = pmr.change_prior(
+        fit, priors, model=model, min_ess=min_ess, random_seed=0, progressbar=False
+    )
+    masses, means, sds = given_b(10, 2)
+    mean = masses @ means
+    assert_moments(result, "a", mean, np.sqrt(masses @ (sds**2 + (means - mean) ** 2)))

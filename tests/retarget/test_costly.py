@@ -2,6 +2,7 @@
 
 import json
 import multiprocessing
+import os
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import arviz as az
@@ -12,6 +13,7 @@ import pytest
 from scipy import special, stats
 
 import pymc_reweight as pmr
+from pymc_reweight.backends.workers import evaluating_on, has_executor
 from pymc_reweight.draws.source import Draws
 from pymc_reweight.model.data_cut import cut_where_data_enter
 from pymc_reweight.model.graph import ModelGraph
@@ -279,3 +281,41 @@ def test_a_long_random_walk_raises_no_false_alarm(rng):
     assert pmr.diagnose(result).method == "chains"
     truth = quadrature(lambda x: np.interp(x, grid, logs) - x**2 / 2, 0.01, 1)
     assert_moments(result, "step", *truth[:2])
+
+
+def test_the_neck_of_a_centred_funnel_is_not_cut_off(rng):
+    labels = np.arange(900) % 20
+    y = rng.normal(0, 0.1, 20)[labels] + rng.normal(size=900)
+    means, noise = np.bincount(labels, y) / 45, 1 / 45
+    with pm.Model() as model:
+        effects = pm.Normal("effects", 0, pm.LogNormal("scale", -1.2, 0.3), shape=20)
+        pm.Normal("y", effects[labels], observed=y)
+
+    def log_posterior(scale, prior):
+        sds = np.sqrt(scale[:, None] ** 2 + noise)
+        return stats.norm.logpdf(means, 0, sds).sum(axis=1) + prior.logpdf(scale)
+
+    grid, old = np.linspace(1e-3, 1, 20_000), stats.lognorm(0.3, 0, np.exp(-1.2))
+    scale = rng.choice(grid, (4000, 1), p=special.softmax(log_posterior(grid, old)))
+    precision = scale**-2 + 1 / noise
+    fit = posterior(
+        scale=scale[:, 0], effects=rng.normal(means / noise / precision, precision**-0.5)
+    )
+    result = pmr.change_prior(
+        fit, {"scale": pm.HalfCauchy.dist(1)}, model=model, min_ess=1000, **QUIET
+    )
+    truth = quadrature(lambda x: log_posterior(x, stats.halfcauchy()), 0, 2)
+    assert_moments(result, "scale", *truth[:2])
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="Only forked workers inherit anything.")
+def test_a_forked_worker_does_not_send_tasks_to_itself():
+    with ProcessPoolExecutor(1, multiprocessing.get_context("fork")) as pool, evaluating_on(pool):
+        assert has_executor()
+        assert not pool.submit(has_executor).result()
+
+
+def test_an_executor_s_class_is_not_an_executor(rng):
+    model, fit, _ = counted_model(rng)
+    with pytest.raises(TypeError, match=r"such as ThreadPoolExecutor\(\)"):
+        pmr.change_prior(fit, {"x": pm.Normal.dist(5, 1)}, model=model, executor=ThreadPoolExecutor)
