@@ -157,8 +157,7 @@ def test_draws_must_belong_to_the_model(rng, schools):
         change(schools[1], {"mu": pm.Normal.dist()}, model=eight_schools(20, 5), method="bridge")
 
 
-@pytest.mark.parametrize("budget", [3000, 9000])
-@pytest.mark.parametrize("method", ["auto", "bridge"])
+@pytest.mark.parametrize(("method", "budget"), [("auto", 450), ("bridge", 3000), ("bridge", 9000)])
 def test_budget_is_a_hard_cap(rng, method, budget):
     model, fit, likelihood = counted_model(rng)
     with pytest.warns(pmr.UnreliableWeightsWarning, match=f"budget of {budget:,}"):
