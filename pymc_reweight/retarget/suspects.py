@@ -28,6 +28,8 @@ _SPIKE_NEGENTROPY = 0.1
 _SPIKE_HEIGHT = 3.0
 # A scale that is known to within this share of itself lies over 20 nats above any neck.
 _LOOSE_SCALE = 0.15
+# A prior that still has mass this many sds of the draws away is taken to go on.
+_OPEN_END = 1e5
 # Ratios that are harmless one by one may multiply. Past this, the largest few are followed up.
 _HARMLESS_TOGETHER, _FOLLOWED_UP = np.log(20), 3
 
@@ -90,8 +92,9 @@ class Suspect:
         """Nodes, the new log prior at each, and whether it still has mass beyond each end."""
         grid = np.union1d(self.lines.grid[:, self.element], [self._draws.min(), self._draws.max()])
         centre, width = self._centre_and_width
-        reachable = np.abs(self.value(grid) - centre) < FARTHEST * width / 10
-        grid, cut = grid[reachable], ~reachable[[0, -1]]
+        distances = np.abs(self.value(grid) - centre) / width
+        # The grid's unit is one mode's width, so among several it ends well short of the limit.
+        grid, cut = grid[distances < FARTHEST / 10], ~(distances[[0, -1]] < _OPEN_END)
         nodes, logs = (
             self._on_whole_numbers(grid) if self.lines.discrete else resolved(self.log_prior, grid)
         )

@@ -294,3 +294,18 @@ def test_a_mild_tail_of_one_parameter_is_a_long_tail_of_another(rng, min_ess):
     masses, means, sds = given_b(10, 2)
     mean = masses @ means
     assert_moments(result, "a", mean, np.sqrt(masses @ (sds**2 + (means - mean) ** 2)))
+
+
+@pytest.mark.parametrize(
+    "seed",
+    [
+        pytest.param(10_222, id="maps of fifty parameters fitted to their own draws"),
+        pytest.param(10_350, id="a Cauchy prior over a periodic likelihood"),
+    ],
+)
+def test_random_changes_that_were_once_far_off(seed):
+    case = random_case(seed)
+    result = pmr.change_prior(
+        case.fit, case.priors, model=case.model, random_seed=0, progressbar=False
+    )
+    assert not errors_of(pmr.summary(result, ci_prob=0.8), case.truth)["far"].any()
