@@ -92,9 +92,12 @@ class Suspect:
         """Nodes, the new log prior at each, and whether it still has mass beyond each end."""
         grid = np.union1d(self.lines.grid[:, self.element], [self._draws.min(), self._draws.max()])
         centre, width = self._centre_and_width
-        distances = np.abs(self.value(grid) - centre) / width
+        distances = np.abs(self.value(grid) - centre)
         # The grid's unit is one mode's width, so among several it ends well short of the limit.
-        grid, cut = grid[distances < FARTHEST / 10], ~(distances[[0, -1]] < _OPEN_END)
+        grid, cut = (
+            grid[distances < FARTHEST * width / 10],
+            ~(distances[[0, -1]] < _OPEN_END * width),
+        )
         nodes, logs = (
             self._on_whole_numbers(grid) if self.lines.discrete else resolved(self.log_prior, grid)
         )
