@@ -56,8 +56,11 @@ def psis(log_ratios: ArrayLike, *, r_eff: float | None = None) -> Weights:
     ratios = ratios.ravel()
     tail = fit_tail(logs.ravel(), r_eff)
     if tail.fitted is not None:
-        _, tie, size = np.unique(logs.ravel()[tail.index], return_inverse=True, return_counts=True)
-        ratios[tail.index] = (np.bincount(tie, np.minimum(tail.fitted, 1)) / size)[tie]
+        ratios[tail.index] = np.minimum(tail.fitted, 1)
+        # Equal ratios get equal weights, also where the tail's edge runs between them.
+        top = np.flatnonzero(logs.ravel() >= logs.ravel()[tail.index[0]])
+        _, tie, size = np.unique(logs.ravel()[top], return_inverse=True, return_counts=True)
+        ratios[top] = (np.bincount(tie, ratios[top]) / size)[tie]
     return Weights(
         ratios,
         "psis",

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
@@ -46,6 +46,7 @@ def test_affine_invariance_with_a_distribution(method, problem, shift, log_scale
 
 
 @given(problems, st.floats(0, 30), st.floats(0, 0.9))
+@example((0, 30, 2, True), 1.0, 0.0).via("a tie at the edge of the tail")
 def test_psis_follows_a_permutation(problem, spread, dead):
     x, _, rng = build(*problem)
     logs = np.append(np.where(rng.random(len(x)) < dead, -np.inf, spread * x[:, 0]), 0)

@@ -1,5 +1,4 @@
 import numpy as np
-import preliz as pz
 import pymc as pm
 import pytest
 from scipy import optimize, stats
@@ -20,10 +19,11 @@ def test_solves_the_transport_problem(rng, dimension):
     assert found.distance == pytest.approx(plan.fun)
 
 
-@pytest.mark.parametrize(
-    "target", [stats.norm(), stats.Normal(), pz.Normal(0, 1), pm.Normal.dist(0, 1)]
-)
+@pytest.mark.parametrize("target", [stats.norm(), stats.Normal(), "preliz", pm.Normal.dist(0, 1)])
 def test_far_tails_keep_their_digits(target):
+    if isinstance(target, str):
+        # The runs at the lowest and highest versions have no optional libraries.
+        target = pytest.importorskip(target).Normal(0, 1)
     x = np.append(np.linspace(-4, 4, 99), [14, -14])
     expected = [stats.norm.sf(9)] * 2
     np.testing.assert_allclose(np.asarray(wasserstein(x, target))[-2:], expected, rtol=1e-6)
