@@ -36,7 +36,7 @@ class Arrivals:
     def laid_out(cls, points: Array, log_weights: Array, shape: tuple[int, int]) -> "Arrivals":
         """`points` must be in the order in which they depend on one another, if they do."""
         count = shape[0] * shape[1]
-        index = np.arange(count) * len(points) // count
+        index = evenly(np.arange(len(points)), count)
         return cls(points[index], log_weights[index] - np.log(np.bincount(index)[index]), shape[0])
 
     @cached_property

@@ -34,7 +34,7 @@ _USABLE_SHARE, _GOOD_SHARE = 0.15, 0.6
 # Moments from this ESS for each parameter lose about a tenth of the final ESS to noise.
 _ESS_PER_PARAMETER = 12
 # So few draws cannot measure a part of the posterior, and this share of a variance is 3% of an sd.
-_FEW_DRAWS, _UNSEEN_VARIANCE = 3, 0.06
+_FEW_DRAWS, UNSEEN_VARIANCE = 3, 0.06
 
 
 def draw_by_importance(
@@ -80,10 +80,15 @@ def draw_by_importance(
         found = min(arrivals.ess, kish_ess(normalise(logs)))
     # Each of these old draws stands for all that had its chance of being chosen.
     masses = normalise(old_log_weights[rows] - np.log(np.minimum(spread[rows], 1 / size)))
-    unseen = at_seen - proposal.logpdf(seen) > np.sort(logs)[-_FEW_DRAWS]
+    unseen = is_unseen(at_seen - proposal.logpdf(seen), logs)
     if has_heavy_tail(logs) or _miss_old_draws(arrivals, seen, masses * unseen):
         raise NotSuited
     return arrivals
+
+
+def is_unseen(log_weights: Array, drawn: Array) -> Array:
+    """Which points' weights would be among the few largest of a proposal's own, `drawn`."""
+    return log_weights > np.sort(drawn)[-_FEW_DRAWS:][0]
 
 
 def _adapted(
@@ -158,4 +163,4 @@ def _miss_old_draws(arrivals: Arrivals, old: Array, unseen_masses: Array) -> boo
     """Whether the fit's own draws show much variance where the proposal seldom goes."""
     mean = arrivals.weights @ arrivals.points
     variance = arrivals.weights @ np.square(arrivals.points - mean)
-    return bool((unseen_masses @ np.square(old - mean) > _UNSEEN_VARIANCE * variance).any())
+    return bool((unseen_masses @ np.square(old - mean) > UNSEEN_VARIANCE * variance).any())

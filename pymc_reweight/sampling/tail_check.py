@@ -14,6 +14,7 @@ from ..draws.convergence import Findings
 from ..model.support import support_of
 from ..model.unconstrained import Coordinates, LogDensity
 from ..moves.bridge import cross
+from ..moves.importance import UNSEEN_VARIANCE, is_unseen
 from ..moves.lines import Line
 from ..moves.particles import BudgetExhausted, Evaluator
 from ..moves.ridges import Cloud, Ridge, cloud_of, local_width
@@ -24,8 +25,6 @@ from ..results.weighting import Weighting
 from .target import scan_allowance
 
 _BUDGET = 2_000_000
-# So few draws cannot measure a part of the posterior, and this share of a variance is 3% of an sd.
-_FEW_DRAWS, _UNSEEN_VARIANCE = 3, 0.06
 _MOST_LINES = 8
 # In widths of the draws: how far a scan goes, and how far it goes in even steps.
 _REACH, _EVEN_REACH = 300.0, 30.0
@@ -117,8 +116,8 @@ def _misses_a_tail(density: LogDensity, proposal: Proposal, logs: Array, chains:
 
     Those are the places whose weight would be among the few largest of `logs`.
     """
-    unseen = density(chains)[:, 0] - proposal.logpdf(chains) > np.sort(logs)[-_FEW_DRAWS:][0]
+    unseen = is_unseen(density(chains)[:, 0] - proposal.logpdf(chains), logs)
     values = density.coordinates.constrained(chains).values()
     x = np.hstack([chains, *(value.reshape(len(chains), -1) for value in values)])
     squares = np.square(x - x.mean(axis=0))
-    return bool((unseen @ squares > _UNSEEN_VARIANCE * squares.sum(axis=0)).any())
+    return bool((unseen @ squares > UNSEEN_VARIANCE * squares.sum(axis=0)).any())
