@@ -51,9 +51,13 @@ class Agreement:
                 partial(kind(outputs), count=1) for kind in (Unrewritten, Interpreted)
             ]
 
+    @property
+    def is_settled(self) -> bool:
+        return len(self._checked) >= _DISTINCT_DRAWS
+
     def holds(self, values: Mapping[str, Array], found: list[Array]) -> bool:
         """Whether PyTensor gives `found` at a few of the draws, until enough have agreed."""
-        if len(self._checked) >= _DISTINCT_DRAWS or not values:
+        if self.is_settled or not values:
             return True
         count = len(found[0])
         spread = np.linspace(0, count - 1, min(count, _CANDIDATES)).astype(int)
@@ -66,7 +70,7 @@ class Agreement:
                 del self._references[0]
                 return bool(self._references) and self.holds(values, found)
             self._checked.add(key)
-            if len(self._checked) == _DISTINCT_DRAWS:
+            if self.is_settled:
                 break
         return True
 

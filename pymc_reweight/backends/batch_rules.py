@@ -8,6 +8,7 @@ of the batched inputs alone, or None if it cannot serve.
 """
 
 from collections.abc import Callable
+from operator import itemgetter
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -56,6 +57,9 @@ def _rearrange(data: slice) -> Rule:
             inputs[i] = _positions(np.shape(examples[i]), start)
             start += inputs[i].size
         maps = [np.asarray(out).astype(np.intp) for out in perform(node, inputs)]
+        if len(sources) == len(maps) == 1 and np.ndim(examples[0]) == 1 and maps[0].ndim == 0:
+            # One element of a vector, as a recursion's step takes many times.
+            return itemgetter(int(maps[0]))
         flags, constants = batched[data], [np.reshape(v, (-1, 1)) for v in examples[data]]
 
         def step(*args: Array) -> list[Array]:
@@ -98,6 +102,8 @@ def _block_diagonal(node: Any, examples: list[Any], batched: list[bool]) -> Step
 
 
 def _stack(node: Any, examples: list[Any], batched: list[bool]) -> Step:
+    if all(batched):
+        return lambda *args: np.array(args)
     return lambda *args: np.stack(np.broadcast_arrays(*with_constants(examples, batched, args)))
 
 

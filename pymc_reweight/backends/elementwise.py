@@ -20,8 +20,24 @@ def _switch(condition: Array, if_true: Array, if_false: Array) -> Array:
     return np.where(condition, if_true, if_false)
 
 
-def _softplus(x: Array) -> Array:
-    return np.maximum(x, 0) + np.log1p(np.exp(-np.abs(x)))
+def _softplus(x: Array, out: Array | None = None) -> Array:
+    rest = np.asarray(np.copysign(x, -1))
+    np.log1p(np.exp(rest, rest), rest)
+    return np.add(np.maximum(x, 0, out=out), rest, out)
+
+
+def _sigmoid(x: Array, out: Array | None = None) -> Array:
+    odds = np.asarray(np.negative(x, out))
+    return np.reciprocal(np.add(np.exp(odds, odds), 1, odds), odds)
+
+
+def takes_out(function: Callable[..., Any]) -> bool:
+    """Whether it maps doubles to a new array of doubles, or to one given as a last argument."""
+    if not isinstance(function, np.ufunc):
+        return function in (_softplus, _sigmoid)
+    # NumPy takes no such argument for these two.
+    by_position = function not in (np.maximum, np.minimum)
+    return by_position and f"{'d' * function.nin}->d" in function.types
 
 
 def _log1mexp(x: Array) -> Array:
@@ -58,7 +74,7 @@ _BY_NAME: dict[str, Callable[..., Array]] = {
     "Switch": _switch,
     "Pow": _power,
     "Reciprocal": lambda x: 1.0 / x,
-    "Sigmoid": lambda x: 1 / (1 + np.exp(-x)),
+    "Sigmoid": _sigmoid,
     "Softplus": _softplus,
     "Log1mexp": _log1mexp,
     "TriGamma": _trigamma,
@@ -85,7 +101,8 @@ def array_function(
     if function is None:
         return np.vectorize(scalar_op.impl, otypes=dtypes), True
     dtype = np.dtype(dtypes[0])
-    if isinstance(function, np.ufunc) and {*given} == {dtype} == {np.dtype(float)}:
+    keeps_doubles = isinstance(function, np.ufunc) or takes_out(function)
+    if keeps_doubles and {*given} == {dtype} == {np.dtype(float)}:
         return function, False
 
     def apply(*args: Array) -> Array:

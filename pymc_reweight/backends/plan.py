@@ -58,13 +58,26 @@ class Cost(NamedTuple):
 
 @dataclass(frozen=True)
 class Instruction:
-    """`widest` is the size of the largest array that it holds for each draw."""
+    """`widest` is the size of the largest array that it holds for each draw.
+
+    With `hosts`, the step keeps no view of its inputs, and may be told to write over one of these.
+    """
 
     step: Step
     reads: list[int]
     writes: list[int]
     cost: Cost
     widest: int
+    hosts: list[Any] | None = None
+
+
+class _Call(NamedTuple):
+    """`arguments` are the registers that the step reads, and then any that it writes over."""
+
+    step: Step
+    arguments: list[int]
+    writes: list[int]
+    frees: set[int]
 
 
 class Plan:
@@ -78,38 +91,49 @@ class Plan:
     ) -> None:
         self.outputs, self.checks = outputs, checks
         self.needed = {slot.register for slot in outputs}.union(checks)
-        self._steps: list[tuple[Step, list[int], list[int], set[int]]] = []
-        kept = []
+        kept, frees = [], []
         for one in reversed(instructions):
             if self.needed.intersection(one.writes):
                 # Each array is freed after its last use.
-                self._steps.append((one.step, one.reads, one.writes, set(one.reads) - self.needed))
+                frees.append(set(one.reads) - self.needed)
                 self.needed.update(one.reads)
                 kept.append(one)
-        self._steps.reverse()
+        self._instructions = kept = kept[::-1]
+        # A new array is quicker to overwrite than another is to allocate, unless it may have views.
+        own = {i for one in kept if one.hosts is not None for i in one.writes}
+        own -= {i for one in kept if one.hosts is None for i in one.reads}
+        self._calls = []
+        for one, freed in zip(kept, frees[::-1]):
+            hosts = [i for i in one.hosts or () if i in own and i in freed]
+            self._calls.append(_Call(one.step, one.reads + hosts[:1], one.writes, freed))
         self.cost = Cost(*map(sum, zip(Cost(calls=0), *(one.cost for one in kept))))
         self.widest = max([1, *(one.widest for one in kept)])
 
+    def from_output(self, first: int) -> "Plan":
+        return Plan(self._instructions, self.outputs[first:], self.checks)
+
     def run(self, registers: dict[Any, Array]) -> tuple[list[Array], Any]:
         """The outputs, whose axes may have length 1 in place of more, and the valid draws."""
-        return self._finish(self._steps, registers)
+        return self._finish(self._calls, registers)
 
     def repeated(
         self, fixed: dict[Any, Array], varying: Sequence[Any]
     ) -> Callable[[Iterable[Array]], tuple[list[Array], Any]]:
         """`run` as a function of the registers `varying`. What needs only `fixed` is done once."""
         later, fixed = [], dict(fixed)
-        for step, reads, writes, frees in self._steps:
-            if all(i in fixed for i in reads):
-                out = step(*[fixed[i] for i in reads])
-                fixed.update(zip(writes, out if isinstance(out, list | tuple) else [out]))
+        for one, call in zip(self._instructions, self._calls):
+            if all(i in fixed for i in one.reads):
+                out = one.step(*[fixed[i] for i in one.reads])
+                fixed.update(zip(one.writes, out if isinstance(out, list | tuple) else [out]))
             else:
-                later.append((step, reads, writes, frees))
+                spoils = call.arguments[-1] in fixed
+                later.append(call._replace(arguments=one.reads) if spoils else call)
         return lambda arrays: self._finish(later, fixed | dict(zip(varying, arrays)))
 
-    def _finish(self, steps: list[Any], registers: dict[Any, Array]) -> tuple[list[Array], Any]:
-        for step, reads, writes, frees in steps:
-            out = step(*[registers[i] for i in reads])
+    def _finish(self, calls: list[_Call], registers: dict[Any, Array]) -> tuple[list[Array], Any]:
+        read = registers.__getitem__
+        for step, arguments, writes, frees in calls:
+            out = step(*map(read, arguments))
             if type(out) is np.ndarray:
                 registers[writes[0]] = out
             else:

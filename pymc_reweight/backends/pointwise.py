@@ -17,7 +17,7 @@ from pytensor.scan.op import Scan
 from ..arrays import Array
 from .flags import PYTENSOR_LOCK, without_compiler
 from .graphs import with_own_scans
-from .protocol import OUTSIDE_DOMAIN, HandOver, Price
+from .protocol import LOOPED_NODE_SECONDS, OUTSIDE_DOMAIN, HandOver, Price
 from .rewrites import PYMC_REWRITES
 
 # In the interpreter: a graph of usual size, and one node of a Scan of a hundred steps.
@@ -27,6 +27,7 @@ _LEAST_REWRITES = RewriteDatabaseQuery(include=["minimum_compile"])
 
 class _Pointwise:
     is_slow, elements, price = True, 0, Price(_GRAPH_SECONDS, 0.0, is_guessed=True)
+    loop_seconds = 0.0
 
     def __init__(self, outputs: Sequence[Any]) -> None:
         self._outputs = list(outputs)
@@ -42,7 +43,10 @@ class _Pointwise:
     def _function(self) -> Any:
         return pytensor.function(self._inputs, with_own_scans(self._outputs), mode=self._mode())
 
-    def __call__(self, values: Mapping[str, Array], count: int) -> list[Array]:
+    def wasted_seconds(self, count: int) -> float:
+        return count * self.loop_seconds
+
+    def __call__(self, values: Mapping[str, Array], count: int, first: int = 0) -> list[Array]:
         columns = [np.asarray(values[var.name], dtype=var.dtype) for var in self._inputs]
         rows, failure = {}, None
         with self._settings(), np.errstate(all="ignore"):
@@ -59,13 +63,14 @@ class _Pointwise:
             np.full_like(x, np.nan if np.asarray(x).dtype.kind == "f" else 0)
             for x in next(iter(rows.values()))
         ]
-        return [np.stack(output) for output in zip(*(rows.get(i, missing) for i in range(count)))]
+        outputs = list(zip(*(rows.get(i, missing) for i in range(count))))
+        return [np.stack(output) for output in outputs[first:]]
 
 
 class Compiled(_Pointwise):
     """The graph in C or Numba, as PyMC's settings say."""
 
-    name, loop_seconds = "compiled", 0.0
+    name = "compiled"
 
     def _mode(self) -> Any:
         return get_default_mode().including("local_check_parameter_to_ninf_switch")
@@ -84,9 +89,17 @@ class Interpreted(_Pointwise):
 
     def __init__(self, outputs: Sequence[Any]) -> None:
         super().__init__(outputs)
-        scans = [node.op for node in toposort(outputs) if isinstance(node.op, Scan)]
+        nodes = list(toposort(outputs))
+        scans = [node.op for node in nodes if isinstance(node.op, Scan)]
         inner_nodes = sum(len(list(toposort(op.inner_outputs))) for op in scans)
         self.loop_seconds = _GRAPH_SECONDS + _SCAN_NODE_SECONDS * inner_nodes
+        # Counted node by node, for a small part of a graph.
+        self.own_seconds = LOOPED_NODE_SECONDS * len(nodes) + _SCAN_NODE_SECONDS * inner_nodes
+
+    def at_one_draw(self, inputs: Sequence[Any]) -> Any:
+        """A plain function of `inputs`."""
+        with self._settings():
+            return pytensor.function(list(inputs), with_own_scans(self._outputs), mode=self._mode())
 
     def _mode(self) -> Any:
         return Mode(VMLinker(use_cloop=False, c_thunks=False), PYMC_REWRITES)
@@ -95,9 +108,9 @@ class Interpreted(_Pointwise):
         # The inner graph of a Scan takes its rewrites from the global mode.
         return without_compiler(self._mode())
 
-    def __call__(self, values: Mapping[str, Array], count: int) -> list[Array]:
+    def __call__(self, values: Mapping[str, Array], count: int, first: int = 0) -> list[Array]:
         try:
-            return super().__call__(values, count)
+            return super().__call__(values, count, first)
         except (NotImplementedError, OverflowError) as error:
             # An operation with code for a compiler only, or a small integer that C would wrap.
             raise HandOver(str(error)) from error

@@ -1,69 +1,50 @@
 """A PyTensor graph as a list of NumPy calls over a batch of draws.
 
 Compiling a graph to C or Numba takes 5 to 15 seconds, which is longer than most of our jobs.
-Tracing it once on an example draw takes milliseconds. The trace folds constants, merges repeated
-work, and checks each batching rule against PyTensor's own result; a node with no rule is looped
-over. Every value has the dtype that the graph declares for it.
+Tracing it once on an example draw takes milliseconds.
 """
 
-import itertools
+import copy
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
-from pytensor.compile.builders import OpFromGraph
-from pytensor.graph.basic import Constant
-from pytensor.graph.op import HasInnerGraph
-from pytensor.graph.traversal import toposort
-from pytensor.raise_op import CheckAndRaise
-from pytensor.scalar.basic import ScalarOp, ScalarType
-from pytensor.tensor.blockwise import Blockwise
-from pytensor.tensor.elemwise import DimShuffle, Elemwise
-from pytensor.tensor.random.type import RandomType
-from pytensor.tensor.type import DenseTensorType
 
 from ..arrays import Array
-from .batch_algebra import arithmetic_of
-from .batch_rules import Rule, perform, vectorised_step, with_constants
-from .elementwise import array_function
 from .flags import without_compiler
-from .gathers import indexing_step
-from .plan import Cost, Instruction, Plan, Slot, Step
+from .plan import Slot
 from .protocol import OUTSIDE_DOMAIN, HandOver
-from .recursions import ScanSteps, SeriesSteps
-
-_VIEWS = {"SpecifyShape", "ViewOp", "DeepCopyOp", "ScalarFromTensor", "TensorFromScalar"}
-_VIEWS |= {"DisconnectedGrad", "ZeroGrad", "GradClip", "GradScale", "SpecifyAssumptions"}
-_ONE_CALL = Cost()
-# SciPy sums a series for each value of these, which costs as much as this many simple operations.
-_SERIES, _SERIES_ELEMENTS = (
-    {"GammaInc", "GammaIncC", "BetaInc", "Hyp2F1", "Owens_t", "Ive", "Kve"},
-    100,
-)
+from .tracer import Tracer
 
 
 class Program:
     """`outputs` as a function of the graph's named inputs, traced at `example`."""
 
     def __init__(self, outputs: Sequence[Any], example: Mapping[str, Array]) -> None:
-        tracer = _Tracer(example)
+        tracer = Tracer(example)
         with np.errstate(all="ignore"):
             self.plan = plan = tracer.plan(outputs, {})
-        self._inputs = {name: s for name, s in tracer.inputs.items() if s.register in plan.needed}
+        self._inputs = [
+            (name, slot.register, (*range(1, len(slot.shape) + 1), 0), slot.example.dtype)
+            for name, slot in tracer.inputs.items()
+            if slot.register in plan.needed
+        ]
         self._has_branches, self.has_steps = tracer.has_branches, tracer.has_steps
         if self._has_branches and plan.cost.loops:
             raise HandOver("an operation that a branch may be there to avoid")
         self.layouts = [(slot.shape, np.asarray(slot.example).dtype) for slot in plan.outputs]
 
+    def from_output(self, first: int) -> "Program":
+        """The program without its earlier outputs, and without the work that only they need."""
+        part = copy.copy(self)
+        part.plan, part.layouts = self.plan.from_output(first), self.layouts[first:]
+        return part
+
     def __call__(self, values: Mapping[str, Array], count: int) -> list[Array]:
         """Outputs for `count` draws. Inputs and outputs have their draws first."""
         registers = {
-            slot.register: np.ascontiguousarray(
-                np.moveaxis(values[name], 0, -1), slot.example.dtype
-            )
-            for name, slot in self._inputs.items()
+            register: np.ascontiguousarray(np.asarray(values[name]).transpose(order), dtype)
+            for name, register, order, dtype in self._inputs
         }
         with np.errstate(all="ignore"):
             found, valid = self.plan.run(registers)
@@ -80,272 +61,20 @@ def traced_shapes(outputs: Sequence[Any], example: Mapping[str, Array]) -> dict[
     slots: dict[Any, Slot] = {}
     try:
         with without_compiler(), np.errstate(all="ignore"):
-            _Tracer(example).plan(outputs, slots)
+            Tracer(example).plan(outputs, slots)
     except (HandOver, NotImplementedError, *OUTSIDE_DOMAIN):
         return {}
     return {variable: slot.shape for variable, slot in slots.items()}
 
 
-class _Tracer:
-    def __init__(self, example: Mapping[str, Array]) -> None:
-        self._example = example
-        self._instructions: list[Instruction] = []
-        self._registers = itertools.count()
-        self._checks: list[Any] = []
-        self._seen: dict[Any, tuple[list[Slot], list[Slot]]] = {}
-        self.inputs: dict[str, Slot] = {}
-        # Both sides of an `ifelse` are evaluated, where PyTensor would evaluate one.
-        self.has_branches = False
-        self.has_steps = False
-
-    def plan(self, outputs: Sequence[Any], slots: dict[Any, Slot]) -> Plan:
-        traced = self._trace(outputs, slots)
-        return Plan(self._instructions, traced, self._checks)
-
-    def _body(
-        self,
-        inputs: Sequence[Any],
-        outputs: Sequence[Any],
-        examples: Sequence[Any],
-        batched: Sequence[bool],
-    ) -> tuple[Plan, list[Slot]]:
-        """The plan of an inner graph, and its inputs' slots."""
-        inner = _Tracer({})
-        slots = [
-            inner._new(x) if varies else Slot.constant(x) for x, varies in zip(examples, batched)
-        ]
-        plan = inner.plan(outputs, dict(zip(inputs, slots)))
-        self.has_branches |= inner.has_branches
-        return plan, slots
-
-    def _new(self, example: Any, shape: tuple[int, ...] | None = None) -> Slot:
-        example = np.asarray(example)
-        return Slot(example, example.shape if shape is None else shape, next(self._registers))
-
-    def _emit(
-        self,
-        step: Step,
-        inputs: list[Slot],
-        outputs: list[Slot],
-        cost: Cost = _ONE_CALL,
-        widest: int = 0,
-    ) -> list[Slot]:
-        reads = [slot.register for slot in inputs if slot.register is not None]
-        writes = [slot.register for slot in outputs if slot.register is not None]
-        sizes = [slot.example.size for slot in outputs]
-        cost = cost._replace(elements=cost.elements + sum(sizes))
-        self._instructions.append(Instruction(step, reads, writes, cost, max(widest, *sizes)))
-        return outputs
-
-    def _root(self, variable: Any) -> Slot:
-        if isinstance(variable, Constant):
-            return Slot.constant(variable.data)
-        if hasattr(variable, "get_value"):
-            random = isinstance(variable.type, RandomType)
-            return Slot.constant(variable.get_value(borrow=not random))
-        if variable.name not in self.inputs:
-            self.inputs[variable.name] = self._new(
-                np.asarray(self._example[variable.name], variable.dtype)
-            )
-        return self.inputs[variable.name]
-
-    def _trace(self, outputs: Sequence[Any], slots: dict[Any, Slot]) -> list[Slot]:
-        def slot_of(variable: Any) -> Slot:
-            if variable not in slots:
-                slots[variable] = self._root(variable)
-            return slots[variable]
-
-        for node in toposort(outputs):
-            inputs = [slot_of(variable) for variable in node.inputs]
-            key = (node.op, *(slot.key for slot in inputs))
-            if key not in self._seen:
-                # The inputs are held too, so that the ids in the key are not reused.
-                self._seen[key] = self._apply(node, inputs), inputs
-            slots.update(zip(node.outputs, self._seen[key][0]))
-        return [slot_of(variable) for variable in outputs]
-
-    def _apply(self, node: Any, inputs: list[Slot]) -> list[Slot]:
-        op, name = node.op, type(node.op).__name__
-        if name in _VIEWS:
-            return inputs[:1]
-        if name in ("Shape", "Shape_i"):
-            sizes = np.array(inputs[0].shape, dtype=np.int64)
-            return [Slot.constant(sizes if name == "Shape" else sizes[op.i])]
-        if isinstance(op, OpFromGraph):
-            return self._trace(op.inner_outputs, dict(zip(op.inner_inputs, inputs)))
-        if name == "Scan":
-            return self._scan(node, inputs)
-        if name == "IfElse":
-            return self._branches(inputs[0], inputs[1:])
-        if isinstance(op, HasInnerGraph) and not isinstance(op, ScalarOp):
-            raise HandOver(name)
-        if isinstance(op, CheckAndRaise):
-            return [self._guard(op, inputs[0], inputs[1:])]
-        if isinstance(op, Elemwise | ScalarOp):
-            scalar_op = getattr(op, "scalar_op", op)
-            if type(scalar_op).__name__ == "Second":
-                return [replace(inputs[1], shape=np.broadcast_shapes(*(s.shape for s in inputs)))]
-            if type(scalar_op).__name__ == "Composite":
-                shape = np.broadcast_shapes(*(s.shape for s in inputs))
-                results = self._trace(scalar_op.outputs, dict(zip(scalar_op.inputs, inputs)))
-                return [replace(slot, shape=shape) for slot in results]
-            dtypes = [out.dtype for out in node.outputs]
-            examples = [np.asarray(slot.example) for slot in inputs]
-            if type(scalar_op).__name__ == "ScalarLoop":
-                series = SeriesSteps(scalar_op, examples, self._body)
-                return self._elementwise(series, inputs, series.cost)
-            function, loops = array_function(scalar_op, dtypes, [x.dtype for x in examples])
-            extra = _SERIES_ELEMENTS * (type(scalar_op).__name__ in _SERIES)
-            return self._elementwise(function, inputs, Cost(int(loops), elements=extra))
-        if isinstance(op, DimShuffle):
-            return [self._shuffle(inputs[0], op.new_order)]
-        if name == "Alloc" and not any(slot.batched for slot in inputs[1:]):
-            lengths, ndim = tuple(int(s.example) for s in inputs[1:]), len(inputs[0].shape)
-            order = ["x"] * (len(lengths) - ndim) + list(range(ndim))
-            return [replace(self._shuffle(inputs[0], order), shape=lengths)]
-        if name == "AllocEmpty" and not any(slot.batched for slot in inputs):
-            return [Slot.constant(np.zeros([int(s.example) for s in inputs], op.dtype))]
-        if isinstance(op, Blockwise):
-            stack = op.batch_ndim(node)
-            if all(length == 1 for slot in inputs for length in slot.shape[:stack]):
-                cores = [self._shuffle(slot, range(stack, len(slot.shape))) for slot in inputs]
-                return [
-                    self._shuffle(slot, ["x"] * stack + list(range(len(slot.shape))))
-                    for slot in self._apply(op._create_dummy_core_node(node.inputs), cores)
-                ]
-        return self._general(node, inputs)
-
-    def _guard(self, op: Any, value: Slot, conditions: list[Slot]) -> Slot:
-        """A failed check spoils its own draw only, and raises nothing."""
-
-        def guarded(holds: Array, x: Array) -> Array:
-            passes = x.shape[-1:] == holds.shape[-1:] and holds.all()
-            return x if passes else np.where(holds, x, -np.inf)
-
-        for condition in conditions:
-            if not condition.batched and np.all(condition.example):
-                continue
-            if getattr(op, "can_be_replaced_by_ninf", False):
-                (value,) = self._elementwise(guarded, [condition, value])
-            elif condition.batched:
-                self._checks.append(condition.register)
-            else:
-                raise op.exc_type(op.msg)
-        return value
-
-    def _scan(self, node: Any, inputs: list[Slot]) -> list[Slot]:
-        examples, batched = [slot.full for slot in inputs], [slot.batched for slot in inputs]
-        if not all(map(_is_array, node.outputs)):
-            raise HandOver("a Scan with a state that is no array")
-        steps = ScanSteps(node, examples, batched, self._body)
-        *results, valid = steps(*(x[..., None] for x, varies in zip(examples, batched) if varies))
-        if not valid.all():
-            raise IndexError("The example lies outside the domain of a Scan.")
-        if not any(batched):
-            return [Slot.constant(x[..., 0]) for x in results]
-        self.has_steps = True
-        outputs = [self._new(x[..., 0]) for x in results]
-        return self._emit_general(steps, inputs, outputs, steps.can_fail, steps.cost, steps.widest)
-
-    def _branches(self, condition: Slot, values: list[Slot]) -> list[Slot]:
-        self.has_branches = True
-        pairs = list(zip(values[: len(values) // 2], values[len(values) // 2 :]))
-        if not condition.batched:
-            return [pair[0 if condition.example else 1] for pair in pairs]
-        if any(first.shape != second.shape for first, second in pairs):
-            raise HandOver("branches of different shapes")
-        return [self._elementwise(np.where, [condition, *pair])[0] for pair in pairs]
-
-    def _elementwise(
-        self, function: Step, inputs: list[Slot], cost: Cost = _ONE_CALL
-    ) -> list[Slot]:
-        """`cost` is that of one element."""
-        shape = np.broadcast_shapes(*(slot.shape for slot in inputs))
-        examples = [np.asarray(slot.example) for slot in inputs]
-        result = function(*examples)
-        results = list(result) if isinstance(result, tuple) else [result]
-        batched = [slot.batched for slot in inputs]
-        if not any(batched):
-            return [Slot(np.asarray(value), shape) for value in results]
-        constants = [x.reshape(()) if x.size == 1 else x[..., None] for x in examples]
-        return self._emit(
-            _given_constants(function, constants, batched),
-            inputs,
-            [self._new(value, shape) for value in results],
-            cost.times(np.size(results[0]))._replace(calls=cost.calls),
-        )
-
-    def _shuffle(self, slot: Slot, order: Sequence[Any]) -> Slot:
-        ndim = len(slot.shape)
-        kept = [axis for axis in order if axis != "x"]
-        permutation = [*kept, *(axis for axis in range(ndim) if axis not in kept)]
-        stored = [1 if axis == "x" else np.shape(slot.example)[axis] for axis in order]
-        shape = tuple(1 if axis == "x" else slot.shape[axis] for axis in order)
-        example = np.transpose(slot.example, permutation).reshape(stored)
-        if not slot.batched:
-            return Slot(example, shape)
-        return self._emit(
-            lambda x: x.transpose(*permutation, ndim).reshape(*stored, x.shape[-1]),
-            [slot],
-            [self._new(example, shape)],
-        )[0]
-
-    def _general(self, node: Any, inputs: list[Slot]) -> list[Slot]:
-        examples, batched = [slot.full for slot in inputs], [slot.batched for slot in inputs]
-        if any(batched) and not all(map(_is_array, node.outputs)):
-            raise HandOver(str(node.op))
-        results = perform(node, examples)
-        if not any(batched):
-            return [Slot.constant(value) for value in results]
-        results = [np.asarray(value, out.dtype) for value, out in zip(results, node.outputs)]
-        outputs = [self._new(value) for value in results]
-        for rule, can_fail in ((indexing_step, True), (vectorised_step, False)):
-            if step := _checked_rule(rule, node, examples, batched, results):
-                cost = Cost(elements=arithmetic_of(node.op, examples, results))
-                return self._emit_general(step, inputs, outputs, can_fail, cost)
-        # As a check, the loop runs even if only its shape is read, which may vary.
-        step = _looped(node, examples, batched, results)
-        return self._emit_general(step, inputs, outputs, True, Cost(loops=1))
-
-    def _emit_general(
-        self,
-        run: Step,
-        inputs: list[Slot],
-        outputs: list[Slot],
-        can_fail: bool,
-        cost: Cost = _ONE_CALL,
-        widest: int = 0,
-    ) -> list[Slot]:
-        """A step that `can_fail` gives one more array, which says what draws had a value."""
-        wanted = len(outputs)
-        if can_fail:
-            outputs = [*outputs, self._new(True)]
-            self._checks.append(outputs[-1].register)
-        dtypes = [slot.example.dtype for slot in outputs]
-        shapes = [slot.shape for slot in inputs if slot.batched]
-
-        def on_full_arrays(*args: Array) -> Any:
-            found = run(
-                *(
-                    x if x.shape[:-1] == shape else np.broadcast_to(x, (*shape, x.shape[-1]))
-                    for x, shape in zip(args, shapes)
-                )
-            )
-            found = found if isinstance(found, list) else [found]
-            return [x.astype(dtype, copy=False) for x, dtype in zip(found, dtypes)]
-
-        return self._emit(on_full_arrays, inputs, outputs, cost, widest)[:wanted]
-
-
-def _given_constants(function: Step, constants: list[Array], batched: list[bool]) -> Step:
-    """`function` of its batched arguments. The usual cases are direct, for a recursion's sake."""
-    if all(batched):
-        return function
-    if batched == [True, False]:
-        return lambda x: function(x, constants[1])
-    if batched == [False, True]:
-        return partial(function, constants[0])
-    return lambda *args: function(*with_constants(constants, batched, args))
+def rough_values(outputs: Sequence[Any], values: Mapping[str, Array]) -> list[Array] | None:
+    """The graph as it is written, with no rewrites and no check; None if it cannot be traced."""
+    try:
+        with without_compiler():
+            program = Program(outputs, {name: x[0] for name, x in values.items()})
+            return program(values, len(next(iter(values.values()))))
+    except (HandOver, NotImplementedError, ArithmeticError, *OUTSIDE_DOMAIN):
+        return None
 
 
 def _draws_first(x: Array, shape: tuple[int, ...]) -> Array:
@@ -353,55 +82,6 @@ def _draws_first(x: Array, shape: tuple[int, ...]) -> Array:
     return x if x.shape == shape else np.broadcast_to(x, shape)
 
 
-def _is_array(variable: Any) -> bool:
-    return isinstance(variable.type, DenseTensorType | ScalarType)
-
-
 def _spoilt(output: Array, valid: Array) -> Array:
     blank = np.nan if output.dtype.kind == "f" else 0
     return np.where(valid.reshape(-1, *[1] * (output.ndim - 1)), output, blank)
-
-
-def _checked_rule(
-    rule: Rule, node: Any, examples: list[Any], batched: list[bool], results: list[Any]
-) -> Step | None:
-    """The rule's step, if it has one for this node that agrees with PyTensor on the example."""
-    try:
-        step = rule(node, examples, batched)
-        if step is None:
-            return None
-        out = step(*(np.stack([x, x], axis=-1) for x, b in zip(examples, batched) if b))
-    except (ArithmeticError, AttributeError, LookupError, TypeError, ValueError):
-        return None
-    for found, expected in zip(out if isinstance(out, list) else [out], results):
-        expected = np.asarray(expected, dtype=float)
-        scale = np.abs(expected[np.isfinite(expected)]).max(initial=0)
-        if found.shape != (*expected.shape, 2) or not (
-            np.isnan(expected).any()
-            or np.allclose(found[..., 1], expected, rtol=1e-5, atol=1e-5 * scale)
-        ):
-            return None
-    return step
-
-
-def _looped(node: Any, examples: list[Any], batched: list[bool], results: list[Any]) -> Step:
-    """A step that gives the node's outputs, and whether each draw had any."""
-
-    def step(*args: Array) -> list[Array]:
-        count = args[0].shape[-1]
-        outputs = [np.zeros((count, *x.shape), x.dtype) for x in results]
-        valid = np.ones(count, dtype=bool)
-        for i in range(count):
-            point = with_constants(examples, batched, [np.array(x[..., i]) for x in args])
-            try:
-                values = perform(node, point)
-            except OUTSIDE_DOMAIN:
-                valid[i] = False
-                continue
-            for output, value in zip(outputs, values):
-                if np.shape(value) != output.shape[1:]:
-                    raise HandOver(str(node.op))
-                output[i] = value
-        return [*(np.moveaxis(output, 0, -1) for output in outputs), valid]
-
-    return step

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 from pymc.logprob.utils import ParameterValueError
@@ -12,10 +12,16 @@ from ..arrays import Array
 # What PyTensor raises at a draw where the graph has no value, such as a label past the last
 # component of a mixture. Back ends give NaN for that draw.
 OUTSIDE_DOMAIN = (IndexError, np.linalg.LinAlgError, AssertionError, ParameterValueError)
+# One call to PyTensor's Python code for an operation.
+LOOPED_NODE_SECONDS = 1e-5
 
 
 class HandOver(Exception):
-    """This back end cannot stand for the graph, so the next one must run it."""
+    """This back end cannot stand for the graph. `node` is to blame, if any one is."""
+
+    def __init__(self, reason: str, node: Any = None) -> None:
+        super().__init__(reason)
+        self.node = node
 
 
 @dataclass(frozen=True)
@@ -38,7 +44,7 @@ class Backend(Protocol):
     """A graph's outputs as a function of {input name: array with draws first}.
 
     Attributes:
-        loop_seconds: The time for each draw that compiling would save.
+        loop_seconds: The time for each draw that goes to looping in Python.
         elements: The numbers computed for each draw, where that is known.
         price: What it costs to run.
         is_slow: Whether a draw costs a call to Python or a millisecond of arithmetic, or a batch
@@ -51,4 +57,8 @@ class Backend(Protocol):
     price: Price
     is_slow: bool
 
-    def __call__(self, values: Mapping[str, Array], count: int) -> list[Array]: ...
+    def __call__(self, values: Mapping[str, Array], count: int, first: int = 0) -> list[Array]:
+        """The outputs from number `first` on."""
+
+    def wasted_seconds(self, count: int) -> float:
+        """What compiled code would save on a batch of this size."""

@@ -9,15 +9,19 @@ from ..arrays import Array, row_blocks
 from ..threads import map_threads
 from .agreement import Agreement, needs_own_runtime
 from .flags import without_compiler
+from .islands import with_islands
 from .program import Program
-from .protocol import OUTSIDE_DOMAIN, HandOver, Price
+from .protocol import LOOPED_NODE_SECONDS, OUTSIDE_DOMAIN, HandOver, Price
 
 # Values in the widest array of a chunk: small enough for the second-level cache.
 _CHUNK_ELEMENTS = 2**17
 # Values in the longest history that a chunk's recursion keeps.
 _HISTORY_ELEMENTS = 2**22
 _ELEMENT_SECONDS, _CALL_SECONDS, _BATCH_SECONDS = 2e-9, 3e-6, 1e-4
-_LOOPED_NODE_SECONDS, _UNKNOWN_SECONDS = 1e-5, 2e-4
+_UNKNOWN_SECONDS = 2e-4
+# In compiled code, for each draw: the call from Python, and each operation on a small array.
+_COMPILED_DRAW_SECONDS, _COMPILED_CALL_SECONDS = 3e-5, 5e-8
+_MOST_ISLANDS = 8
 # About a millisecond of arithmetic.
 _SLOW_ELEMENTS = 2 * 10**6
 # About five milliseconds for a batch, however small.
@@ -30,11 +34,18 @@ class Traced:
     name = "numpy"
 
     def __init__(self, outputs: Sequence[Any], values: Mapping[str, Array]) -> None:
-        self._program = program = _program(outputs, values)
+        self._outputs, self._islands = list(outputs), 0
         self._agreement = Agreement(outputs)
-        cost = program.plan.cost
-        self.loop_seconds = cost.loops * _LOOPED_NODE_SECONDS
-        self.elements = cost.elements
+        self._trace(values)
+
+    def _trace(self, values: Mapping[str, Array]) -> None:
+        try:
+            program = _program(self._outputs, values)
+        except HandOver as error:
+            return self._isolate(error, values)
+        self._programs, cost = {0: program}, program.plan.cost
+        self.loop_seconds = cost.loops * LOOPED_NODE_SECONDS
+        self.elements, self._calls = cost.elements, cost.calls
         arithmetic = max(cost.elements, 1) * _ELEMENT_SECONDS
         # Nothing says what an operation without a rule costs. It may solve a differential equation.
         unknown = max(self.loop_seconds, _UNKNOWN_SECONDS) if cost.loops else 0.0
@@ -42,8 +53,37 @@ class Traced:
         self.price = Price(arithmetic + unknown, batch, is_guessed=cost.loops > 0)
         self.is_slow = cost.loops > 0 or cost.elements > _SLOW_ELEMENTS or cost.calls > _SLOW_CALLS
 
-    def __call__(self, values: Mapping[str, Array], count: int) -> list[Array]:
-        program, widest = self._program, self._program.plan.widest
+    def _isolate(self, error: HandOver, values: Mapping[str, Array]) -> None:
+        """Trace again with a loop around the node that is to blame, or else pass the error on."""
+        self._islands += 1
+        with without_compiler():
+            outputs = self._islands <= _MOST_ISLANDS and with_islands(self._outputs, error.node)
+        if not outputs:
+            raise error
+        self._outputs = outputs
+        self._trace(values)
+
+    def wasted_seconds(self, count: int) -> float:
+        """Arithmetic is about as quick here as in compiled code. Only calls to Python are not."""
+        compiled = _COMPILED_DRAW_SECONDS + self._calls * _COMPILED_CALL_SECONDS
+        return count * self.loop_seconds + max(self._calls * _CALL_SECONDS - count * compiled, 0)
+
+    def __call__(self, values: Mapping[str, Array], count: int, first: int = 0) -> list[Array]:
+        if first and not self._agreement.is_settled:
+            return self(values, count)[first:]
+        if first not in self._programs:
+            self._programs[first] = self._programs[0].from_output(first)
+        try:
+            outputs = self._in_chunks(self._programs[first], values, count)
+        except HandOver as error:
+            self._isolate(error, values)
+            return self(values, count, first)
+        if not self._agreement.holds(values, outputs):
+            raise HandOver("the trace differs from PyTensor")
+        return outputs
+
+    def _in_chunks(self, program: Program, values: Mapping[str, Array], count: int) -> list[Array]:
+        widest = program.plan.widest
         # Inner loops run over draws, so a chunk keeps at least a few while memory allows.
         rows = max(_CHUNK_ELEMENTS // widest, min(32, 2**20 // widest), 1)
         # Users' own operations, which are looped, need not be thread-safe.
@@ -70,8 +110,6 @@ class Traced:
         else:
             for block in blocks:
                 run(block)
-        if not self._agreement.holds(values, outputs):
-            raise HandOver("the trace differs from PyTensor")
         return outputs
 
 

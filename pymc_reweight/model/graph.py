@@ -8,12 +8,12 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 from pymc.logprob.basic import conditional_logp
-from pytensor.graph.traversal import ancestors
+from pytensor.graph.traversal import ancestors, explicit_graph_inputs
 
 from ..arrays import Array, suggestion
 from ..backends.chooser import BatchedFunction
 from ..backends.flags import without_compiler
-from ..backends.graphs import beneath_views, lowered, placeholder, substitute, total
+from ..backends.graphs import beneath_views, bind, lowered, placeholder, substitute, total
 from ..backends.rewrites import stabilised, with_wide_literals, without_parameter_checks
 from ..backends.shapes import evaluate_constant
 
@@ -41,8 +41,17 @@ class ModelGraph:
         self._values |= {rv: model.rvs_to_values[rv] for rv in self.observed.values()}
         self._terms: dict[str, Any] = {}
         self._stable: dict[str, Any] = {}
+        self._lenders: dict[str, ModelGraph] = {}
         self.supports: dict[str, Any] = {}
         self._functions: dict[tuple[str, ...], BatchedFunction] = {}
+
+    def borrow(self, other: "ModelGraph", names: Iterable[str]) -> None:
+        """Take these terms, which are known to be the same, from `other` when they are needed."""
+        self._lenders |= dict.fromkeys(names, other)
+
+    def _as_own(self, borrowed: Any) -> Any:
+        inputs = explicit_graph_inputs([self._values[rv] for rv in self.free.values()])
+        return bind([borrowed], {x.name: x for x in inputs})[0]
 
     @cached_property
     def imputed(self) -> list[str]:
@@ -125,6 +134,8 @@ class ModelGraph:
 
         This is the graph as PyMC derives it, before any stabilising rewrite.
         """
+        if name in self._lenders and name not in self._terms:
+            self._terms[name] = self._as_own(self._lenders[name].term(name))
         if name not in self._terms:
             with without_compiler():
                 for key, term in self._derive(name).items():
@@ -191,6 +202,8 @@ class ModelGraph:
         return self.term(name)
 
     def stable_output(self, name: str) -> Any:
+        if name in self._lenders and name not in self._stable:
+            self._stable[name] = self._as_own(self._lenders[name].stable_output(name))
         if name not in self._stable:
             output = self.output(name)
             self._stable[name] = output if self._is_plain(name) else stabilised([output])[0]

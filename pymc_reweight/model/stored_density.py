@@ -1,11 +1,14 @@
 """Refuse draws whose stored log densities are not the model's, up to a constant."""
 
 from collections.abc import Iterable
+from contextlib import suppress
 
 import numpy as np
 import xarray as xr
 
 from ..arrays import Array
+from ..backends.graphs import total
+from ..backends.program import rough_values
 from ..draws.lazy import read_rows
 from .fit import Fit
 from .provenance import has_fitted_data
@@ -118,7 +121,6 @@ def _compare_total(fit: Fit, rows: Array, known: dict[str, Array]) -> bool:
         return False
     graph, values = fit.graph, fit.values(fit.graph.free, rows)
     terms = [name for name in graph.all_terms if name not in known]
-    found = graph.log_density(terms)(values)[0] + sum(known.values())
     regions = {name: support_of(graph, name).region for name in graph.free}
     jacobian = sum(
         region.log_jacobian(region.forward(values[name], values), values)
@@ -128,7 +130,17 @@ def _compare_total(fit: Fit, rows: Array, known: dict[str, Array]) -> bool:
     # Samplers such as emcee work on the values themselves, and so have no Jacobian.
     attrs = {**fit.draws.dataset.attrs, **fit.draws.groups["sample_stats"].attrs}
     transforms = str(attrs.get("inference_library")).lower() in _TRANSFORMING_SAMPLERS
-    _require_match([found + jacobian, *([] if transforms else [found])], stored[1][rows], what)
+
+    def require_match(density: Array) -> None:
+        found = density + sum(known.values())
+        _require_match([found + jacobian, *([] if transforms else [found])], stored[1][rows], what)
+
+    # No match is an accident, so the rewrites that make a density stable are seldom needed.
+    with suppress(OtherModel):
+        if rough := rough_values([total(map(graph.term, terms))], values):
+            require_match(rough[0])
+            return True
+    require_match(graph.log_density(terms)(values)[0])
     return True
 
 

@@ -86,15 +86,19 @@ class Coordinates:
 
     def split(self, points: Array) -> dict[str, Array]:
         """Flat points as the inputs of graphs in unconstrained space."""
-        parts, start = {}, 0
-        for name, shape in self.shapes.items():
-            stop = start + int(np.prod(shape))
-            part = points[:, start:stop].reshape(len(points), *shape)
-            parts[self.inputs[name].name] = (
-                part.astype(int) if self.graph.is_discrete(name) else part
-            )
-            start = stop
+        parts = {}
+        for key, columns, shape, discrete in self._places:
+            part = points[:, columns].reshape(len(points), *shape)
+            parts[key] = part.astype(int) if discrete else part
         return parts
+
+    @cached_property
+    def _places(self) -> list[tuple[str, slice, tuple[int, ...], bool]]:
+        ends = np.cumsum([0, *(np.prod(shape, dtype=int) for shape in self.shapes.values())])
+        return [
+            (self.inputs[name].name, slice(start, stop), shape, self.graph.is_discrete(name))
+            for (name, shape), start, stop in zip(self.shapes.items(), ends, ends[1:])
+        ]
 
     def constrained(self, points: Array) -> dict[str, Array]:
         return dict(zip(self.names, self._backward(self.split(points))))
@@ -149,18 +153,18 @@ class LogDensity:
         """From now on, evaluate through `runner`."""
         self._runner = runner
 
-    def _evaluate(self, function: BatchedFunction, points: Array) -> Array:
-        """All of the function's outputs side by side, one row for each point."""
+    def _evaluate(self, function: BatchedFunction, points: Array, first: int = 0) -> Array:
+        """The function's outputs from number `first` on, side by side, a row for each point."""
         self.evaluations += len(points)
         inputs = self.coordinates.split(points)
         if self._runner is None:
-            return _side_by_side(function, inputs)
+            return _side_by_side(function, inputs, first)
         if function not in self._remote:
             task = partial(_side_by_side, function)
             price = function.backend_for(inputs).price
             cheap = not price.is_guessed and price.draw < _WORTH_KEEPING_SECONDS
             self._remote[function] = self._runner.recorded(task, True, _as_it_is, cheap)
-        return self._remote[function](inputs)
+        return self._remote[function](inputs)[:, first:]
 
     def __call__(self, points: Array) -> Array:
         """The outputs (n, k). A density of NaN is taken as zero."""
@@ -185,9 +189,20 @@ class LogDensity:
         """The outputs (n, k), and their gradients (n, k, C) in the continuous coordinates."""
         assert self._with_gradients is not None
         out, k = self._evaluate(self._with_gradients, points), len(self._outputs)
-        if not np.isfinite(gradients := out[:, k:]).all():
-            gradients[~np.isfinite(gradients)] = 0
-        return _checked(out[:, :k]), gradients.reshape(len(points), k, -1)
+        return _checked(out[:, :k]), _finite(out[:, k:]).reshape(len(points), k, -1)
+
+    def gradients(self, points: Array) -> Array:
+        """Those alone. Their values often cost several times as much."""
+        assert self._with_gradients is not None
+        k = len(self._outputs)
+        return _finite(self._evaluate(self._with_gradients, points, k)).reshape(len(points), k, -1)
+
+    def expect(self, values: float, gradients: float) -> None:
+        """Say how much work is ahead, so that a slow graph is compiled at once."""
+        self._function.expect(values)
+        # A gradient's graph is slow to build, and only a slow graph could be compiled.
+        if gradients and self._function.is_slow and self._with_gradients:
+            self._with_gradients.expect(gradients)
 
     @cached_property
     def _with_gradients(self) -> BatchedFunction | None:
@@ -221,8 +236,15 @@ def slopes_of(outputs: Sequence[Any], inputs: Sequence[Any]) -> list[Any]:
     return stabilised(gradients) if gradients else []
 
 
-def _side_by_side(function: BatchedFunction, inputs: Mapping[str, Array]) -> Array:
-    return np.hstack([part.reshape(len(part), -1) for part in function(inputs)], dtype=float)
+def _side_by_side(function: BatchedFunction, inputs: Mapping[str, Array], first: int = 0) -> Array:
+    parts = [part.reshape(len(part), -1) for part in function(inputs, first)]
+    return np.concatenate(parts, axis=1, dtype=float)
+
+
+def _finite(gradients: Array) -> Array:
+    if not (finite := np.isfinite(gradients)).all():
+        gradients[~finite] = 0
+    return gradients
 
 
 def _as_it_is(values: Array, count: int) -> Array:

@@ -26,9 +26,12 @@ def missing_density(graph: ModelGraph, name: str) -> str | None:
     """Why the term `name` is not a usable density, if it is not."""
     names = [name] if name in graph.potentials else graph.sharing_density(name)
     try:
-        terms = list(map(graph.stable_output, names))
+        terms = list(map(graph.term, names))
     except NoDensity as error:
         return str(error)
+    if is_random(terms) or name in graph.free:
+        # Rewrites drop what only lends its shape. They take time, so a likelihood is spared them.
+        terms = list(map(graph.stable_output, names))
     if is_random(terms):
         return (
             f"The density of {name!r} draws random numbers, as with pm.Minibatch or pm.Simulator."

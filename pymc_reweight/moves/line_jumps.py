@@ -133,3 +133,6 @@ class Tilted:
         # Gradients only steer a proposal, so they can leave the tilt out.
         values, gradients = self.density.with_gradients(points)
         return values + self.log_tilt(points)[:, None], gradients
+
+    def gradients(self, points: Array) -> Array:
+        return self.density.gradients(points)

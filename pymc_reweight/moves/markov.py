@@ -112,25 +112,26 @@ class Hamiltonian:
         self._step, self._time = 1.2 * float(columns.sum()) ** -0.25, np.pi / 2
         self.acceptance_goal, self.divergences = 0.8, 0
 
-    def _slopes(self, at: Particles, beta: float) -> Array:
-        assert at.gradients is not None
-        slopes = tempered(at.gradients, beta)[:, self._among_gradients]
+    def _slopes(self, points: Array, gradients: Array | None, beta: float) -> Array:
+        assert gradients is not None
+        slopes = tempered(gradients, beta)[:, self._among_gradients]
         if self._frame is None:
             return slopes
-        return self._frame.path.spread.colour_transposed(at.points[:, self._frame.column], slopes)
+        return self._frame.path.spread.colour_transposed(points[:, self._frame.column], slopes)
 
-    def _velocity(self, at: Particles, momentum: Array) -> Array:
+    def _velocity(self, points: Array, momentum: Array) -> Array:
         velocity = self._metric.colour(momentum)
         if self._frame is None:
             return velocity
-        return self._frame.path.spread.colour(at.points[:, self._frame.column], velocity)
+        return self._frame.path.spread.colour(points[:, self._frame.column], velocity)
 
     def _with_gradients(self, particles: Particles) -> Particles:
         return self._evaluate(particles.points, True) if particles.gradients is None else particles
 
     def fit(self, particles: Particles, beta: float) -> Particles:
         particles = self._with_gradients(particles)
-        x, slopes = particles.points[:, self._columns], self._slopes(particles, beta)
+        x = particles.points[:, self._columns]
+        slopes = self._slopes(particles.points, particles.gradients, beta)
         if self._frame is not None:
             path, t = self._frame.path, particles.points[:, self._frame.column]
             x = path.spread.whiten(t, x - path.centre(t))
@@ -140,7 +141,7 @@ class Hamiltonian:
     def sweep(
         self, particles: Particles, beta: float, rng: np.random.Generator, tune: bool
     ) -> Particles:
-        particles = proposal = self._with_gradients(particles)
+        particles = self._with_gradients(particles)
         count = len(particles.points)
         leaps = int(min(np.ceil(self._time / self._step), self._MOST_LEAPS))
         # Some much smaller steps get particles through the neck of a funnel.
@@ -148,18 +149,20 @@ class Hamiltonian:
         jitter = np.where(usual, rng.uniform(0.8, 1.3, count), rng.uniform(0.1, 0.5, count))
         step = min(self._step, 1.1 * self._time / leaps) * jitter[:, None]
 
-        def kick(at: Particles) -> Array:
-            return step * self._metric.colour_transposed(self._slopes(at, beta))
+        def kick(points: Array, gradients: Array | None) -> Array:
+            return step * self._metric.colour_transposed(self._slopes(points, gradients, beta))
 
         momentum = rng.normal(size=(count, len(self._metric.mean)))
         kinetic = np.square(momentum).sum(axis=1) / 2
         with np.errstate(all="ignore"):
-            momentum += kick(particles) / 2
+            points = particles.points.copy()
+            momentum += kick(points, particles.gradients) / 2
             for leap in range(leaps):
-                points = proposal.points.copy()
-                points[:, self._columns] += step * self._velocity(proposal, momentum)
-                proposal = self._evaluate(points, gradients=True)
-                momentum += kick(proposal) / (2 if leap == leaps - 1 else 1)
+                if leap:
+                    momentum += kick(points, self._evaluate.gradients(points))
+                points[:, self._columns] += step * self._velocity(points, momentum)
+            proposal = self._evaluate(points, gradients=True)
+            momentum += kick(points, proposal.gradients) / 2
             kinetic -= np.square(momentum).sum(axis=1) / 2
             gain = tempered(proposal.values, beta) - tempered(particles.values, beta) + kinetic
         self.divergences += int(np.count_nonzero(~(gain > -_DIVERGENT_ENERGY)))

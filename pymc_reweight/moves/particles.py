@@ -4,13 +4,15 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Protocol, TypeVar
 
 import numpy as np
 
 from ..arrays import Array
 
 _LEAST_RELATIVE_NUDGE = 1e-10
+
+Found = TypeVar("Found")
 
 
 class BudgetExhausted(Exception):
@@ -26,6 +28,8 @@ class Density(Protocol):
     def __call__(self, points: Array) -> Array: ...
 
     def with_gradients(self, points: Array) -> tuple[Array, Array]: ...
+
+    def gradients(self, points: Array) -> Array: ...
 
 
 def tempered(values: Array, beta: float) -> Array:
@@ -120,12 +124,20 @@ class Evaluator:
     def __call__(self, points: Array, gradients: bool = False) -> Particles:
         if gradients and self.nudges is not None:
             return self._by_differences(points, self.nudges)
+        if gradients:
+            return Particles(points, *self._paid(self.density.with_gradients, points))
+        return Particles(points, self._paid(self.density, points))
+
+    def gradients(self, points: Array) -> Array:
+        """The density's own, without its values."""
+        return self._paid(self.density.gradients, points)
+
+    def _paid(self, function: Callable[[Array], Found], points: Array) -> Found:
         self.charge(len(points))
-        start = time.perf_counter()
-        found = self.density.with_gradients(points) if gradients else (self.density(points), None)
+        start, found = time.perf_counter(), function(points)
         if self.observer is not None:
             self.observer(len(points), time.perf_counter() - start)
-        return Particles(points, *found)
+        return found
 
     def _by_differences(self, points: Array, nudges: Array) -> Particles:
         columns = np.flatnonzero(~self.discrete)

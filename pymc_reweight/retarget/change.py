@@ -49,6 +49,8 @@ class Change:
         named = alternative.named and {*alternative.named, *old.joint_priors, *new.joint_priors}
         if not named:
             _require_same_variables(old, new)
+        elif old.free.keys() == new.free.keys():
+            new.borrow(old, set(old.all_terms).intersection(new.all_terms) - named)
         candidates = set(named or {*old.all_terms, *new.all_terms})
         if fit.draws.is_prior:
             candidates &= {*old.prior_terms, *new.prior_terms}

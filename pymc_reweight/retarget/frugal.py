@@ -79,7 +79,10 @@ class FrugalRoutes:
     def arrivals(self, route: str) -> Arrivals | None:
         assert self.goal is not None
         ess = self._effort.raised(self.goal, route, self._price, self._change.fit)
-        self._forecast.plan(_EVALUATIONS_PER_ESS[route] * ess)
+        self._forecast.plan(planned := _EVALUATIONS_PER_ESS[route] * ess)
+        self._search.placement.density.expect(
+            planned * (route == "importance"), planned * (route == "chains")
+        )
         run = {"importance": self._importance, "stand_in": self._stand_in, "chains": self._chains}
         try:
             with single_threaded_blas(), np.errstate(all="ignore"):

@@ -194,7 +194,8 @@ class Mover:
                 f"{sorted(set(discrete.tolist()))} hold {len(discrete)}.",
                 "Marginalise them out of the model, or refit with with_priors.",
             )
-        self._forecast.plan(bridge_evaluations(self._points.shape[1]))
+        self._forecast.plan(planned := bridge_evaluations(self._points.shape[1]))
+        self._search.placement.density.expect(planned / 2, planned / 2)
         log_ratios = np.where(self._alive, change.log_ratios, -np.inf)
         try:
             with single_threaded_blas():

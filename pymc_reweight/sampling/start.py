@@ -38,8 +38,14 @@ class _FromGaussian:
 
     def with_gradients(self, points: Array) -> tuple[Array, Array]:
         values, gradients = self.density.with_gradients(points)
+        return self._with_ratio(points, values), self._with_ratio_slopes(points, gradients)
+
+    def gradients(self, points: Array) -> Array:
+        return self._with_ratio_slopes(points, self.density.gradients(points))
+
+    def _with_ratio_slopes(self, points: Array, gradients: Array) -> Array:
         pull = (points - self.start.mean) / np.square(self.start.scale)
-        return self._with_ratio(points, values), np.hstack([gradients, gradients + pull[:, None]])
+        return np.hstack([gradients, gradients + pull[:, None]])
 
 
 def draws_from_nothing(

@@ -44,6 +44,9 @@ class Funnel:
     def __call__(self, points):
         return self.with_gradients(points)[0]
 
+    def gradients(self, points):
+        return self.with_gradients(points)[1]
+
     def with_gradients(self, points):
         t, z = points[:, :1], self.scores(points)[:, 1:]
         logs = -np.square(self.scores(points)).sum(axis=1) / 2 - t[:, 0]
