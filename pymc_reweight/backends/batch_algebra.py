@@ -12,6 +12,8 @@ from ..arrays import Array
 
 # Above this order, one LAPACK call for each draw beats one NumPy call for each row.
 _SMALL_ORDER = 12
+# From this order on, gathering each draw's matrix out of a stack costs more than the calls saved.
+_LARGE_ORDER = 120
 # BLAS does this many multiplications in the time that NumPy takes for one element.
 _PRODUCTS_PER_ELEMENT = 30
 
@@ -49,6 +51,11 @@ def arithmetic_of(op: Any, inputs: list[Any], outputs: list[Any]) -> int:
     if name != "Dot" and "Cholesky" not in name and "Solve" not in name:
         return 0
     return np.size(outputs[0]) * np.shape(inputs[0])[-1] // _PRODUCTS_PER_ELEMENT
+
+
+def factorises_large_matrix(op: Any, inputs: list[Any]) -> bool:
+    name = type(getattr(op, "core_op", op)).__name__
+    return name == "Cholesky" and np.shape(inputs[0])[-1] >= _LARGE_ORDER
 
 
 def _product(a: Array, b: Array) -> Array:

@@ -30,6 +30,7 @@ class Program:
             if slot.register in plan.needed
         ]
         self._has_branches, self.has_steps = tracer.has_branches, tracer.has_steps
+        self.has_large_matrices = tracer.has_large_matrices
         if self._has_branches and plan.cost.loops:
             raise HandOver("an operation that a branch may be there to avoid")
         self.layouts = [(slot.shape, np.asarray(slot.example).dtype) for slot in plan.outputs]

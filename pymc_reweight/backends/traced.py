@@ -86,6 +86,7 @@ class Traced:
         widest = program.plan.widest
         # Inner loops run over draws, so a chunk keeps at least a few while memory allows.
         rows = max(_CHUNK_ELEMENTS // widest, min(32, 2**20 // widest), 1)
+        rows = 1 if program.has_large_matrices else rows
         # Users' own operations, which are looped, need not be thread-safe.
         threaded = not self.loop_seconds and count * self.elements > 2**22
         if program.has_steps:
@@ -120,6 +121,8 @@ def _program(outputs: Sequence[Any], values: Mapping[str, Array]) -> Program:
         try:
             with without_compiler():
                 return Program(outputs, {name: x[row] for name, x in values.items()})
+        except HandOver:
+            raise
         except (NotImplementedError, OverflowError) as error:
             raise HandOver(str(error)) from error
         except OUTSIDE_DOMAIN:

@@ -23,7 +23,7 @@ from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.type import DenseTensorType
 
 from ..arrays import Array
-from .batch_algebra import arithmetic_of
+from .batch_algebra import arithmetic_of, factorises_large_matrix
 from .batch_rules import perform, vectorised_step
 from .elementwise import array_function, takes_out
 from .gathers import indexing_step
@@ -53,7 +53,7 @@ class Tracer:
         self.inputs: dict[str, Slot] = {}
         # Both sides of an `ifelse` are evaluated, where PyTensor would evaluate one.
         self.has_branches = False
-        self.has_steps = False
+        self.has_steps = self.has_large_matrices = False
         self._shortcuts = Shortcuts(self._arithmetic, self._reduction)
 
     def plan(self, outputs: Sequence[Any], slots: dict[Any, Slot]) -> Plan:
@@ -302,6 +302,7 @@ class Tracer:
         outputs = [self._new(value) for value in results]
         for rule, can_fail in ((indexing_step, True), (vectorised_step, False)):
             if step := checked_rule(rule, node, examples, batched, results):
+                self.has_large_matrices |= factorises_large_matrix(node.op, examples)
                 cost = Cost(elements=arithmetic_of(node.op, examples, results))
                 return self._emit_general(step, inputs, outputs, can_fail, cost)
         # As a check, the loop runs even if only its shape is read, which may vary.

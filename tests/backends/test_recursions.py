@@ -95,8 +95,21 @@ def test_a_step_that_fails_spoils_its_own_draw():
 def test_a_recursion_that_stops_when_it_likes():
     a = pt.dscalar("a")
     path = scan(lambda x, a: (x * a, until(x * a > 10)), None, [np.float64(1)], [a], n_steps=50)
-    (found,) = BatchedFunction([path[-1]])({"a": np.array([2.0, 3.0, 11.0])})
-    np.testing.assert_allclose(found, [16, 27, 11])
+    function, values = BatchedFunction([path[-1] + a]), {"a": np.array([2.0, 3.0, 11.0])}
+    np.testing.assert_allclose(function(values)[0], [18, 30, 22])
+    assert function.backend_for(values).name == "numpy"
+
+
+def test_a_length_that_varies_is_looped_alone(rng):
+    x, values = pt.tensor("x", shape=(6,)), {"x": rng.normal(size=(30, 6))}
+    outputs = [pt.sin(x), pt.exp(x[x > 0].sum()) + x[x < 0].size]
+    function, v = BatchedFunction([*outputs, pytensor.grad(outputs[1], x)]), values["x"]
+    sines, found, slopes = function(values)
+    grown = np.exp((v * (v > 0)).sum(axis=1))
+    np.testing.assert_allclose(sines, np.sin(v))
+    np.testing.assert_allclose(found, grown + (v < 0).sum(axis=1))
+    np.testing.assert_allclose(slopes, grown[:, None] * (v > 0))
+    assert function.backend_for(values).name == "numpy"
 
 
 def test_the_caller_s_scan_is_left_uncompiled():

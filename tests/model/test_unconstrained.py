@@ -85,12 +85,13 @@ def test_small_literals_do_not_overflow():
 
 def test_a_loop_is_compiled_once_the_work_pays_for_it(rng):
     function = BatchedFunction([ModelGraph(zoo.build(zoo.masked)).term("y")])
-    values = rng.gamma(3, 0.3, int(COMPILE_SECONDS / 4e-3))
-    (few,) = function({"s": values[:20]})
-    assert function.backend_for({"s": values}).name == "loop"
-    (many,) = function({"s": values})
-    assert function.backend_for({"s": values}).name == "compiled"
-    np.testing.assert_allclose(many[:20], few)
+    values = {"s": rng.gamma(3, 0.3, 20)}
+    (looped,) = function(values)
+    seconds = function.backend_for(values).loop_seconds
+    for share, name in ((0.1, "numpy"), (10, "compiled")):
+        function.expect(share * COMPILE_SECONDS / seconds)
+        np.testing.assert_allclose(function(values)[0], looped)
+        assert function.backend_for(values).name == name
 
 
 def test_chunks_and_threads_change_nothing(rng):
