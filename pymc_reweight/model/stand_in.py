@@ -16,11 +16,42 @@ from .graph import ModelGraph
 from .unconstrained import LogDensity, slopes_of
 
 
+class CutLikelihood:
+    """The real likelihood, as a function of the numbers that feed it."""
+
+    def __init__(self, cut: DataCut) -> None:
+        self.cut = cut
+        self.features = BatchedFunction([cut.features], as_they_are=True)
+        self._values = BatchedFunction([cut.likelihood])
+        # The first fit is at the old draws, and so is the same for every prior of a grid.
+        self._first_fit: tuple[Array, Quadratic | None] | None = None
+
+    def __call__(self, features: Array) -> Array:
+        (values,) = self._values({FEATURES: features})
+        return np.where(np.isfinite(values), values, -np.inf)
+
+    @cached_property
+    def _gradients(self) -> BatchedFunction | None:
+        slopes = slopes_of([self.cut.likelihood], [self.cut.inlet])
+        return BatchedFunction(slopes, as_they_are=True) if slopes else None
+
+    def quadratic_at(self, features: Array) -> Quadratic | None:
+        """The best fit to the gradients there. None if there are none, or they cannot be fitted."""
+        if self._first_fit and np.array_equal(self._first_fit[0], features):
+            return self._first_fit[1]
+        if self._gradients is None or not np.ptp(features, axis=0).any():
+            return None
+        (gradients,) = self._gradients({FEATURES: features})
+        fitted = Quadratic.fit(features, gradients) if np.isfinite(gradients).all() else None
+        self._first_fit = self._first_fit or (features, fitted)
+        return fitted
+
+
 class StandIn:
     """`density` is the stand-in posterior, under the quadratic that was last given to `use`."""
 
     def __init__(self, graph: ModelGraph, prior: Any, cut: DataCut) -> None:
-        self._cut, size = cut, cut.size
+        size = cut.size
         shapes = (size,), (size,), (size, size)
         self._coefficients = [pytensor.shared(np.zeros(shape), shape=shape) for shape in shapes]
         centre, slope, curvature = self._coefficients
@@ -29,32 +60,8 @@ class StandIn:
         pull = disconnected_grad(slope - pt.dot(curvature, offsets))
         quadratic = pt.sum(pull * offsets) + disconnected_grad(pt.sum((slope - pull) * offsets) / 2)
         self.density = LogDensity(graph, [prior + quadratic])
-        self._features = BatchedFunction([cut.features], as_they_are=True)
-        self._values = BatchedFunction([cut.likelihood])
 
     def use(self, quadratic: Quadratic) -> None:
         for variable, value in zip(self._coefficients, vars(quadratic).values()):
             variable.set_value(value)
         self.density.forget_constants()
-
-    def features(self, points: Array) -> Array:
-        return self._features(self.density.coordinates.constrained(points))[0]
-
-    def log_likelihood(self, features: Array) -> Array:
-        """The real one."""
-        (values,) = self._values({FEATURES: features})
-        return np.where(np.isfinite(values), values, -np.inf)
-
-    @cached_property
-    def _gradients(self) -> BatchedFunction | None:
-        slopes = slopes_of([self._cut.likelihood], [self._cut.inlet])
-        return BatchedFunction(slopes, as_they_are=True) if slopes else None
-
-    @property
-    def has_gradient(self) -> bool:
-        return self._gradients is not None
-
-    def gradients(self, features: Array) -> Array:
-        """Those of the real log likelihood."""
-        assert self._gradients is not None
-        return self._gradients({FEATURES: features})[0]

@@ -127,16 +127,21 @@ def _without_underflow(outputs: list[Any]) -> list[Any]:
 class LogDensity:
     """Scalar graphs of a model's variables, over unconstrained points.
 
-    The first is a log density and gets the Jacobian. Any others, such as a log ratio of two
+    The first is a log density and gets the `jacobian`. Any others, such as a log ratio of two
     densities, are evaluated beside it. `names` are the variables, if not all of the model's.
     """
 
     def __init__(
-        self, graph: ModelGraph, outputs: Sequence[Any], names: Sequence[str] | None = None
+        self,
+        graph: ModelGraph,
+        outputs: Sequence[Any],
+        names: Sequence[str] | None = None,
+        *,
+        jacobian: bool = True,
     ) -> None:
         self.coordinates = Coordinates(graph, names)
         first, *others = bind(outputs, self.coordinates.values)
-        self._outputs = [first + self.coordinates.jacobian, *others]
+        self._outputs = [first + self.coordinates.jacobian if jacobian else first, *others]
         self._runner: Runner | None = None
         self._remote: dict[BatchedFunction, Callable[[Any], Array]] = {}
         self.evaluations = 0

@@ -6,6 +6,7 @@ among them. An ordinary autocorrelation estimate then sees the repeats, so error
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,13 +25,24 @@ class NotSuited(Exception):
     """This way of moving the draws does not suit the model, so the next one must be tried."""
 
 
+class Aim(NamedTuple):
+    """A route fails below the ESS that is `needed`, and stops at that which is `welcome`."""
+
+    needed: float
+    welcome: float
+
+
 @dataclass(frozen=True)
 class Arrivals:
-    """`points` (count, D) in the order of `chains` chains, and the log weights to the target."""
+    """`points` (count, D) in the order of `chains` chains, and the log weights to the target.
+
+    Independent draws also give the target's `log_integral`, with its error.
+    """
 
     points: Array
     log_weights: Array
     chains: int
+    log_integral: tuple[float, float] | None = None
 
     @classmethod
     def laid_out(cls, points: Array, log_weights: Array, shape: tuple[int, int]) -> "Arrivals":

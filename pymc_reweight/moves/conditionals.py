@@ -37,46 +37,46 @@ def climb(
     heights, slopes, x = heights.copy(), slopes.copy(), np.zeros_like(slopes)
     steps, turns = np.zeros((2, _MEMORY, *x.shape))
     length = np.ones(len(x))
-    active = np.isfinite(heights) & (_dots(slopes, slopes) / 2 > _CLIMB_GAIN)
+    directions = slopes.copy()
+    active = np.isfinite(heights) & (np.vecdot(slopes, slopes) / 2 > _CLIMB_GAIN)
     for iteration in range(_MOST_CLIMBS):
         if not len(rows := np.flatnonzero(active)):
             break
-        step = length[rows, None] * _direction(slopes[rows], steps[:, rows], turns[:, rows])
+        step = length[rows, None] * directions[rows]
         found, found_slopes = objective(rows, x[rows] + step)
-        gain, promised = found - heights[rows], _dots(step, slopes[rows])
+        gain, promised = found - heights[rows], np.vecdot(step, slopes[rows])
         better, turn = gain > 0, slopes[rows] - found_slopes
-        kept = better & (_dots(step, turn) > 0)
+        kept = better & (np.vecdot(step, turn) > 0)
         for memory, latest in ((steps, step), (turns, turn)):
             memory[:, rows[kept]] = np.concatenate([memory[1:, rows[kept]], latest[None, kept]])
         # After a failure, step to the top of the parabola through what is known.
-        shorter = np.clip(np.nan_to_num(promised / (2 * (promised - gain))), _SHARPEST_CUT, 0.5)
+        shorter = np.fmin(np.fmax(promised / (2 * (promised - gain)), _SHARPEST_CUT), 0.5)
         length[rows] = np.where(kept, 1, length[rows] * np.where(better, 4, shorter))
         moved = rows[better]
         x[moved], heights[moved] = x[moved] + step[better], found[better]
         slopes[moved] = found_slopes[better]
-        ahead = _dots(slopes[rows], _direction(slopes[rows], steps[:, rows], turns[:, rows])) / 2
+        directions[rows] = _direction(slopes[rows], steps[:, rows], turns[:, rows])
+        ahead = np.vecdot(slopes[rows], directions[rows]) / 2
         ahead *= np.where(better, length[rows], length[rows] / _SHARPEST_CUT)
         hope = heights[rows] + _OPTIMISM * np.maximum(ahead, np.where(better, gain, 0))
         active[rows] = (ahead > _CLIMB_GAIN) & ((hope > floors[rows]) | (iteration == 0))
     return x, heights, active
 
 
-def _dots(a: Array, b: Array) -> Array:
-    return np.einsum("...i,...i->...", a, b)
-
-
 def _direction(slopes: Array, steps: Array, turns: Array) -> Array:
     """Nocedal's two loops. Empty places in the memory are zeros."""
-    curvatures = _dots(steps, turns)
+    curvatures = np.vecdot(steps, turns)
     inverse = np.where(curvatures > 0, 1 / curvatures, 0)
     direction, shares = slopes.copy(), {}
     used = np.flatnonzero(inverse.any(axis=1))
     for k in used[::-1]:
-        shares[k] = inverse[k] * _dots(steps[k], direction)
+        shares[k] = inverse[k] * np.vecdot(steps[k], direction)
         direction -= shares[k][:, None] * turns[k]
-    direction *= np.where(inverse[-1] > 0, curvatures[-1] / _dots(turns[-1], turns[-1]), 1)[:, None]
+    direction *= np.where(inverse[-1] > 0, curvatures[-1] / np.vecdot(turns[-1], turns[-1]), 1)[
+        :, None
+    ]
     for k in used:
-        direction += (shares[k] - inverse[k] * _dots(turns[k], direction))[:, None] * steps[k]
+        direction += (shares[k] - inverse[k] * np.vecdot(turns[k], direction))[:, None] * steps[k]
     return direction
 
 

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
+from scipy.special import logsumexp
 
 from ..arrays import Array, kish_ess
 from ..proposals.base import Proposal
@@ -17,8 +18,8 @@ from ..proposals.mixture import Mixture
 from ..reporting import Progress
 from ..weights.container import normalise
 from ..weights.resampling import systematic_resample, tempering_power
-from .arrivals import Arrivals, NotSuited, has_heavy_tail, thinned_by_weight
-from .particles import Evaluator
+from .arrivals import Aim, Arrivals, NotSuited, has_heavy_tail, thinned_by_weight
+from .pool import Pool, Target
 
 _FREEDOM = 7.0
 # A share of much wider draws bounds the weights, and finds the tails that the fit has missed.
@@ -33,57 +34,116 @@ _LONGEST_STEP, _MOST_WIDENING, _MOST_NARROWING = 3.0, 4.0, 100.0
 _USABLE_SHARE, _GOOD_SHARE = 0.15, 0.6
 # Moments from this ESS for each parameter lose about a tenth of the final ESS to noise.
 _ESS_PER_PARAMETER = 12
+# Below this ESS for each draw, the proposal gets a patch. That takes this share of the next draws,
+# and is fitted to about this many points for each parameter.
+_POOR_YIELD, _PATCH_SHARE, _MENDING_POINTS = 0.45, 0.4, 3
+_PATCH_FREEDOM = 4.0
+# Other targets' draws are enough if they give this share of the ESS that would be welcome.
+_INHERITED_SHARE = 0.7
 # So few draws cannot measure a part of the posterior, and this share of a variance is 3% of an sd.
 _FEW_DRAWS, UNSEEN_VARIANCE = 3, 0.06
+# In nats above the largest weight drawn.
+_CLEARLY_UNSEEN = 1.0
 
 
 def draw_by_importance(
-    evaluate: Evaluator,
-    old_points: Array,
-    old_log_weights: Array,
+    target: Target,
+    pool: Pool,
+    old: tuple[Array, Array],
     shape: tuple[int, int],
-    ess: float,
+    ess: Aim,
     batch: int,
     rng: np.random.Generator,
     progress: Progress,
 ) -> Arrivals:
-    """Draws worth `ess`. `old_log_weights` carry `old_points` to the target, however poorly.
+    """Draws from `pool`, which grows until they are worth `ess`.
 
-    A `batch` of points costs little more than one.
+    `old` are points, and log weights that carry them to the target, however poorly. A `batch` of
+    points costs little more than one.
     """
+    old_points, old_log_weights = old
     dimension = old_points.shape[1]
     size = max(
         _FEWEST_PER_ROUND, batch, _POINTS_PER_COEFFICIENT * (dimension + 1) * (dimension + 2) // 2
     )
-
-    def log_density(x: Array) -> Array:
-        return evaluate(x).values[:, 0]
-
     spread = normalise(tempering_power(old_log_weights, 0.3) * old_log_weights)
     rows = np.unique(systematic_resample(spread, size, rng))
-    seen, at_seen = old_points[rows], log_density(old_points[rows])
-    start = _newton_step(_moments(old_points, spread), seen, at_seen)
-    proposal, share = _adapted(log_density, start, size, rng, progress)
-    x, logs, found = np.empty((0, dimension)), np.empty(0), 0.0
-    while found < ess:
-        if len(logs) > ess / _USABLE_SHARE:
-            raise NotSuited
-        wanted = int(1.05 * (ess - found) / (found / len(logs) if found else share))
-        fresh = proposal.sample(int(np.clip(wanted, size, 2 * ess + size)), rng)
-        progress.update(0.3 + 0.5 * found / ess, "weighting new draws")
-        x, logs = (
-            np.vstack([x, fresh]),
-            np.append(logs, log_density(fresh) - proposal.logpdf(fresh)),
-        )
-        kept, kept_logs = thinned_by_weight(logs, shape[0] * shape[1], rng)
-        arrivals = Arrivals.laid_out(x[kept], kept_logs, shape)
-        found = min(arrivals.ess, kish_ess(normalise(logs)))
+    seen, at_seen = old_points[rows], target(old_points[rows])
+
+    def from_afar() -> tuple[Proposal, float]:
+        start = _newton_step(_moments(old_points, spread), seen, at_seen)
+        return _adapted(target, start, size, rng, progress)
+
+    logs, arrivals = _grown(pool, target, from_afar, shape, ess, size, rng, progress)
     # Each of these old draws stands for all that had its chance of being chosen.
     masses = normalise(old_log_weights[rows] - np.log(np.minimum(spread[rows], 1 / size)))
-    unseen = is_unseen(at_seen - proposal.logpdf(seen), logs)
-    if has_heavy_tail(logs) or _miss_old_draws(arrivals, seen, masses * unseen):
+    old_logs = at_seen - pool.log_intensity(seen)
+    masses *= is_unseen(old_logs, logs)
+    beyond = old_logs > logs.max() + _CLEARLY_UNSEEN
+    if has_heavy_tail(logs) or _miss_old_draws(arrivals, seen, masses, beyond):
         raise NotSuited
-    return arrivals
+    error = np.sqrt(1 / kish_ess(normalise(logs)))
+    return replace(arrivals, log_integral=(float(logsumexp(logs)), float(error)))
+
+
+def _grown(
+    pool: Pool,
+    target: Target,
+    from_afar: Callable[[], tuple[Proposal, float]],
+    shape: tuple[int, int],
+    ess: Aim,
+    size: int,
+    rng: np.random.Generator,
+    progress: Progress,
+) -> tuple[Array, Arrivals]:
+    """The pool's log weights once it has drawn enough, and the draws that stand for it."""
+    logs, arrivals, found = _weighted(pool, target, shape, rng)
+    inherited, before = found, len(pool)
+    if arrivals and found > _ESS_PER_PARAMETER * pool.points.shape[1] and not has_heavy_tail(logs):
+        if found >= max(ess.needed, _INHERITED_SHARE * ess.welcome):
+            return logs, arrivals
+        proposal, share = _mended(pool.points, logs), _GOOD_SHARE
+    else:
+        (proposal, share), inherited, found = from_afar(), 0.0, 0.0
+    # A first batch that falls short shows where the proposal needs mending.
+    most = ess.welcome
+    while True:
+        progress.update(0.3 + 0.5 * found / ess.welcome, "weighting new draws")
+        wanted = 1.05 * (ess.welcome - found) / share
+        pool.draw(proposal, int(np.clip(wanted, size, most + size)), target, rng)
+        logs, arrivals, found = _weighted(pool, target, shape, rng)
+        is_spent = (drawn := len(pool) - before) > ess.welcome / _USABLE_SHARE
+        if arrivals is None or (is_spent and found < ess.needed):
+            raise NotSuited
+        if is_spent or found >= ess.welcome:
+            return logs, arrivals
+        share, most = (found - inherited) / drawn, 2 * ess.welcome
+        if share < _POOR_YIELD:
+            proposal, share = _mended(pool.points, logs), _POOR_YIELD
+
+
+def _weighted(
+    pool: Pool, target: Target, shape: tuple[int, int], rng: np.random.Generator
+) -> tuple[Array, Arrivals | None, float]:
+    """The pool's log weights, the draws that stand for it if any have weight, and their ESS."""
+    logs = pool.log_weights(target) if len(pool) else np.empty(0)
+    if not np.isfinite(logs).any():
+        return logs, None, 0.0
+    kept, kept_logs = thinned_by_weight(logs, shape[0] * shape[1], rng)
+    # In their own order, batches from different proposals would look like drift.
+    order = rng.permutation(len(kept))
+    arrivals = Arrivals.laid_out(pool.points[kept[order]], kept_logs[order], shape)
+    return logs, arrivals, min(arrivals.ess, kish_ess(normalise(logs)))
+
+
+def _mended(x: Array, log_weights: Array) -> Proposal:
+    """A proposal with more draws where those so far add most to the error of a mean."""
+    bulk = _moments(x, normalise(log_weights))
+    blame = 2 * log_weights + np.log1p(np.square(bulk.whiten(x)).max(axis=1))
+    share = min(_MENDING_POINTS * (x.shape[1] + 2) / np.isfinite(blame).sum(), 0.5)
+    patch = _moments(x, normalise(tempering_power(blame, share) * blame))
+    parts = [_around(bulk), StudentT(patch, _PATCH_FREEDOM)]
+    return Mixture(parts, [1 - _PATCH_SHARE, _PATCH_SHARE])
 
 
 def is_unseen(log_weights: Array, drawn: Array) -> Array:
@@ -159,8 +219,11 @@ def _with_factor(mean: Array, factor: Array) -> LowRankGaussian:
     return LowRankGaussian(mean, directions.T, np.square(sds), 1.0, scale)
 
 
-def _miss_old_draws(arrivals: Arrivals, old: Array, unseen_masses: Array) -> bool:
+def _miss_old_draws(arrivals: Arrivals, old: Array, unseen_masses: Array, beyond: Array) -> bool:
     """Whether the fit's own draws show much variance where the proposal seldom goes."""
     mean = arrivals.weights @ arrivals.points
     variance = arrivals.weights @ np.square(arrivals.points - mean)
-    return bool((unseen_masses @ np.square(old - mean) > UNSEEN_VARIANCE * variance).any())
+    parts = unseen_masses[:, None] * np.square(old - mean)
+    # One far draw is often there by chance, unless it lies `beyond` any that the proposal made.
+    missed = parts.sum(axis=0) - parts[~beyond].max(axis=0, initial=0)
+    return bool((missed > UNSEEN_VARIANCE * variance).any())

@@ -178,8 +178,11 @@ class Line:
         rounding = np.spacing(self.path.centre(t)) * (-1) ** np.arange(len(self.path.rest))
         return bool((np.abs(self.path.spread.whiten(t, rounding)) > _ROUNDING).any())
 
-    def holes(self, points: Array) -> Holes:
-        """What draws at `points` (n, D) miss, whatever their weights."""
+    def holes(self, points: Array, ess: float = np.inf) -> Holes:
+        """What draws at `points` (n, D) miss, whatever their weights.
+
+        Where many of them have next to no weight, their `ess` says how wide a gap is by chance.
+        """
         table, sites = self.table, np.unique(points[:, self.column])
         reach = 0.5 if self.discrete else 0.0
         starts, ends = np.append(-np.inf, sites + reach), np.append(sites - reach, np.inf)
@@ -188,7 +191,7 @@ class Line:
         if self.has_no_variance:
             variance = np.zeros(len(mass))
         distinct = len(points) if self.discrete else len(sites)
-        chance = _HOLE_DRAWS / distinct
+        chance = _HOLE_DRAWS / min(distinct, ess)
         hole = (mass > chance) | (variance > max(_HOLE_VARIANCE, 5 * chance))
         worst = np.argmax(mass / MISSED_MASS + variance / MISSED_VARIANCE)
         levels = table.cdf(starts[worst]) + mass[worst] * np.array([0.05, 0.95])
@@ -216,7 +219,8 @@ class Line:
         """Whether draws with this `ess` visit an end of the line clearly too seldom."""
         below = self.table.cdf(np.quantile(points[:, self.column], [_NECK_SHARE, 1 - _NECK_SHARE]))
         chance = 3 * np.sqrt(_NECK_SHARE / ess)
-        return self.has_neck and max(below[0], 1 - below[1]) > _NECK_SHARE + chance
+        short = max(below[0], 1 - below[1]) > _NECK_SHARE + chance
+        return self.has_neck and short and self.funnel_depth > FUNNEL_NATS
 
     def only_leans(self, points: Array) -> bool:
         """Whether its mass lies so near the draws that Markov chains would have gone there."""

@@ -125,14 +125,15 @@ class Evaluator:
         if gradients and self.nudges is not None:
             return self._by_differences(points, self.nudges)
         if gradients:
-            return Particles(points, *self._paid(self.density.with_gradients, points))
-        return Particles(points, self._paid(self.density, points))
+            return Particles(points, *self.paid(self.density.with_gradients, points))
+        return Particles(points, self.paid(self.density, points))
 
     def gradients(self, points: Array) -> Array:
         """The density's own, without its values."""
-        return self._paid(self.density.gradients, points)
+        return self.paid(self.density.gradients, points)
 
-    def _paid(self, function: Callable[[Array], Found], points: Array) -> Found:
+    def paid(self, function: Callable[[Array], Found], points: Array) -> Found:
+        """Any function that costs as much as the density, charged to the budget."""
         self.charge(len(points))
         start, found = time.perf_counter(), function(points)
         if self.observer is not None:

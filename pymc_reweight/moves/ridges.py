@@ -164,7 +164,7 @@ class Ridge:
         return self.follows and isinstance(self.path.spread, DenseSpread)
 
     def points(self, t: Array, centres: Array) -> Array:
-        points = np.tile(self._reference, (len(t), 1))
+        points = self._reference[None].repeat(len(t), axis=0)
         points[:, self._column], points[:, self._rest] = t, centres
         return points
 
@@ -176,8 +176,8 @@ class Ridge:
 
     def _scatter(self, t: Array, centres: Array) -> tuple[Array, Array]:
         """All positions with their centres moved one way, and then the other."""
-        offsets = self.path.spread.colour(t, np.tile(self._probe, (len(t), 1)))
-        return np.tile(t, 2), np.vstack([centres + offsets, centres - offsets])
+        offsets = self.path.spread.colour(t, self._probe[None].repeat(len(t), axis=0))
+        return np.concatenate([t, t]), np.concatenate([centres + offsets, centres - offsets])
 
     def _about(self, t: Array, centres: Array) -> tuple[Array, Array]:
         """The estimate of the log marginal density, and its whitened gradient in the centres."""

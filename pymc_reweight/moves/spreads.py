@@ -68,7 +68,9 @@ class DenseSpread:
 
     def _through(self, t: Array, x: Array, first: Array, power: int, second: Array) -> Array:
         """x @ first, stretched as far as t has come along its piece, @ second."""
-        place = np.nan_to_num(np.interp(t, self.knots, np.arange(len(self.knots))))
+        if len(self.knots) == 1:
+            return x @ first[0] @ second[0]
+        place = np.fmax(np.interp(t, self.knots, np.arange(len(self.knots))), 0)
         index = place.astype(int)
         stretch = np.exp(power * (place - index)[:, None] * self._log_stretches[index])
         if x.size * x.shape[1] < _SMALL_BATCH:

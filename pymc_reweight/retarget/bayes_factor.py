@@ -37,7 +37,8 @@ def log_bayes_factor(change: Change, outcome: Outcome, rng: np.random.Generator)
     follows_model = not fit.draws.is_approximation
     value, error = _between_draws(change, old_rows, after) if follows_model else (np.nan, np.inf)
     if error > _GOOD_ENOUGH:
-        new, old = _log_integral(change.new, after, fit.draws.shape, rng), _old_integral(fit)
+        new = outcome.log_integral or _log_integral(change.new, after, fit.draws.shape, rng)
+        old = _old_integral(fit)
         if np.hypot(new[1], old[1]) < error:
             return new[0] - old[0] - normaliser
     return value - normaliser if error <= MCSE_LIMIT else np.nan

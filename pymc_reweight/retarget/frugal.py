@@ -6,11 +6,13 @@ from functools import cached_property
 import numpy as np
 
 from ..arrays import Array
-from ..moves.arrivals import Arrivals, NotSuited, evenly
+from ..model.split_density import SplitDensity
+from ..moves.arrivals import Aim, Arrivals, NotSuited, evenly
 from ..moves.chains import Chains, draw_by_chains
 from ..moves.importance import draw_by_importance
 from ..moves.mixing import Features
 from ..moves.particles import Evaluator
+from ..moves.pool import Pool, Target
 from ..moves.ridges import Cloud, cloud_of, has_modes
 from ..threads import single_threaded_blas
 from ..weights.container import normalise
@@ -19,7 +21,7 @@ from .effort import FEW_FOR_VALUES, MOST_FOR_VALUES, Effort
 from .forecast import Forecast
 from .jumps import jump_beyond
 from .search import Search
-from .standing_in import Carrier
+from .standing_in import Carrier, likelihood_to_stand_in_for
 
 _EVALUATIONS_PER_ESS = {"importance": 3, "stand_in": 3, "chains": 30}
 # A batch is large enough once its points cost this many times its fixed part.
@@ -54,6 +56,7 @@ class FrugalRoutes:
         self._points = placement.points[placement.alive]
         logs = self._change.fit.draws.log_ratios + self._change.log_ratios
         self._log_weights = logs[placement.alive]
+        self._pool = Pool(self._points.shape[1])
 
     @cached_property
     def _old(self) -> Cloud:
@@ -78,6 +81,8 @@ class FrugalRoutes:
 
     def arrivals(self, route: str) -> Arrivals | None:
         assert self.goal is not None
+        if route in self._search.tried:
+            return self._search.tried[route]
         ess = self._effort.raised(self.goal, route, self._price, self._change.fit)
         self._forecast.plan(planned := _EVALUATIONS_PER_ESS[route] * ess)
         self._search.placement.density.expect(
@@ -93,6 +98,13 @@ class FrugalRoutes:
             return None
         return arrivals
 
+    def try_ahead(self, pool: Pool) -> None:
+        """Take the route `importance` now, if it suits, with the points of other priors."""
+        if "importance" in self.routes():
+            self._pool = pool
+            self._search.tried["importance"] = self.arrivals("importance")
+            self._search.spent = self._evaluate.spent
+
     def _batch(self, overhead: float = 0.0) -> int:
         size = _POINTS_OVER_BATCH * (self._price.batch + overhead) / self._price.draw
         return int(min(size, _LARGEST_BATCH))
@@ -104,13 +116,23 @@ class FrugalRoutes:
 
     def _importance(self, ess: float) -> Arrivals:
         rng, progress = self._effort.rng, self._effort.progress
-        old = self._points, self._log_weights
+        old, aim = (self._points, self._log_weights), Aim(self.goal or ess, ess)
         return draw_by_importance(
-            self._evaluate, *old, self._shape, ess, self._batch(), rng, progress
+            self._target(), self._pool, old, self._shape, aim, self._batch(), rng, progress
         )
 
+    def _target(self) -> Target:
+        density, paid = self._search.placement.density, self._evaluate.paid
+        if isinstance(density, SplitDensity):
+            return Target(lambda x: paid(density.common, x)[:, 0], lambda x: density.own(x)[:, 0])
+        return Target(lambda x: paid(density, x)[:, 0], lambda x: np.zeros(len(x)))
+
     def _stand_in(self, ess: float) -> Arrivals:
-        carrier = Carrier(self._change, self._evaluate, self._effort.rng, self._effort.progress)
+        commons = self._search.commons
+        likelihood = commons.cut_likelihood if commons else likelihood_to_stand_in_for(self._change)
+        if likelihood is None:
+            raise NotSuited
+        carrier = Carrier(self._change, likelihood, self._evaluate, self._effort)
         arrivals = carrier.carry(self._old.points, self._starts, self._shape, ess)
         self._search.guide = carrier.guide
         return arrivals

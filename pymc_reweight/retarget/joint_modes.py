@@ -16,6 +16,8 @@ from .suspects import Suspect
 # The starts put all suspects at one quantile of their new priors, or each at one of its own.
 _SHARED_LEVELS = np.array([0.02, 0.1, 0.3, 0.5, 0.7, 0.9, 0.98])
 _RANDOM_STARTS = 8
+# A fine table of a prior takes time in proportion to its variable's size, so only these get one.
+_FINELY = 10
 _UNCHECKED = Findings(unchecked=("Modes that several parameters reach only together.",))
 
 
@@ -28,9 +30,10 @@ def joint_modes(
         return _UNCHECKED
     rng, count = np.random.default_rng(0), len(_SHARED_LEVELS) + _RANDOM_STARTS
     starts = draws[rng.integers(len(draws), size=count + 1)]
-    for suspect in (s for s in suspects if not s.lines.discrete):
+    for rank, suspect in enumerate(s for s in suspects if not s.lines.discrete):
         column, levels = suspect.column_in(coordinates), rng.uniform(0.02, 0.98, _RANDOM_STARTS)
-        starts[:count, column] = suspect.prior_quantiles(np.append(_SHARED_LEVELS, levels))
+        quantiles = suspect.prior_quantiles if rank < _FINELY else suspect.rough_prior_quantiles
+        starts[:count, column] = quantiles(np.append(_SHARED_LEVELS, levels))
         starts[count, column] *= -1
     try:
         with single_threaded_blas(), np.errstate(all="ignore"):

@@ -26,7 +26,7 @@ from .frugal import FrugalRoutes
 from .jumps import jump_beyond
 from .placement import REFIT, CannotMove
 from .ratio import coverage_faults, with_sample_noise
-from .search import Search
+from .search import Leeway, Search
 
 # Each discrete value costs one evaluation of the whole model in every sweep.
 MOST_DISCRETE_VALUES = 32
@@ -42,12 +42,14 @@ class Outcome:
     """An answer. `moved` holds any new positions.
 
     `log_mean` is the log of the ratio's mean under the old posterior, where weights measure it.
+    `log_integral` is that of the new density, with its error, where the draws measure it.
     """
 
     weighting: Weighting
     log_mean: float | None
     moved: Mapping[str, Array] | None = None
     adaptation: xr.Dataset | None = None
+    log_integral: tuple[float, float] | None = None
 
 
 class Mover:
@@ -138,7 +140,8 @@ class Mover:
             ess_floor=min(ess_limit(draws.count), (self.frugal.goal or 0) / 2),
         )
         lines = self._look(arrivals.points, arrivals.weights)
-        weighting = self._searched(weighting, arrivals.points)
+        allowed = Leeway(ess=arrivals.ess) if route == "importance" else Leeway(by_chains=True)
+        weighting = self._searched(weighting, arrivals.points, allowed)
         even = cloud_of(arrivals.points, arrivals.weights).points
         if weighting.faults or any(line.is_short_of_neck(even, arrivals.ess) for line in lines):
             self.frugal.needs_jumps = True
@@ -147,7 +150,8 @@ class Mover:
             return None
         found = weighting.weights
         stage = Stage(1.0, found.ess / draws.count, found.pareto_k or 0.0, self._evaluate.spent)
-        return self._outcome(weighting, None, arrivals.points, [stage])
+        outcome = self._outcome(weighting, None, arrivals.points, [stage])
+        return replace(outcome, log_integral=arrivals.log_integral)
 
     def match_moments(self, patient: bool) -> Outcome:
         change, draws = self._change, self._change.fit.draws
@@ -179,7 +183,7 @@ class Mover:
             weighting = replace(weighting, faults=(*weighting.faults, fault))
         if weighting.is_sound:
             self._look(points, weighting.weights.values)
-            weighting = self._searched(weighting, points[alive])
+            weighting = self._searched(weighting, points[alive], Leeway())
         stages = [
             Stage(1.0, s.ess_fraction, fit_tail(s.log_ratios).shape, s.evaluations) for s in steps
         ]
@@ -224,13 +228,14 @@ class Mover:
             # Few draws that are nearly independent are as good as a refit of that size.
             ess_floor=min(ess_limit(draws.count), draws.count / 4),
         )
-        weighting = self._searched(weighting, crossing.points, _HOLE_TOLERANCE)
+        weighting = self._searched(
+            weighting, crossing.points, Leeway(_HOLE_TOLERANCE, by_chains=True)
+        )
         return self._outcome(weighting, None, crossing.points, crossing.stages)
 
-    def _searched(self, weighting: Weighting, points: Array, tolerance: float = 1.0) -> Weighting:
-        by_chains = weighting.method in ("stand_in", "chains", "bridge")
+    def _searched(self, weighting: Weighting, points: Array, allowed: Leeway) -> Weighting:
         with self._sharing_the_budget():
-            return weighting.noting(self._search.judge(points, tolerance, by_chains))
+            return weighting.noting(self._search.judge(points, allowed))
 
     def _outcome(
         self, weighting: Weighting, log_mean: float | None, points: Array, stages: Sequence[Stage]

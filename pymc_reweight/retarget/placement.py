@@ -11,6 +11,7 @@ from ..model.stored_density import require_stored_density
 from ..model.unconstrained import LogDensity
 from ..model.usable import first_missing_density
 from .change import Change
+from .commons import Commons
 
 REFIT = "Refit with pm.sample(model=pmr.with_priors(model, priors))."
 # A few draws may be lost to rounding at the edge of a transform.
@@ -34,7 +35,7 @@ class Placement:
     alive: Array
 
     @classmethod
-    def of(cls, change: Change) -> "Placement":
+    def of(cls, change: Change, commons: Commons | None = None) -> "Placement":
         fit, draws = change.fit, change.fit.draws
         if tilt := draws.history.get("tilted_by"):
             raise CannotMove(
@@ -47,7 +48,11 @@ class Placement:
         if reason := first_missing_density(change.new, terms):
             raise CannotMove(reason)
         try:
-            density = LogDensity(change.new, [change.target_graph(), change.ratio_graph()])
+            density = (
+                commons.density_of(change)
+                if commons
+                else LogDensity(change.new, [change.target_graph(), change.ratio_graph()])
+            )
         except NoDensity as error:
             raise CannotMove(str(error)) from None
         values = fit.values(fit.graph.free)

@@ -11,14 +11,14 @@ import xarray as xr
 
 from ..adapters.base import Adapter
 from ..adapters.registry import adapter_for, alternative_for, is_model
-from ..arrays import Array, Seed, kish_ess, require_choice
+from ..arrays import Array, Seed, require_choice
+from ..backends.workers import evaluating_on
 from ..execution import Checkpoint, Runner
 from ..model.fit import Fit
 from ..reporting import Progress, warn
 from ..results.divergence import cumulative_jensen_shannon
 from ..results.errors import WeightedSample
 from ..results.report import column_blocks, interval_levels, summary_table
-from ..results.verdict import ess_limit
 from ..results.weighting import stored_diagnostics, stored_sample
 from ..threads import single_threaded_blas
 from ..weights.autocorrelation import variance_of_sum
@@ -28,7 +28,8 @@ from .effort import Effort, budget_for, checked_min_ess
 from .ladder import METHODS, ROUTES, answer
 from .priors import checked_fit
 from .revision import revised_draws
-from .search import Search, share_surveys
+from .search import Search
+from .sharing import share_work
 
 
 def sensitivity(
@@ -82,15 +83,15 @@ def sensitivity(
     changes = [_labelled_change(fit, adapter, label, entry) for label, entry in priors.items()]
     searches = [Search(change, budget) for change in changes]
     runner = Runner(executor, random_seed, resume)
-    if ROUTES[method].moves:
-        share_surveys(list(filter(_is_near, searches)))
+    *streams, shared = runner.rng.spawn(len(priors) + 1)
+    if (route := ROUTES[method]).moves:
+        with runner.keeping_progress(), Progress(progressbar) as progress, evaluating_on(executor):
+            share_work(searches, Effort(progress, shared, min_ess), route.stops_early)
     if executor is not None:
         fit.leave_behind(
             ["log_likelihood", "posterior_predictive", "predictions", "prior", "prior_predictive"]
         )
-    jobs = {
-        repr(label): job for label, job in zip(priors, enumerate(runner.rng.spawn(len(priors))))
-    }
+    jobs = {repr(label): job for label, job in zip(priors, enumerate(streams))}
 
     def answer_label(job: tuple[int, np.random.Generator]) -> str:
         with single_threaded_blas():
@@ -112,17 +113,6 @@ def sensitivity(
         names = ", ".join(repr(label) for label, _ in failed)
         warn(f"The answers for {names} are not reliable. For {failed[0][0]!r}: {failed[0][1]}")
     return table
-
-
-def _is_near(search: Search) -> bool:
-    """Whether a scan from the old draws serves this change."""
-    try:
-        search.weights  # noqa: B018
-    except ValueError:
-        # The label's own task reports it, after the others have been kept.
-        return False
-    near = kish_ess(search.weights) > ess_limit(len(search.weights))
-    return near or search.can_start_from_old_draws
 
 
 def _labelled_change(fit: Fit, adapter: Adapter, label: Any, priors: Any) -> Change:

@@ -19,6 +19,7 @@ from ..arrays import Array, kish_ess
 from ..backends.flags import without_compiler
 from ..backends.graphs import lowered, substitute
 from ..model.graph import PLAIN_FAMILIES
+from ..model.normalisation import families_in
 from ..model.support import support_of
 from ..model.swap import layout_of
 from ..model.usable import family_of
@@ -48,6 +49,9 @@ _POSTERIOR_DRAWS = 1000
 _FEW_NUMBERS, _MOST_LANDMARKS = 8, 32
 # Each coordinate of a multivariate prior costs a pass of its own.
 MOST_SEPARATE_LINES = 100
+# These have one broad peak at most, so finding their quantiles is not worth a draw from them.
+_SMOOTH_FAMILIES = PLAIN_FAMILIES | {"FlatRV", "HalfFlatRV", "TruncatedNormalRV", "MvNormalRV"}
+_SMOOTH_FAMILIES |= {"ZeroSumNormalRV", "LKJCorrRV", "LogisticRV", "WeibullBetaRV"}
 
 
 class PriorLines:
@@ -183,9 +187,14 @@ class PriorLines:
         points = self.region.forward(x, parents).reshape(len(x), -1)
         return np.where(np.isfinite(points), points, self._point)
 
-    @property
+    @cached_property
     def may_have_spikes(self) -> bool:
-        return family_of(self.change.new.free[self.name]) not in PLAIN_FAMILIES
+        family = family_of(self.change.new.free[self.name])
+        if "LKJCholeskyCov" in family:
+            # Its sds have a prior of their own.
+            inner = families_in(self.change.new, self.name)
+            return any(name not in _SMOOTH_FAMILIES and "LKJ" not in name for name in inner)
+        return family not in _SMOOTH_FAMILIES
 
     def _prior_quantiles(self) -> Iterator[Array]:
         """From draws, since few priors with spikes have a quantile function."""

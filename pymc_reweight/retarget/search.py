@@ -7,18 +7,20 @@ not upset by spikes in the other elements' priors. Otherwise the new model itsel
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from ..arrays import Array
 from ..draws.convergence import Findings
 from ..model.provenance import has_fitted_data
-from ..model.support import same_region, support_of
 from ..model.unconstrained import LogDensity
+from ..moves.arrivals import Arrivals
 from ..moves.particles import Evaluator
 from ..moves.ridges import Cloud, cloud_of
 from ..weights.container import normalise
 from .change import Change
+from .commons import Commons
 from .effort import Guide, search_evaluator
 from .hidden_spikes import hidden_spikes, may_hide_spikes
 from .joint_modes import joint_modes
@@ -28,26 +30,41 @@ from .survey import BEYOND, Request, Survey, survey
 from .suspects import Suspect, suspects_of
 
 
+class Leeway(NamedTuple):
+    """How the draws were made, which decides what gaps between them are held against them."""
+
+    factor: float = 1.0
+    by_chains: bool = False
+    ess: float = np.inf
+
+
+_NO_LEEWAY = Leeway()
+
+
 class Search:
     """The search for one change. It does no work until asked, and keeps what it has found."""
 
     _has_moved = False
     # Once a stand-in has carried the draws, it leads the search too.
     guide: Guide | None = None
+    commons: Commons | None = None
 
     def __init__(self, change: Change, budget: int) -> None:
         self.change, self.budget = change, budget
         self.survey: Survey | None = None
         # Of the budget, by the search and by any moves.
         self.spent = 0
+        # By route, what a grid has found ahead of the label's own task. None if it did not suit.
+        self.tried: dict[str, Arrivals | None] = {}
 
     def __getstate__(self) -> dict[str, object]:
         # The rest is quicker to rebuild in another process than to send.
-        return {key: vars(self)[key] for key in ("change", "budget", "survey", "spent")}
+        kept = ("change", "budget", "survey", "spent", "commons", "tried")
+        return {key: getattr(self, key) for key in kept}
 
     @cached_property
     def placement(self) -> Placement:
-        return Placement.of(self.change)
+        return Placement.of(self.change, self.commons)
 
     @cached_property
     def weights(self) -> Array:
@@ -133,7 +150,7 @@ class Search:
         elif reason := self.obstacle():
             self.survey = Survey(findings=Findings(unchecked=(f"{BEYOND}. {reason}",)))
         elif self.is_rugged and not self.is_single and self.suits_old_model:
-            _survey_old_model([self])
+            survey_old_model([self])
         else:
             if points is None:
                 points, weights = self.placement.points, self.weights * self.placement.alive
@@ -146,20 +163,16 @@ class Search:
     def old_weights(self) -> Array:
         return normalise(np.where(self.placement.alive, self.change.fit.draws.log_ratios, -np.inf))
 
-    def judge(
-        self, points: Array | None = None, tolerance: float = 1.0, by_chains: bool = False
-    ) -> Findings:
+    def judge(self, points: Array | None = None, allowed: Leeway = _NO_LEEWAY) -> Findings:
         """What the search holds against draws at `points`, by default the fit's own."""
-        findings = self.judge_lines(points, tolerance, by_chains)
+        findings = self.judge_lines(points, allowed)
         for further in (self._judge_hidden_spikes, self._judge_joint_modes):
             if not findings.faults:
                 found = further(points)
                 findings = Findings(found.faults, findings.unchecked + found.unchecked)
         return findings
 
-    def judge_lines(
-        self, points: Array | None = None, tolerance: float = 1.0, by_chains: bool = False
-    ) -> Findings:
+    def judge_lines(self, points: Array | None = None, allowed: Leeway = _NO_LEEWAY) -> Findings:
         found = self.look(points)
         if found.lines and points is None:
             points = self.placement.points[self.placement.alive]
@@ -167,9 +180,9 @@ class Search:
             (holes.mass + holes.variance, line.describe(holes))
             for line in found.lines
             if points is not None
-            and (line.is_marginal or tolerance == 1)
-            and (holes := line.holes(points)).exceed(tolerance)
-            and not (by_chains and line.only_leans(points))
+            and (line.is_marginal or allowed.factor == 1)
+            and (holes := line.holes(points, allowed.ess)).exceed(allowed.factor)
+            and not (allowed.by_chains and line.only_leans(points))
         ]
         faults = [text for _, text in sorted(missed, reverse=True)[:2]]
         return replace(found.findings, faults=(*faults, *found.findings.faults))
@@ -200,30 +213,8 @@ class Search:
         return findings
 
 
-def share_surveys(searches: Sequence[Search]) -> None:
-    """Scan the old model once for all the changes that can use it."""
-    groups: list[list[Search]] = []
-    for search in searches:
-        if not search.suspects or not search.suits_old_model:
-            continue
-        group = next((g for g in groups if _same_space(g[0].change, search.change)), None)
-        if group is not None:
-            group.append(search)
-        elif not search.obstacle():
-            groups.append([search])
-    for group in groups:
-        _survey_old_model(group)
-
-
-def _same_space(first: Change, second: Change) -> bool:
-    names = {*first.variables, *second.variables}
-    return all(
-        same_region(support_of(first.new, name).region, support_of(second.new, name).region)
-        for name in names
-    )
-
-
-def _survey_old_model(searches: Sequence[Search]) -> None:
+def survey_old_model(searches: Sequence[Search]) -> None:
+    """One scan for changes that share an unconstrained space."""
     first = searches[0]
     density = LogDensity(first.change.new, [first.change.start_graph()])
     cloud = cloud_of(first.placement.points, first.old_weights)

@@ -4,15 +4,13 @@ import numpy as np
 
 from ..arrays import Array, kish_ess
 from ..model.data_cut import cut_where_data_enter
-from ..model.stand_in import StandIn
+from ..model.stand_in import CutLikelihood, StandIn
 from ..moves.arrivals import Arrivals, NotSuited, evenly, has_heavy_tail
 from ..moves.chains import Chains
 from ..moves.particles import Evaluator
-from ..moves.quadratic import Quadratic
-from ..reporting import Progress
 from ..weights.container import normalise
 from .change import Change
-from .effort import Guide
+from .effort import Effort, Guide
 
 # With fewer rows for each feature, the likelihood is too far from Gaussian to be worth a try.
 _ROWS_PER_FEATURE = 15
@@ -41,34 +39,38 @@ class _OnStandIn(Evaluator):
         super().charge(count)
 
 
+def likelihood_to_stand_in_for(change: Change) -> CutLikelihood | None:
+    """None unless it has many rows of data for each number that feeds it."""
+    example = change.fit.values(change.new.free, change.fit.probe_rows[:1])
+    likelihood = change.target_parts()[1]
+    cut = cut_where_data_enter(likelihood, {name: x[0] for name, x in example.items()})
+    observed = sum(x.size for x in change.new.data()["observed_data"].values()) or np.inf
+    if cut is None or cut.size > min(_MOST_FEATURES, min(cut.rows, observed) / _ROWS_PER_FEATURE):
+        return None
+    return CutLikelihood(cut)
+
+
 class Carrier:
     """`evaluate` is charged for each evaluation of the real likelihood."""
 
     def __init__(
-        self, change: Change, evaluate: Evaluator, rng: np.random.Generator, progress: Progress
+        self, change: Change, likelihood: CutLikelihood, evaluate: Evaluator, effort: Effort
     ) -> None:
-        self._evaluate, self._rng, self._progress = evaluate, rng, progress
-        prior, likelihood = change.target_parts()
-        example = change.fit.values(change.new.free, change.fit.probe_rows[:1])
-        cut = cut_where_data_enter(likelihood, {name: x[0] for name, x in example.items()})
-        observed = sum(x.size for x in change.new.data()["observed_data"].values()) or np.inf
-        if cut is None or cut.size > min(
-            _MOST_FEATURES, min(cut.rows, observed) / _ROWS_PER_FEATURE
-        ):
-            raise NotSuited
-        self._stand_in = StandIn(change.new, prior, cut)
-        self._fitted_points = max(_FEWEST_GRADIENTS, _GRADIENTS_PER_FEATURE * cut.size)
-        if not self._stand_in.has_gradient:
-            raise NotSuited
+        self._likelihood, self._evaluate = likelihood, evaluate
+        self._rng, self._progress = effort.rng, effort.progress
+        self._stand_in = StandIn(change.new, change.target_parts()[0], likelihood.cut)
+        self._fitted_points = max(_FEWEST_GRADIENTS, _GRADIENTS_PER_FEATURE * likelihood.cut.size)
+
+    def _features(self, points: Array) -> Array:
+        return self._likelihood.features(self._stand_in.density.coordinates.constrained(points))[0]
 
     def _fit_at(self, points: Array) -> None:
-        features = self._stand_in.features(evenly(points, self._fitted_points))
+        features = self._features(evenly(points, self._fitted_points))
         self._evaluate.charge(len(features))
-        gradients = self._stand_in.gradients(features)
-        if not np.isfinite(gradients).all() or not np.ptp(features, axis=0).any():
+        if (quadratic := self._likelihood.quadratic_at(features)) is None:
             raise NotSuited
-        self._quadratic = Quadratic.fit(features, gradients)
-        self._stand_in.use(self._quadratic)
+        self._quadratic = quadratic
+        self._stand_in.use(quadratic)
 
     def _log_weights(self, points: Array) -> Array:
         self._evaluate.charge(len(points))
@@ -79,8 +81,8 @@ class Carrier:
         return Guide(self._stand_in.density, self._shortfall)
 
     def _shortfall(self, points: Array) -> Array:
-        features = self._stand_in.features(points)
-        return self._stand_in.log_likelihood(features) - self._quadratic(features)
+        features = self._features(points)
+        return self._likelihood(features) - self._quadratic(features)
 
     def _misfit(self, points: Array) -> float:
         logs = self._log_weights(evenly(points, _TEST_POINTS))

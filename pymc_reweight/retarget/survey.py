@@ -13,21 +13,18 @@ from ..model.unconstrained import Coordinates, LogDensity
 from ..moves.lines import Line
 from ..moves.particles import BudgetExhausted, Evaluator
 from ..moves.ridges import Cloud, Ridge
-from ..moves.scan import FEWEST_PER_LINE, Scan, reshaping_cost
-from ..sampling.target import DEAREST_SECONDS, scan_allowance
+from ..moves.scan import Scan
+from ..sampling.target import DEAREST_SECONDS
 from ..threads import single_threaded_blas
+from .allowances import allowances
 from .change import Change
-from .effort import Guide, is_dear, search_evaluator
+from .effort import Guide, search_evaluator
 from .prior_lines import NEGLIGIBLE_PRIOR
 from .suspects import Suspect
 
 BEYOND = "Mass beyond the draws, such as another mode"
-# Tabulating a line's prior takes time in proportion to the model's size.
-_FEWEST_LINES, _LINES_TIMES_PARAMETERS = 4, 5000
 # Scans plan for half of this share of the budget, and are stopped at all of it.
 _BUDGET_SHARE = 0.25
-_RESHAPING_SECONDS = 0.5
-_MOST_GUIDED_LINES = 10
 _MOST_RIDGE_VALUES, _SPREAD_STRIDE = 2**22, 4
 # Within one sd of the posterior, a Normal prior falls by at most 0.5 nats and a Laplace by 1.4.
 _NARROW_PEAK = 2.0
@@ -116,9 +113,8 @@ class _Question:
             may_lean=is_rigid and not self._has_narrow_peak(scan.width),
             has_neck=scan.reshaped and suspect.is_centred_scale,
         )
-        return (
-            self._with_follower(line, scan, cloud) if scan.reshaped and line.is_marginal else line
-        )
+        follows = scan.reshaped and line.is_marginal
+        return self._with_follower(line, scan, cloud) if follows else line
 
     def _with_follower(self, line: Line, scan: Scan, cloud: Cloud) -> Line:
         """Along a curved ridge, a mild tail of one parameter can be a long tail of another."""
@@ -149,46 +145,27 @@ def survey(
     guide: Guide | None = None,
 ) -> tuple[list[Survey], int]:
     """Scan each suspect coordinate once. Gives each request's survey, and the evaluations spent."""
-    asked: dict[int, list[_Question]] = {}
+    asked: dict[int, list[tuple[Request, Suspect]]] = {}
     for request in requests:
         for suspect in request.suspects:
-            question = _Question(request, suspect, density.coordinates, of_old_model)
-            asked.setdefault(suspect.column_in(density.coordinates), []).append(question)
-    columns, allowance = list(asked), scan_allowance(density, cloud.points)
+            asked.setdefault(suspect.column_in(density.coordinates), []).append((request, suspect))
     if any(request.is_rugged for request in requests):
-        cloud = replace(cloud, rugged=tuple(columns))
-        # Each spike needs a line of its own, or its weight stays wrong.
-        allowance = max(allowance, FEWEST_PER_LINE * len(columns))
-    else:
-        columns = columns[: max(_FEWEST_LINES, _LINES_TIMES_PARAMETERS // cloud.points.shape[1])]
-    scales = sum(asked[column][0].suspect.may_be_a_funnel for column in columns)
-    backend = density.backend_for(cloud.points)
-    reshaping = len(columns[:_FEWEST_LINES]) * reshaping_cost(cloud.points.shape[1])
-    too_dear = is_dear(backend.price) and backend.price.of(reshaping) > _RESHAPING_SECONDS
-    if scales and not backend.is_slow and not too_dear:
-        # Without the others' spread, a neck or a mouth would be missed.
-        allowance = max(allowance, reshaping)
+        cloud = replace(cloud, rugged=tuple(asked))
     evaluate = search_evaluator(density, cloud, int(_BUDGET_SHARE * budget), guide)
-    if guide is not None:
-        # Too little to fit the others' spread, which takes seconds even on a guide.
-        columns = columns[:_MOST_GUIDED_LINES]
-        allowance = FEWEST_PER_LINE * len(columns)
-    if backend.price.draw > DEAREST_SECONDS:
-        for question in (question for column in columns for question in asked[column]):
-            question.keep_to_likely_nodes()
-    allowance = min(allowance, evaluate.budget // (2 * evaluate.gradient_cost))
-    columns, scanned, surveys = columns[: allowance // FEWEST_PER_LINE], [], []
-    # Small steps miss a centred funnel's neck without a sign, so this is paid for at any price.
-    necks = [column for column in columns if asked[column][0].suspect.is_centred_scale]
-    necks = necks[:_FEWEST_LINES] if guide or not backend.is_slow else []
+    suspects = {column: pairs[0][1] for column, pairs in asked.items()}
+    shares = allowances(suspects, density, cloud, evaluate)
+    is_dearest = density.backend_for(cloud.points).price.draw > DEAREST_SECONDS
+    scanned, surveys = [], []
     with single_threaded_blas(), np.errstate(all="ignore"):
         with suppress(BudgetExhausted):
-            for column in columns:
-                share = allowance // len(columns)
-                if column in necks:
-                    share = max(share, reshaping_cost(cloud.points.shape[1]))
-                scan = Scan(evaluate, cloud, column, asked[column], share)
-                scanned += [(q, scan, q.line(scan, column, cloud)) for q in asked[column]]
+            for column, share in shares.items():
+                questions = [
+                    _Question(*pair, density.coordinates, of_old_model) for pair in asked[column]
+                ]
+                for question in questions if is_dearest else ():
+                    question.keep_to_likely_nodes()
+                scan = Scan(evaluate, cloud, column, questions, share)
+                scanned += [(q, scan, q.line(scan, column, cloud)) for q in questions]
         for request in requests:
             own = [entry for entry in scanned if entry[0].request is request]
             findings = _findings(request, own, evaluate)

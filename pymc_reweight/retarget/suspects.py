@@ -8,7 +8,7 @@ from ..arrays import Array
 from ..model.fit import TINY
 from ..model.unconstrained import Coordinates
 from ..moves.ridges import has_modes
-from ..moves.tables import LOG_ZERO, Table, log_masses, resolved
+from ..moves.tables import LOG_ZERO, Table, floored, log_masses, resolved
 from ..weights.container import normalise
 from .prior_lines import FARTHEST, NEGLIGIBLE_PRIOR, PriorLines
 
@@ -30,6 +30,7 @@ _SPIKE_HEIGHT = 3.0
 _LOOSE_SCALE = 0.15
 # A prior that still has mass this many sds of the draws away is taken to go on.
 _OPEN_END = 1e5
+_LEVEL_STRIDE = 10
 # Ratios that are harmless one by one may multiply. Past this, the largest few are followed up.
 _HARMLESS_TOGETHER, _FOLLOWED_UP = np.log(20), 3
 
@@ -85,7 +86,7 @@ class Suspect:
     @cached_property
     def prior_level(self) -> float:
         """The new log prior at a typical draw."""
-        return float(np.median(self.log_prior(self._draws)))
+        return float(np.median(self.log_prior(self._draws[::_LEVEL_STRIDE])))
 
     @cached_property
     def _prior(self) -> tuple[Array, Array, tuple[bool, bool]]:
@@ -144,6 +145,13 @@ class Suspect:
 
     def prior_quantiles(self, levels: Array) -> Array:
         return Table.through(*self._prior[:2]).ppf(levels)
+
+    def rough_prior_quantiles(self, levels: Array) -> Array:
+        """From the grid alone, where the prior has no spike that it could pass over."""
+        if self.lines.may_have_spikes:
+            return self.prior_quantiles(levels)
+        grid = np.unique(self.lines.grid[:, self.element])
+        return Table.through(grid, floored(self.log_prior(grid))).ppf(levels)
 
     def cut_short(self, scanned: Array, t: Array) -> Array:
         """Which of `t` lie in the last tenfold of the range `scanned`, where the prior goes on."""

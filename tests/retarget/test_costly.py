@@ -179,6 +179,19 @@ def test_a_stand_in_that_is_wrong_in_a_tail_costs_no_truth(rng):
     assert_moments(result, "a", *np.transpose(truth))
 
 
+def test_a_skewed_posterior_needs_no_gradient(rng):
+    """Rates with no or one event have long tails in their logs, which the first proposal misses."""
+    counts = np.array([0, 1, 0, 2])
+    with pm.Model() as model:
+        pm.Poisson("y", pm.Gamma("rate", 40, 10, shape=4), observed=counts)
+    fit = posterior(rate=rng.gamma(40 + counts, 1 / 11, (4000, 4)))
+    result = pmr.change_prior(
+        fit, {"rate": pm.Gamma.dist(1, 1)}, model=model, min_ess=1500, **QUIET
+    )
+    assert pmr.diagnose(result).method == "importance"
+    assert_moments(result, "rate", (1 + counts) / 2, np.sqrt(1 + counts) / 2)
+
+
 def test_a_mirror_mode_still_gets_its_weight(rng):
     with pm.Model() as model:
         pm.Normal("y", pm.Normal("x", 2, 0.3) ** 2, 0.5, observed=4.0)

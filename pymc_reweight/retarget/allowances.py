@@ -1,0 +1,46 @@
+"""Share out a search's evaluations among the suspect coordinates."""
+
+from collections.abc import Mapping
+
+from ..model.unconstrained import LogDensity
+from ..moves.particles import Evaluator
+from ..moves.ridges import Cloud
+from ..moves.scan import FEWEST_PER_LINE, reshaping_cost
+from ..sampling.target import scan_allowance
+from .effort import is_dear
+from .suspects import Suspect
+
+# Tabulating a line's prior takes time in proportion to the model's size.
+_FEWEST_LINES, _LINES_TIMES_PARAMETERS = 4, 5000
+_RESHAPING_SECONDS = 0.5
+_MOST_GUIDED_LINES = 10
+
+
+def allowances(
+    suspects: Mapping[int, Suspect], density: LogDensity, cloud: Cloud, evaluate: Evaluator
+) -> dict[int, int]:
+    """The gradients for each column that is to be scanned. `suspects` has the likeliest first."""
+    dimension, backend = cloud.points.shape[1], density.backend_for(cloud.points)
+    columns, total = list(suspects), scan_allowance(density, cloud.points)
+    if cloud.rugged:
+        # Each spike needs a line of its own, or its weight stays wrong.
+        total = max(total, FEWEST_PER_LINE * len(columns))
+    else:
+        columns = columns[: max(_FEWEST_LINES, _LINES_TIMES_PARAMETERS // dimension)]
+    reshaping = len(columns[:_FEWEST_LINES]) * reshaping_cost(dimension)
+    too_dear = is_dear(backend.price) and backend.price.of(reshaping) > _RESHAPING_SECONDS
+    if guided := evaluate.shortfall is not None:
+        # Too little to fit the others' spread, which takes seconds even on a guide.
+        columns = columns[:_MOST_GUIDED_LINES]
+        total = FEWEST_PER_LINE * len(columns)
+    elif not (backend.is_slow or too_dear) and any(suspects[k].may_be_a_funnel for k in columns):
+        # Without the others' spread, a neck or a mouth would be missed.
+        total = max(total, reshaping)
+    total = min(total, evaluate.budget // (2 * evaluate.gradient_cost))
+    columns = columns[: total // FEWEST_PER_LINE]
+    shares = {column: total // len(columns) for column in columns}
+    if guided or not backend.is_slow:
+        # Small steps miss a centred funnel's neck without a sign, so this is paid for at any price.
+        for column in [k for k in columns if suspects[k].is_centred_scale][:_FEWEST_LINES]:
+            shares[column] = max(shares[column], reshaping_cost(dimension))
+    return shares

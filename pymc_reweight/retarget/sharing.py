@@ -1,0 +1,84 @@
+"""Do once what the priors of a grid have in common.
+
+It is all done before the labels' own tasks, and in their order, so that no answer depends on which
+worker took which label.
+"""
+
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+
+from ..arrays import kish_ess
+from ..model.support import same_region, support_of
+from ..moves.particles import BudgetExhausted
+from ..moves.pool import Pool
+from ..results.verdict import ess_limit
+from .commons import Commons
+from .effort import Effort
+from .moving import Mover
+from .placement import CannotMove
+from .search import Search, survey_old_model
+
+
+def share_work(searches: Sequence[Search], effort: Effort, may_be_frugal: bool) -> None:
+    usable = list(filter(_has_weights, searches))
+    far = _by_space(s for s in usable if _keeps_the_likelihood(s) and not _is_near(s))
+    far = [group for group in far if len(group) > 1]
+    for group in far:
+        commons = Commons([search.change for search in group])
+        for search in group:
+            search.commons = commons
+    scannable = (s for s in usable if _is_near(s) or s.can_start_from_old_draws)
+    for group in _by_space(s for s in scannable if s.suspects and s.suits_old_model):
+        if not group[0].obstacle():
+            effort.progress.update(0.0, "looking beyond the draws")
+            survey_old_model(group)
+    for group in far if may_be_frugal else ():
+        _share_points(group, effort)
+
+
+def _share_points(searches: Sequence[Search], effort: Effort) -> None:
+    """Each prior weights the points that earlier ones evaluated, and adds only what it lacks."""
+    pool = None
+    for search in searches:
+        # The label's own task reports what goes wrong.
+        with suppress(CannotMove, BudgetExhausted):
+            routes = Mover(search, effort).frugal
+            if routes.goal is None:
+                return
+            pool = Pool(search.placement.points.shape[1]) if pool is None else pool
+            routes.try_ahead(pool)
+
+
+def _has_weights(search: Search) -> bool:
+    try:
+        search.weights  # noqa: B018
+    except ValueError:
+        # The label's own task reports it, after the others have been kept.
+        return False
+    return True
+
+
+def _is_near(search: Search) -> bool:
+    return kish_ess(search.weights) > ess_limit(len(search.weights))
+
+
+def _keeps_the_likelihood(search: Search) -> bool:
+    change = search.change
+    return change.is_of_priors and list(change.new.free) == list(change.fit.graph.free)
+
+
+def _by_space(searches: Iterable[Search]) -> list[list[Search]]:
+    groups: list[list[Search]] = []
+    for search in searches:
+        if group := next((g for g in groups if _same_space(g[0], search)), None):
+            group.append(search)
+        else:
+            groups.append([search])
+    return groups
+
+
+def _same_space(first: Search, second: Search) -> bool:
+    return all(
+        same_region(*(support_of(s.change.new, name).region for s in (first, second)))
+        for name in {*first.change.variables, *second.change.variables}
+    )
