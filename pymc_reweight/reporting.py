@@ -51,6 +51,17 @@ class Progress:
             self._bar.start()
         self._bar.update(self._task, completed=min(fraction, 0.999), description=description)
 
+    def parts(self, count: int, low: float, high: float, title: str) -> list["Progress"]:
+        """Bars for `count` jobs, which take turns to fill this one from `low` to `high`.
+
+        `title` has a `{}` for which job it is.
+        """
+        width = (high - low) / max(count, 1)
+        return [
+            _Part(self, low + k * width, width, title.format(f"{k + 1} of {count}"))
+            for k in range(count)
+        ]
+
     def __enter__(self) -> Self:
         return self
 
@@ -59,6 +70,16 @@ class Progress:
             if failure is None:
                 self._bar.update(self._task, completed=1.0)
             self._bar.stop()
+
+
+class _Part(Progress):
+    def __init__(self, whole: Progress, low: float, width: float, title: str) -> None:
+        super().__init__(False)
+        self._whole, self._low, self._width, self._title = whole, low, width, title
+
+    def update(self, fraction: float, description: str) -> None:
+        self._whole.counting = self.counting
+        self._whole.update(self._low + fraction * self._width, f"{self._title}: {description}")
 
 
 class _Count:

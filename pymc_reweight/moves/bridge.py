@@ -35,12 +35,21 @@ _STUCK_CORRELATION = 0.7
 # stages are numerous and costly, and a few scouts only have to lead the way.
 _CROWD_DIMENSION, _SCOUTS = 50, 256
 _FEWEST_PARTICLES, _MOST_PARTICLES, _DRAWS_PER_PARTICLE = 1000, 8000, 4
+# Where evaluations are costly and no separate modes are known, this many will do.
+_FEWEST_IF_COSTLY = 500
 _MOST_ROUNDS, _ROUNDS_KEPT = 40, 2
+# The kernels have tuned themselves after this many rounds, so their pace will not improve.
+_TELLING_ROUNDS = 5
 # Drift is in units of what chance allows. Beyond the first, the kernel reaches further. The second
 # has some slack, since the draws are spread over several rounds.
 _FAST_DRIFT, _FINAL_DRIFT = 2.0, 1.3
 _FEW_LINES, _NAMED_LINES = 8, 2
 _DRIFTING = "The particles were still drifting when the bridge ended."
+# Over more stages than this, a mode whose particles lag loses much of its weight.
+_FEW_STAGES = 2
+_CLOSED_MODES = (
+    "The particles do not mix between the modes of the posterior, so their weights are unknown."
+)
 
 # Given mixed particles' positions, the lines along which they should also jump.
 Lookout = Callable[[Array], Sequence[Line]]
@@ -82,14 +91,18 @@ def cross(
     jump: Jump | None = None,
     lines: Sequence[Line] = (),
     lookout: Lookout | None = None,
+    ess: float | None = None,
 ) -> Crossing:
     """Carry `points`, which `log_base` weights to the start, to (chain, draw) = `shape` draws.
 
     `jump` is an extra kernel for the target, such as one that crosses to a mirror mode. Jumps along
-    `lines` reach the target at once, and take the place of the stages.
+    `lines` reach the target at once, and take the place of the stages. With `ess`, drawing stops
+    there, and each draw may fill several neighbouring places.
     """
     count = shape[0] * shape[1]
     size = int(np.clip(count // _DRAWS_PER_PARTICLE, _FEWEST_PARTICLES, _MOST_PARTICLES))
+    if ess is not None and not lines:
+        size = min(size, max(_FEWEST_IF_COSTLY, int(ess / 2)))
     mixer = Mixer(evaluate, rng, jump)
 
     def needs_jumps(particles: Particles, correlation: float) -> bool:
@@ -109,6 +122,8 @@ def cross(
     if not lines:
         if stages[-1].beta == 1:
             particles, sweeps, faults = _settle(mixer, particles, progress, needs_jumps)
+            if len(stages) > _FEW_STAGES and not faults and _has_closed_modes(mixer, particles):
+                faults = [_CLOSED_MODES]
         lines = lookout(particles.points) if lookout else ()
         if stages[-1].beta < 1:
             particles = particles.take(np.arange(size) * len(particles.points) // size)
@@ -121,14 +136,16 @@ def cross(
             # The ESS counts whatever correlation is left, so the draws may skimp on sweeps.
             affordable = (evaluate.budget - evaluate.spent) * size // (2 * count * mixer.sweep_cost)
             sweeps = max(1, min(-(-sweeps // 2) if len(lines) > _FEW_LINES else sweeps, affordable))
-        draws, last = _draw(mixer, particles, sweeps, count, progress)
+        # A variance that comes from a rare stretch needs more draws than the means' ESS shows.
+        enough = np.inf if ess is None or tilted.lines else ess
+        draws, last = _draw(mixer, particles, sweeps, shape, enough, progress)
     if Features(particles, lines).drift(last) > _FINAL_DRIFT and not faults:
         faults.append(_DRIFTING)
     if (lost := np.isneginf(last.values[:, 0]).mean()) > 0:
         faults.append(f"The model's density is zero or undefined at {lost:.1%} of the particles.")
     if not draws.std(axis=0)[~evaluate.discrete].all():
         faults.append("The particles collapsed onto one point.")
-    efficiency = min(1.0, float(relative_efficiency(draws.reshape(*shape, -1)).min()))
+    efficiency = _efficiency(draws, shape)
     stages[-1] = replace(stages[-1], evaluations=evaluate.spent)
     return Crossing(draws, -tilted.log_tilt(draws), efficiency, log_mean, stages, faults, lines)
 
@@ -181,11 +198,13 @@ def _settle(
     With jumps that mix slowly, nothing may change until the particles have forgotten that round.
     """
     hurrying, steady, fault = False, None, _DRIFTING
+    first = Features(particles, mixer.lines)
     for round_ in range(_MOST_ROUNDS):
         progress.update(0.75, f"bridge: settling, round {round_ + 1}")
         start, spent = Features(particles, mixer.lines), mixer.evaluate.spent
         particles, sweeps, correlation = mixer.mix(particles, 1.0, _FINAL_CORRELATION)
         drift = start.drift(particles)
+        first = start if round_ <= 1 else first
         steady = steady or start
         if steady.drift(particles) > 1 or hurrying or round_ == 0:
             steady = None
@@ -200,6 +219,8 @@ def _settle(
             fault = f"The particles do not mix between the parts of the posterior, with {parts}."
         if needs_jumps and needs_jumps(particles, correlation):
             break
+        if mixer.lines and drift <= 1 and _will_not_forget(first.correlation(particles), round_):
+            break
         # Draws that have nearly arrived say more than none, so some budget is kept for them.
         cost = mixer.evaluate.spent - spent
         if mixer.lines and mixer.evaluate.budget - mixer.evaluate.spent < _ROUNDS_KEPT * cost:
@@ -209,15 +230,49 @@ def _settle(
     return particles, sweeps, [fault]
 
 
+def _has_closed_modes(mixer: Mixer, particles: Particles) -> bool:
+    """Whether the particles lie in separate modes, and a whole round takes few of them across."""
+    if not mixer.mode_jump.sees_modes(particles):
+        return False
+    return mixer.mix(particles, 1.0, _STUCK_CORRELATION)[2] > _STUCK_CORRELATION
+
+
+def _will_not_forget(correlation: float, rounds: int) -> bool:
+    """Whether, at the pace of these rounds, even twice the most that are allowed would not do."""
+    needed = _FORGOTTEN_CORRELATION ** (rounds / (2 * _MOST_ROUNDS))
+    return rounds >= _TELLING_ROUNDS and correlation > needed
+
+
 def _draw(
-    mixer: Mixer, particles: Particles, sweeps: int, count: int, progress: Progress
+    mixer: Mixer,
+    particles: Particles,
+    sweeps: int,
+    shape: tuple[int, int],
+    enough: float,
+    progress: Progress,
 ) -> tuple[Array, Particles]:
-    """`count` draws, `sweeps` apart along each particle's chain, and the chains' last state."""
-    size, states = len(particles.points), []
+    """Draws `sweeps` apart along each particle's chain, and the chains' last state.
+
+    It stops once they fill `shape`, or their ESS is `enough`.
+    """
+    size, count = len(particles.points), shape[0] * shape[1]
+    states: list[Array] = []
+
+    def laid_out() -> Array:
+        chosen = ((np.arange(count) + 0.5) * (size * len(states) / count)).astype(int)
+        return np.stack(states, axis=1).reshape(size * len(states), -1)[chosen]
+
     for state in range(length := -(-count // size)):
         progress.update(0.8 + 0.2 * state / length, "bridge: drawing")
         for _ in range(sweeps):
             particles = mixer.sweep(particles, 1.0, tune=False)
         states.append(particles.points)
-    chosen = np.linspace(0, size * length - 1, count).round().astype(int)
-    return np.stack(states, axis=1).reshape(size * length, -1)[chosen], particles
+        # One state alone could not show that copies of a particle are still alike.
+        may_stop = state > 0 and size * len(states) >= enough
+        if may_stop and count * _efficiency(laid_out(), shape) >= enough:
+            break
+    return laid_out(), particles
+
+
+def _efficiency(draws: Array, shape: tuple[int, int]) -> float:
+    return min(1.0, float(relative_efficiency(draws.reshape(*shape, -1)).min()))

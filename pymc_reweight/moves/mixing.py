@@ -9,6 +9,7 @@ from ..arrays import Array
 from .line_jumps import LineJump, Tilted
 from .lines import FUNNEL_NATS, Line
 from .markov import CrankNicolson, Hamiltonian, discrete_sweep
+from .mode_jumps import ModeJump
 from .particles import Evaluator, Particles
 from .tables import Table
 
@@ -41,6 +42,8 @@ class Mixer:
         self._line_jumps = [
             LineJump(evaluate, line, self._proposal_for(line), spiked) for line in lines
         ]
+        off_lines = ~np.isin(np.arange(len(evaluate.discrete)), [line.column for line in lines])
+        self.mode_jump = ModeJump(evaluate, off_lines)
         self._choose_kernel(_frame_among(lines, ~evaluate.discrete))
 
     def _choose_kernel(self, frame: Line | None) -> None:
@@ -87,6 +90,7 @@ class Mixer:
         spent = self.evaluate.spent
         for line_jump in self._line_jumps:
             particles = line_jump.sweep(particles, self._rng, tune)
+        particles = self.mode_jump.sweep(particles, beta, self._rng)
         if self.kernel is not None:
             particles = self.kernel.sweep(particles, beta, self._rng, tune)
         if beta == 1 and self._jump is not None:
@@ -104,6 +108,7 @@ class Mixer:
         least = _PATIENCE if beta == 1 and isinstance(self.kernel, CrankNicolson) else 1
         for line_jump in self._line_jumps:
             line_jump.fit(particles)
+        self.mode_jump.fit(particles)
         if self.kernel is not None:
             particles = self.kernel.fit(particles, beta)
         most = (self.kernel or (Hamiltonian if self.lines else CrankNicolson)).most_sweeps

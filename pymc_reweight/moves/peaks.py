@@ -19,14 +19,30 @@ _LOWER_BY = 4.0
 
 def missed_peak(evaluate: Evaluator, draws: Array, starts: Array) -> tuple[Array, int] | None:
     """A peak as high as those of `draws` (n, D) and far from them, and its farthest column."""
-    cloud, moving = Cloud(draws), ~evaluate.discrete
-    x = np.vstack([starts, draws[:: -(-len(draws) // _OWN_STARTS)]])
-    scales = cloud.scales[moving]
+    cloud = Cloud(draws)
+    peaks, heights, outside = _climbed(evaluate, cloud, starts)
+    if not (apart := outside.max(axis=1) > _APART).any():
+        return None
+    _, own, own_outside = _climbed(evaluate, cloud, draws[:: -(-len(draws) // _OWN_STARTS)])
+    if (own_outside > _APART).any():
+        # If the draws' own climbs leave them, peaks say nothing of where this density's mass is.
+        return None
+    best = np.argmax(np.where(apart, heights, -np.inf))
+    if heights[best] < np.nanmax(np.append(own, heights[~apart])) - _LOWER_BY:
+        return None
+    return peaks[best], int(outside[best].argmax())
+
+
+def _climbed(evaluate: Evaluator, cloud: Cloud, starts: Array) -> tuple[Array, Array, Array]:
+    """The points reached, their heights, and how far each coordinate lies outside the cloud."""
+    x, moving = starts.copy(), ~evaluate.discrete
+    scales, low, high = cloud.scales[moving], cloud.points.min(axis=0), cloud.points.max(axis=0)
     # As on a ridge, an average over two points keeps a climb out of the neck of a funnel.
     probe = np.random.default_rng(0).choice([-0.5, 0.5], len(scales))
+    heights, outside, going = np.empty(len(x)), np.empty(x.shape), np.arange(len(x))
 
     def objective(rows: Array, z: Array) -> tuple[Array, Array]:
-        points = np.tile(x[rows], (2, 1))
+        points = np.tile(x[going[rows]], (2, 1))
         points[:, moving] += np.vstack([z + probe, z - probe]) * scales
         found = evaluate(points, gradients=True)
         assert found.gradients is not None
@@ -34,17 +50,11 @@ def missed_peak(evaluate: Evaluator, draws: Array, starts: Array) -> tuple[Array
         return found.values[:, 0].reshape(2, -1).mean(axis=0), slopes * scales
 
     for _ in range(_LEGS):
-        heights, slopes = objective(np.arange(len(x)), np.zeros((len(x), len(scales))))
-        steps, heights, _ = climb(objective, heights, slopes, np.full(len(x), -np.inf))
-        x[:, moving] += steps * scales
-        outside = np.maximum(draws.min(axis=0) - x, x - draws.max(axis=0)) / cloud.scales
-        apart = (outside > _APART).any(axis=1) & np.isfinite(heights)
-        if not apart[: len(starts)].any():
-            return None
-    if apart[len(starts) :].any():
-        # If the draws' own climbs leave them, peaks say nothing of where this density's mass is.
-        return None
-    best = np.argmax(np.where(apart, heights, -np.inf))
-    if heights[best] < np.nanmax(heights[~apart]) - _LOWER_BY:
-        return None
-    return x[best], int(outside[best].argmax())
+        at_start = objective(np.arange(len(going)), np.zeros((len(going), len(scales))))
+        steps, heights[going], _ = climb(objective, *at_start, np.full(len(going), -np.inf))
+        x[np.ix_(going, moving)] += steps * scales
+        outside = np.maximum(low - x, x - high) / cloud.scales
+        outside[~np.isfinite(heights)] = 0
+        if not len(going := np.flatnonzero(outside.max(axis=1) > _APART)):
+            break
+    return x, heights, outside

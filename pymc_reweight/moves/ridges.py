@@ -40,10 +40,21 @@ def local_width(t: Array) -> Array:
 
 def has_modes(t: Array) -> Array:
     """For each column of the draws `t` (n, k), whether a valley parts them."""
-    gaps = np.diff(np.quantile(t, _VALLEY_LEVELS, axis=0), axis=0)
+    return np.asarray(_valleys(np.quantile(t, _VALLEY_LEVELS, axis=0)).any(axis=0))
+
+
+def widest_valley(t: Array) -> float:
+    """The middle of the widest valley among the draws `t` (n,), which must have modes."""
+    edges = np.quantile(t, _VALLEY_LEVELS)
+    k = np.argmax(np.diff(edges) * _valleys(edges))
+    return float(edges[k : k + 2].mean())
+
+
+def _valleys(quantiles: Array) -> Array:
+    gaps = np.diff(quantiles, axis=0)
     # The narrowest gap on either side stands for the peak there.
     left, right = np.minimum.accumulate(gaps), np.minimum.accumulate(gaps[::-1])[::-1]
-    return np.asarray((gaps > _VALLEY_FACTOR * np.maximum(left, right)).any(axis=0))
+    return np.asarray(gaps > _VALLEY_FACTOR * np.maximum(left, right))
 
 
 @dataclass(frozen=True)

@@ -13,6 +13,7 @@ from ..sampling.bridge_sampling import FEWEST_DRAWS, MCSE_LIMIT, log_integral, o
 from ..sampling.target import posterior_density
 from ..weights.resampling import systematic_resample
 from .change import Change
+from .effort import MOST_FOR_VALUES, is_dear
 from .moving import Outcome
 
 # With an error below this, in nats, the likelihood is not worth evaluating for a better estimate.
@@ -20,6 +21,8 @@ _GOOD_ENOUGH = 0.03
 # Stands for an infinite log ratio, at a draw that one of the two models rules out.
 _DECISIVE = 1e4
 _PROPOSAL_DRAWS = 4000
+# A costly likelihood of few parameters is first tried with this many, of each kind.
+_FEW_DRAWS = 1000
 
 
 def log_bayes_factor(change: Change, outcome: Outcome, rng: np.random.Generator) -> float:
@@ -38,7 +41,7 @@ def log_bayes_factor(change: Change, outcome: Outcome, rng: np.random.Generator)
     value, error = _between_draws(change, old_rows, after) if follows_model else (np.nan, np.inf)
     if error > _GOOD_ENOUGH:
         new = outcome.log_integral or _log_integral(change.new, after, fit.draws.shape, rng)
-        old = _old_integral(fit)
+        old = old_integral(fit)
         if np.hypot(new[1], old[1]) < error:
             return new[0] - old[0] - normaliser
     return value - normaliser if error <= MCSE_LIMIT else np.nan
@@ -61,7 +64,8 @@ def _between_draws(
     return optimal_bridge(at_new.reshape(chains, -1), at_old, chains)
 
 
-def _old_integral(fit: Fit) -> tuple[float, float]:
+def old_integral(fit: Fit) -> tuple[float, float]:
+    """The log integral of the fit's own density, and its error."""
     if fit.log_integral is None:
         # A fixed seed, so that it does not matter which label or worker of a grid asks first.
         rng = np.random.default_rng(0)
@@ -78,5 +82,10 @@ def _log_integral(
         return np.nan, np.inf
     density = posterior_density(graph)
     chains = density.coordinates.unconstrained(values).reshape(*shape, -1)
+    if chains.shape[2] <= MOST_FOR_VALUES and is_dear(density.backend_for(chains[0]).price):
+        few = chains[:, :: -(-int(np.prod(shape)) // _FEW_DRAWS)]
+        found = log_integral(density, few, _FEW_DRAWS, "bridge", "auto", rng)
+        if not found.faults and found.mcse < _GOOD_ENOUGH:
+            return found.value, found.mcse
     found = log_integral(density, chains, _PROPOSAL_DRAWS, "bridge", "auto", rng)
     return found.value, np.inf if found.faults else found.mcse

@@ -1,6 +1,5 @@
 """How much accuracy an answer is worth, given what its likelihood costs."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from numbers import Real
 
@@ -9,9 +8,6 @@ import numpy as np
 from ..arrays import Array, kish_ess, require_count
 from ..backends.protocol import Price
 from ..model.fit import Fit
-from ..model.unconstrained import LogDensity
-from ..moves.particles import Evaluator
-from ..moves.ridges import Cloud
 from ..reporting import Progress
 from ..weights.autocorrelation import relative_efficiency
 from ..weights.container import normalise
@@ -33,12 +29,6 @@ LEAST_ESS = 100
 _MEASURED_COLUMNS = 200
 # Above this many parameters, values alone are too poor a guide.
 MOST_FOR_VALUES = 30
-# A search needs about this many gradients, and each costs as much as this many values.
-_SEARCH_GRADIENTS, _VALUES_PER_GRADIENT = 1000, 4
-# Building and checking a gradient's graph takes this long, and for a recursion much longer.
-_GRADIENT_GRAPH_SECONDS, _GRADIENT_GRAPH_BATCHES = 0.5, 400
-# In sds: above the noise of an ODE solver, and too small for curvature to matter.
-_NUDGE = 1e-4
 
 
 @dataclass(frozen=True)
@@ -78,31 +68,6 @@ def bridge_evaluations(dimension: int) -> int:
 def is_dear(price: Price) -> bool:
     """Whether even the shortest bridge would be slow."""
     return price.of(_BRIDGE_EVALUATIONS, _BRIDGE_BATCHES) >= _SLOW_BRIDGE
-
-
-@dataclass(frozen=True)
-class Guide:
-    """A cheap `density` that is close to the target, and the target's excess over it."""
-
-    density: LogDensity
-    shortfall: Callable[[Array], Array]
-
-
-def search_evaluator(
-    density: LogDensity, cloud: Cloud, budget: int, guide: Guide | None = None
-) -> Evaluator:
-    """The cheapest source of gradients: a guide, finite differences, or the density's own."""
-    if guide is not None:
-        return Evaluator(
-            guide.density, density.coordinates.discrete, budget, shortfall=guide.shortfall
-        )
-    discrete, price = density.coordinates.discrete, density.backend_for(cloud.points).price
-    dimension = np.count_nonzero(~discrete)
-    extra = (dimension + 1 - _VALUES_PER_GRADIENT) * price.of(_SEARCH_GRADIENTS, 0)
-    cheaper = extra < _GRADIENT_GRAPH_SECONDS + _GRADIENT_GRAPH_BATCHES * price.batch
-    if is_dear(price) and dimension <= MOST_FOR_VALUES and (cheaper or not density.has_gradient):
-        return Evaluator(density, discrete, budget, nudges=_NUDGE * cloud.scales[~discrete])
-    return Evaluator(density, discrete, budget)
 
 
 def budget_for(fit: Fit, budget: int | None) -> int:

@@ -96,7 +96,8 @@ def _moved(
             if last or outcome.weighting.is_sound:
                 return _along(outcome, path)
         path += ("bridge",)
-        return _along(_judged(mover.bridge(), search, afresh), path)
+        goal = mover.frugal.goal if route.stops_early else None
+        return _along(_judged(mover.bridge(goal), search, afresh), path)
     except CannotMove as reason:
         if not route.stops_early and not reason.out_of_budget:
             raise ValueError(f"{reason} {reason.next_step}") from None

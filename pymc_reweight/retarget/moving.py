@@ -33,6 +33,8 @@ MOST_DISCRETE_VALUES = 32
 # Jumps have tested a line against the real density, so only a large hole can be theirs.
 _HOLE_TOLERANCE = 3.0
 _FEW_PARAMETERS = 60
+# A bridge that stops early must leave room for the verdict's own estimate of the ESS.
+_OVER_THE_FLOOR = 1.5
 # A map is tuned to flatten the very weights that judge it, so they must clear a higher bar.
 _MATCHED_K_LIMIT, _MATCHED_ESS_SHARE = 0.5, 0.25
 
@@ -141,7 +143,7 @@ class Mover:
         )
         lines = self._look(arrivals.points, arrivals.weights)
         allowed = Leeway(ess=arrivals.ess) if route == "importance" else Leeway(by_chains=True)
-        weighting = self._searched(weighting, arrivals.points, allowed)
+        weighting = self._searched(weighting, arrivals.points, allowed, arrivals.weights)
         even = cloud_of(arrivals.points, arrivals.weights).points
         if weighting.faults or any(line.is_short_of_neck(even, arrivals.ess) for line in lines):
             self.frugal.needs_jumps = True
@@ -182,15 +184,18 @@ class Mover:
             fault = f"The matched draws keep {share:.0%} of their ESS, below {limit:.0%}."
             weighting = replace(weighting, faults=(*weighting.faults, fault))
         if weighting.is_sound:
-            self._look(points, weighting.weights.values)
-            weighting = self._searched(weighting, points[alive], Leeway())
+            self._look(points, weights := weighting.weights.values)
+            weighting = self._searched(weighting, points[alive], Leeway(), weights[alive])
         stages = [
             Stage(1.0, s.ess_fraction, fit_tail(s.log_ratios).shape, s.evaluations) for s in steps
         ]
         return self._outcome(weighting, float(logsumexp(logs)), points, stages)
 
-    def bridge(self) -> Outcome:
+    def bridge(self, goal: float | None) -> Outcome:
+        """It stops early at an ESS of `goal`."""
         change, draws = self._change, self._change.fit.draws
+        # Few draws that are nearly independent are as good as a refit of that size.
+        floor = min(ess_limit(draws.count), draws.count / 4)
         discrete = self._coordinates.owners[self._coordinates.discrete]
         if len(discrete) > MOST_DISCRETE_VALUES:
             raise CannotMove(
@@ -214,6 +219,7 @@ class Mover:
                     jump_beyond(change, self._coordinates, self._evaluate, self._rng),
                     self._awkward_lines,
                     self._lines_to_jump,
+                    None if goal is None else max(goal, _OVER_THE_FLOOR * floor),
                 )
         except BudgetExhausted:
             raise self._out_of_budget() from None
@@ -225,17 +231,18 @@ class Mover:
             guarded=True,
             faults=tuple(crossing.faults),
             efficiency=crossing.efficiency,
-            # Few draws that are nearly independent are as good as a refit of that size.
-            ess_floor=min(ess_limit(draws.count), draws.count / 4),
+            ess_floor=floor,
         )
         weighting = self._searched(
             weighting, crossing.points, Leeway(_HOLE_TOLERANCE, by_chains=True)
         )
         return self._outcome(weighting, None, crossing.points, crossing.stages)
 
-    def _searched(self, weighting: Weighting, points: Array, allowed: Leeway) -> Weighting:
+    def _searched(
+        self, weighting: Weighting, points: Array, allowed: Leeway, weights: Array | None = None
+    ) -> Weighting:
         with self._sharing_the_budget():
-            return weighting.noting(self._search.judge(points, allowed))
+            return weighting.noting(self._search.judge(points, allowed, weights))
 
     def _outcome(
         self, weighting: Weighting, log_mean: float | None, points: Array, stages: Sequence[Stage]

@@ -1,7 +1,8 @@
 """`sensitivity`."""
 
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -29,7 +30,7 @@ from .ladder import METHODS, ROUTES, answer
 from .priors import checked_fit
 from .revision import revised_draws
 from .search import Search
-from .sharing import share_work
+from .sharing import SHARED_PROGRESS, share_work
 
 
 def sensitivity(
@@ -83,26 +84,9 @@ def sensitivity(
     changes = [_labelled_change(fit, adapter, label, entry) for label, entry in priors.items()]
     searches = [Search(change, budget) for change in changes]
     runner = Runner(executor, random_seed, resume)
-    *streams, shared = runner.rng.spawn(len(priors) + 1)
-    if (route := ROUTES[method]).moves:
-        with runner.keeping_progress(), Progress(progressbar) as progress, evaluating_on(executor):
-            share_work(searches, Effort(progress, shared, min_ess), route.stops_early)
-    if executor is not None:
-        fit.leave_behind(
-            ["log_likelihood", "posterior_predictive", "predictions", "prior", "prior_predictive"]
-        )
-    jobs = {repr(label): job for label, job in zip(priors, enumerate(streams))}
-
-    def answer_label(job: tuple[int, np.random.Generator]) -> str:
-        with single_threaded_blas():
-            table = study.table(searches[job[0]], Effort(Progress(False), job[1], min_ess))
-        return json.dumps(table.to_dict("split"))
-
-    with runner.keeping_progress(), Progress(progressbar) as progress:
-        tables = [
-            pd.DataFrame(**json.loads(text))
-            for text in runner.finished(answer_label, jobs, progress)
-        ]
+    with runner.keeping_progress(), Progress(progressbar, delay=0) as progress:
+        by_label = dict(zip(map(repr, priors), searches))
+        tables = _tables(study, by_label, min_ess, runner, executor, progress)
     labels = np.repeat(pd.Index(list(priors), tupleize_cols=False), [len(t) for t in tables])
     table = pd.concat(tables)
     table.index = pd.MultiIndex.from_arrays([labels, table.index], names=["label", "parameter"])
@@ -115,16 +99,59 @@ def sensitivity(
     return table
 
 
+def _tables(
+    study: "_Study",
+    searches: Mapping[str, Search],
+    min_ess: float | None,
+    runner: Runner,
+    executor: Any,
+    progress: Progress,
+) -> list[pd.DataFrame]:
+    """One for each label, after the work that they share."""
+    *streams, shared = runner.rng.spawn(len(searches) + 1)
+    if (route := ROUTES[study.method]).moves:
+        with evaluating_on(executor):
+            effort = Effort(progress, shared, min_ess)
+            share_work(list(searches.values()), effort, route.stops_early)
+    bars = progress.parts(len(searches), SHARED_PROGRESS, 1.0, "{}")
+    if executor is not None:
+        study.fit.leave_behind(
+            ["log_likelihood", "posterior_predictive", "predictions", "prior", "prior_predictive"]
+        )
+        bars, progress.counting = [Progress(False) for _ in searches], None
+        progress.update(SHARED_PROGRESS, f"0 of {len(searches)}")
+    jobs = {label: (label, k, rng) for k, (label, rng) in enumerate(zip(searches, streams))}
+
+    def answer_label(job: tuple[str, int, np.random.Generator]) -> str:
+        label, k, rng = job
+        with single_threaded_blas(), _under_label(label):
+            table = study.table(searches[label], Effort(bars[k], rng, min_ess))
+        return json.dumps(table.to_dict("split"))
+
+    (rest,) = progress.parts(1, SHARED_PROGRESS, 1.0, "done")
+    return [pd.DataFrame(**json.loads(text)) for text in runner.finished(answer_label, jobs, rest)]
+
+
+@contextmanager
+def _under_label(label: str) -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        if type(error) is not ValueError:
+            # The caller may be waiting to catch this very class.
+            error.add_note(f"Under label {label}.")
+            raise
+        raise ValueError(f"Under label {label}: {error}") from error
+
+
 def _labelled_change(fit: Fit, adapter: Adapter, label: Any, priors: Any) -> Change:
     if not isinstance(priors, Mapping) and not is_model(priors):
         raise TypeError(
             f"The entry for label {label!r} must be a dict of priors or a model, as in "
             "{'narrow': {'tau': pm.HalfNormal.dist(1)}}."
         )
-    try:
+    with _under_label(repr(label)):
         return Change.to(fit, alternative_for(adapter, priors))
-    except ValueError as error:
-        raise ValueError(f"Under label {label!r}: {error}") from error
 
 
 @dataclass(frozen=True)

@@ -72,7 +72,9 @@ class PriorLines:
         pair = new.log_density(self._terms[0]), fit.graph.log_density(self._terms[1])
         inputs = {name, *self.region.maps.parents, *pair[0].input_names, *pair[1].input_names}
         self.parents = sorted(inputs - {name})
-        old_weights = normalise(np.where(weights > 0, fit.draws.log_ratios, -np.inf))
+        # Not `weights > 0`: far from the new prior, all but a few weights round to zero.
+        allowed = np.isfinite(change.log_ratios)
+        old_weights = normalise(np.where(allowed, fit.draws.log_ratios, -np.inf))
         values = fit.values(inputs, _evenly(old_weights))
         points = self.region.forward(values[name].astype(float), values)
         points = points.reshape(len(points), -1)

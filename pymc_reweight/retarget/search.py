@@ -16,16 +16,15 @@ from ..draws.convergence import Findings
 from ..model.provenance import has_fitted_data
 from ..model.unconstrained import LogDensity
 from ..moves.arrivals import Arrivals
-from ..moves.particles import Evaluator
 from ..moves.ridges import Cloud, cloud_of
 from ..weights.container import normalise
 from .change import Change
 from .commons import Commons
-from .effort import Guide, search_evaluator
 from .hidden_spikes import hidden_spikes, may_hide_spikes
 from .joint_modes import joint_modes
 from .placement import CannotMove, Placement
 from .prior_lines import MOST_SEPARATE_LINES, PriorLines
+from .probing import Guide, Prober, prober_for
 from .survey import BEYOND, Request, Survey, survey
 from .suspects import Suspect, suspects_of
 
@@ -163,13 +162,22 @@ class Search:
     def old_weights(self) -> Array:
         return normalise(np.where(self.placement.alive, self.change.fit.draws.log_ratios, -np.inf))
 
-    def judge(self, points: Array | None = None, allowed: Leeway = _NO_LEEWAY) -> Findings:
+    def judge(
+        self,
+        points: Array | None = None,
+        allowed: Leeway = _NO_LEEWAY,
+        weights: Array | None = None,
+    ) -> Findings:
         """What the search holds against draws at `points`, by default the fit's own."""
         findings = self.judge_lines(points, allowed)
+        if points is not None and weights is not None:
+            # A stray draw without weight does not show that a mode near it has been counted.
+            points = cloud_of(points, weights).points
         for further in (self._judge_hidden_spikes, self._judge_joint_modes):
             if not findings.faults:
                 found = further(points)
-                findings = Findings(found.faults, findings.unchecked + found.unchecked)
+                unchecked = dict.fromkeys(findings.unchecked + found.unchecked)
+                findings = Findings(found.faults, tuple(unchecked))
         return findings
 
     def judge_lines(self, points: Array | None = None, allowed: Leeway = _NO_LEEWAY) -> Findings:
@@ -188,17 +196,21 @@ class Search:
         return replace(found.findings, faults=(*faults, *found.findings.faults))
 
     def _judge_joint_modes(self, points: Array | None) -> Findings:
-        found = self.look(points)
+        found, have_moved = self.look(points), points is not None
         # In a grid this would cost each prior a search of its own, which only rugged ones repay.
-        if len(found.lines) < 2 or (points is None and found.is_shared and not self.is_rugged):
+        repays = have_moved or self.is_rugged or not found.is_shared
+        together = self.suspects if repays and len(found.lines) > 1 else []
+        if not (together or (have_moved and found.lines)):
             return Findings()
-        density = self.placement.density
+        density, old = self.placement.density, None
         if points is None:
             points = self.placement.points[self.placement.alive]
-        evaluate = search_evaluator(density, cloud_of(points), self.budget - self.spent, self.guide)
-        findings = joint_modes(self.suspects, density.coordinates, evaluate, points)
+        else:
+            old = cloud_of(self.placement.points, self.old_weights).points
+        evaluate = prober_for(density, cloud_of(points), self.budget - self.spent, self.guide)
+        findings = joint_modes(together, density.coordinates, evaluate, points, old)
         self.spent += evaluate.real_evaluations
-        return findings
+        return replace(findings, unchecked=findings.unchecked + evaluate.unchecked)
 
     def _judge_hidden_spikes(self, points: Array | None) -> Findings:
         names = [lines.name for lines in self._variables if may_hide_spikes(lines)]
@@ -207,10 +219,11 @@ class Search:
         density = self.placement.density
         if points is None:
             points = cloud_of(self.placement.points, self.weights * self.placement.alive).points
-        evaluate = Evaluator(density, density.coordinates.discrete, self.budget - self.spent)
+        left = self.budget - self.spent
+        evaluate = Prober(density, density.coordinates.discrete, left, safe=points[:1])
         findings = hidden_spikes(names, density.coordinates, evaluate, points)
         self.spent += evaluate.spent
-        return findings
+        return replace(findings, unchecked=findings.unchecked + evaluate.unchecked)
 
 
 def survey_old_model(searches: Sequence[Search]) -> None:

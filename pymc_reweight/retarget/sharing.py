@@ -6,17 +6,23 @@ worker took which label.
 
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
+from dataclasses import replace
 
 from ..arrays import kish_ess
+from ..backends.workers import has_executor
 from ..model.support import same_region, support_of
 from ..moves.particles import BudgetExhausted
 from ..moves.pool import Pool
 from ..results.verdict import ess_limit
+from .bayes_factor import old_integral
 from .commons import Commons
 from .effort import Effort
 from .moving import Mover
 from .placement import CannotMove
 from .search import Search, survey_old_model
+
+# The part of a grid's progress bar that this work fills.
+SHARED_PROGRESS = 0.3
 
 
 def share_work(searches: Sequence[Search], effort: Effort, may_be_frugal: bool) -> None:
@@ -34,15 +40,20 @@ def share_work(searches: Sequence[Search], effort: Effort, may_be_frugal: bool) 
             survey_old_model(group)
     for group in far if may_be_frugal else ():
         _share_points(group, effort)
+    if has_executor() and sum(not _is_near(search) for search in usable) > 1:
+        # Each worker would find it for itself. An error is for the labels that need it to report.
+        with suppress(ValueError):
+            old_integral(usable[0].change.fit)
 
 
 def _share_points(searches: Sequence[Search], effort: Effort) -> None:
     """Each prior weights the points that earlier ones evaluated, and adds only what it lacks."""
     pool = None
-    for search in searches:
+    bars = effort.progress.parts(len(searches), 0.0, SHARED_PROGRESS, "sharing, {}")
+    for search, bar in zip(searches, bars):
         # The label's own task reports what goes wrong.
         with suppress(CannotMove, BudgetExhausted):
-            routes = Mover(search, effort).frugal
+            routes = Mover(search, replace(effort, progress=bar)).frugal
             if routes.goal is None:
                 return
             pool = Pool(search.placement.points.shape[1]) if pool is None else pool

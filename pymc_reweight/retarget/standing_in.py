@@ -10,7 +10,8 @@ from ..moves.chains import Chains
 from ..moves.particles import Evaluator
 from ..weights.container import normalise
 from .change import Change
-from .effort import Effort, Guide
+from .effort import Effort
+from .probing import Guide
 
 # With fewer rows for each feature, the likelihood is too far from Gaussian to be worth a try.
 _ROWS_PER_FEATURE = 15

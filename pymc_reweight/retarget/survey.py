@@ -11,15 +11,15 @@ from ..draws.convergence import Findings
 from ..model.swap import layout_of
 from ..model.unconstrained import Coordinates, LogDensity
 from ..moves.lines import Line
-from ..moves.particles import BudgetExhausted, Evaluator
+from ..moves.particles import BudgetExhausted
 from ..moves.ridges import Cloud, Ridge
 from ..moves.scan import Scan
 from ..sampling.target import DEAREST_SECONDS
 from ..threads import single_threaded_blas
 from .allowances import allowances
 from .change import Change
-from .effort import Guide, search_evaluator
 from .prior_lines import NEGLIGIBLE_PRIOR
+from .probing import Guide, Prober, prober_for
 from .suspects import Suspect
 
 BEYOND = "Mass beyond the draws, such as another mode"
@@ -151,7 +151,7 @@ def survey(
             asked.setdefault(suspect.column_in(density.coordinates), []).append((request, suspect))
     if any(request.is_rugged for request in requests):
         cloud = replace(cloud, rugged=tuple(asked))
-    evaluate = search_evaluator(density, cloud, int(_BUDGET_SHARE * budget), guide)
+    evaluate = prober_for(density, cloud, int(_BUDGET_SHARE * budget), guide)
     suspects = {column: pairs[0][1] for column, pairs in asked.items()}
     shares = allowances(suspects, density, cloud, evaluate)
     is_dearest = density.backend_for(cloud.points).price.draw > DEAREST_SECONDS
@@ -174,9 +174,9 @@ def survey(
 
 
 def _findings(
-    request: Request, found: list[tuple[_Question, Scan, Line]], evaluate: Evaluator
+    request: Request, found: list[tuple[_Question, Scan, Line]], evaluate: Prober
 ) -> Findings:
-    faults, unchecked, wanted = [], [], request.wanted
+    faults, unchecked, wanted = [], list(evaluate.unchecked), request.wanted
     for question, scan, line in found:
         if line.runs_off:
             far = line.values[line.cut_short]
