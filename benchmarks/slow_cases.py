@@ -173,7 +173,7 @@ def volatility(folder: Path) -> Case:
     return Case(model, {"step": pm.HalfNormal.dist(0.5)})
 
 
-def large_hierarchy(folder: Path, rows: int = 100_000) -> Case:
+def large_hierarchy(folder: Path, rows: int = 160_000) -> Case:
     """A logistic model with effects for 200 places and 50 weeks."""
     rng, levels = np.random.default_rng(0), {"place": 200, "week": 50}
     x, labels = (

@@ -32,7 +32,7 @@ from .search import Leeway, Search
 MOST_DISCRETE_VALUES = 32
 # Jumps have tested a line against the real density, so only a large hole can be theirs.
 _HOLE_TOLERANCE = 3.0
-_FEW_PARAMETERS = 60
+_FEW_PARAMETERS, _FEW_LINES = 60, 4
 # A bridge that stops early must leave room for the verdict's own estimate of the ESS.
 _OVER_THE_FLOOR = 1.5
 # A map is tuned to flatten the very weights that judge it, so they must clear a higher bar.
@@ -99,12 +99,12 @@ class Mover:
     def _lines_to_jump(self, points: Array) -> list[Line]:
         lines = self._look(points)
         # Among many parameters, a long tail alone is better left to Hamiltonian steps.
-        alone = len(lines) == 1
+        alone, few = len(lines) == 1, len(lines) <= _FEW_LINES
         return [
             line
             for line in lines
             if line.has_odd_shape
-            or (alone and line.is_awkward)
+            or (few and line.is_awkward)
             or (
                 line.holes(points).exceed(1 if alone else _HOLE_TOLERANCE)
                 and not line.only_leans(points)

@@ -21,6 +21,7 @@ from pymc_reweight.moves.arrivals import thinned_by_weight
 from pymc_reweight.moves.quadratic import Quadratic
 from pymc_reweight.reporting import Progress
 from pymc_reweight.retarget.forecast import Forecast
+from pymc_reweight.retarget.frugal import FrugalRoutes
 from tests.helpers import (
     Regression,
     Z,
@@ -332,3 +333,17 @@ def test_an_executor_s_class_is_not_an_executor(rng):
     model, fit, _ = counted_model(rng)
     with pytest.raises(TypeError, match=r"such as ThreadPoolExecutor\(\)"):
         pmr.change_prior(fit, {"x": pm.Normal.dist(5, 1)}, model=model, executor=ThreadPoolExecutor)
+
+
+def test_the_bridge_stops_at_the_goal_too(rng, monkeypatch):
+    monkeypatch.setattr(FrugalRoutes, "routes", lambda self: iter(()))
+    model, fit, _ = counted_model(rng)
+    priors = {"x": pm.Normal.dist(6, 0.5)}
+    frugal, full = (
+        pmr.change_prior(fit, priors, model=model, method=method, **QUIET)
+        for method in ("auto", "bridge")
+    )
+    assert pmr.diagnose(frugal).method == "bridge"
+    assert 950 < pmr.diagnose(frugal).ess < 2000
+    assert evaluations(frugal) < evaluations(full) / 2
+    assert_moments(frugal, "x", 5.0, np.sqrt(0.2))

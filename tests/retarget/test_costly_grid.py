@@ -1,13 +1,16 @@
 """A grid of priors on a costly likelihood shares its work, and loses no truth by that."""
 
+import re
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pandas as pd
 import pymc as pm
+import pytest
 from scipy import stats
 
 import pymc_reweight as pmr
+from pymc_reweight.reporting import Progress
 from pymc_reweight.retarget import standing_in
 from tests.helpers import Z
 from tests.retarget.counting import counted_model
@@ -22,8 +25,8 @@ def test_neighbouring_priors_share_their_evaluations(rng):
     alone = evaluations(pmr.change_prior(fit, GRID[6], model=model, **QUIET))
     likelihood.calls = 0
     table = pmr.sensitivity(fit, GRID, model=model, **QUIET)
-    # The old evidence takes 8,000 at most.
-    assert likelihood.calls - 8000 < len(GRID) * alone / 2
+    # The old evidence takes 1,500.
+    assert likelihood.calls - 1500 < len(GRID) * alone / 2
     assert set(table["method"]) == {"importance"}
     np.testing.assert_array_less(abs(table["mean"] - (1 + 4 * MEANS) / 5), Z * table["mcse_mean"])
     np.testing.assert_array_less(abs(table["sd"] - np.sqrt(0.2)), Z * table["mcse_sd"])
@@ -47,3 +50,28 @@ def test_one_stand_in_serves_a_grid(rng, monkeypatch):
     assert (set(table["method"]), len(cuts)) == ({"stand_in"}, 1)
     known = table.loc["known"]
     np.testing.assert_array_less(abs(known["mean"] - mean), Z * known["mcse_mean"])
+
+
+def test_workers_do_not_repeat_the_old_evidence(rng):
+    model, fit, likelihood = counted_model(rng)
+    pmr.sensitivity(fit, GRID, model=model, **QUIET)
+    alone, likelihood.calls = likelihood.calls, 0
+    with ThreadPoolExecutor(4) as pool:
+        pmr.sensitivity(fit, GRID, model=model, executor=pool, **QUIET)
+    # Each thread may check a trace for itself, but the old evidence takes 1,500.
+    assert likelihood.calls < alone + 1000
+
+
+def test_an_error_names_its_label(rng):
+    model, fit, _ = counted_model(rng)
+    with pytest.raises(ValueError, match="Under label 'far': All weights are zero"):
+        pmr.sensitivity(fit, {"far": {"x": pm.Uniform.dist(20, 21)}}, model=model, **QUIET)
+
+
+def test_the_bar_of_a_job_fills_its_part_of_the_whole(capsys):
+    with Progress(True, delay=0) as whole:
+        job = whole.parts(4, 0.2, 1.0, "label {}")[2]
+        job.counting = lambda: 1234
+        job.update(0.5, "moving")
+        assert whole._bar.tasks[0].completed == pytest.approx(0.7)
+    assert re.search("label 3 of 4: moving.*1,234", capsys.readouterr().out)
