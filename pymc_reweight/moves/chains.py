@@ -144,9 +144,22 @@ class Chains:
                 columns = self.trace[..., :: -(-self._dimension // MOST_COLUMNS)]
                 self.delay = 1 / float(relative_efficiency(columns).min())
 
-    def require_sound(self) -> None:
+    def run_until_sound(self, ess: float, progress: Progress) -> None:
+        """As `run_until`. A run that shows the tuning to have ended too soon is made once more."""
+        self.run_until(ess, progress)
+        if not self._is_sound:
+            self._shortened_steps(self.trace.shape[1])
+            self.settle(progress, 0.3)
+            self.run_until(ess, progress)
+
+    @property
+    def _is_sound(self) -> bool:
         divergent = self._kernel.divergences / (self.size * self.trace.shape[1])
-        if divergent > _MOST_DIVERGENT or _drifts(_standardised(self.trace), _FALSE_FINAL_DRIFT):
+        drifting = _drifts(_standardised(self.trace), _FALSE_FINAL_DRIFT)
+        return divergent <= _MOST_DIVERGENT and not drifting
+
+    def require_sound(self) -> None:
+        if not self._is_sound:
             raise NotSuited
 
 
@@ -154,6 +167,7 @@ def draw_by_chains(
     chains: Chains, shape: tuple[int, int], ess: float, progress: Progress
 ) -> Arrivals:
     chains.settle(progress, 0.1)
+    chains.run_until_sound(ess, progress)
     room, goal = max(1, shape[0] * shape[1] // chains.size), ess
     while goal < _MOST_SURPLUS * ess:
         chains.run_until(goal, progress)

@@ -30,8 +30,9 @@ _VISITED = 1e-4
 _LAST_VARIANCE = 0.002
 # The end of a line in which a neck is looked for.
 _NECK_SHARE = 0.02
-# Rounding, in sds of the others' scatter, at which a scan is about to lose its way.
-_ROUNDING = 1e-8
+# Shares of the mass at an end of the line, and the rounding there, in sds of the others' scatter,
+# at which a scan is about to lose its way. Some lose it early, and show none of the deepest mass.
+_ROUNDING_LIMITS = ((MISSED_MASS / 3, 1e-8), (MISSED_MASS, 1e-10))
 
 
 def within_reach(drawn: Array) -> tuple[float, float]:
@@ -174,9 +175,10 @@ class Line:
     @property
     def loses_digits(self) -> bool:
         """Whether much of the mass lies where the others scatter by little more than rounding."""
-        t = self.table.ppf(np.array([MISSED_MASS / 3, 1 - MISSED_MASS / 3]))
+        shares, limits = np.tile(_ROUNDING_LIMITS, (2, 1)).T
+        t = self.table.ppf(np.abs(shares - [0, 0, 1, 1]))
         rounding = np.spacing(self.path.centre(t)) * (-1) ** np.arange(len(self.path.rest))
-        return bool((np.abs(self.path.spread.whiten(t, rounding)) > _ROUNDING).any())
+        return bool((np.abs(self.path.spread.whiten(t, rounding)) > limits[:, None]).any())
 
     def holes(self, points: Array, ess: float = np.inf) -> Holes:
         """What draws at `points` (n, D) miss, whatever their weights.

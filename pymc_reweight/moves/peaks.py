@@ -23,7 +23,9 @@ def missed_peak(evaluate: Evaluator, draws: Array, starts: Array) -> tuple[Array
     peaks, heights, outside = _climbed(evaluate, cloud, starts)
     if not (apart := outside.max(axis=1) > _APART).any():
         return None
-    _, own, own_outside = _climbed(evaluate, cloud, draws[:: -(-len(draws) // _OWN_STARTS)])
+    # These go on for as long as the others did, or their heights could not be compared.
+    own_starts = draws[:: -(-len(draws) // _OWN_STARTS)]
+    _, own, own_outside = _climbed(evaluate, cloud, own_starts, patient=True)
     if (own_outside > _APART).any():
         # If the draws' own climbs leave them, peaks say nothing of where this density's mass is.
         return None
@@ -33,8 +35,13 @@ def missed_peak(evaluate: Evaluator, draws: Array, starts: Array) -> tuple[Array
     return peaks[best], int(outside[best].argmax())
 
 
-def _climbed(evaluate: Evaluator, cloud: Cloud, starts: Array) -> tuple[Array, Array, Array]:
-    """The points reached, their heights, and how far each coordinate lies outside the cloud."""
+def _climbed(
+    evaluate: Evaluator, cloud: Cloud, starts: Array, patient: bool = False
+) -> tuple[Array, Array, Array]:
+    """The points reached, their heights, and how far each coordinate lies outside the cloud.
+
+    Unless `patient`, a climb stops once it is among the cloud's points.
+    """
     x, moving = starts.copy(), ~evaluate.discrete
     scales, low, high = cloud.scales[moving], cloud.points.min(axis=0), cloud.points.max(axis=0)
     # As on a ridge, an average over two points keeps a climb out of the neck of a funnel.
@@ -55,6 +62,6 @@ def _climbed(evaluate: Evaluator, cloud: Cloud, starts: Array) -> tuple[Array, A
         x[np.ix_(going, moving)] += steps * scales
         outside = np.maximum(low - x, x - high) / cloud.scales
         outside[~np.isfinite(heights)] = 0
-        if not len(going := np.flatnonzero(outside.max(axis=1) > _APART)):
+        if not len(going := np.flatnonzero(patient | (outside.max(axis=1) > _APART))):
             break
     return x, heights, outside

@@ -273,7 +273,9 @@ class Scan:
         if self._coarseness < _WIDEST_STEP or len(self.ridge.profile) < 3:
             return False
         scores, remainder = self._scores(question)
-        peaks = find_peaks(remainder, prominence=_VALLEY)[0]
+        # A climb that fell short leaves a dip, which is no valley.
+        known = np.flatnonzero(~self.ridge.unfinished)
+        peaks = known[find_peaks(remainder[known], prominence=_VALLEY)[0]]
         return bool(np.count_nonzero(scores[peaks] > _RELEVANT) > 2)
 
     def table(self, question: Question) -> Table:

@@ -143,6 +143,8 @@ class Mover:
         )
         lines = self._look(arrivals.points, arrivals.weights)
         allowed = Leeway(ess=arrivals.ess) if route == "importance" else Leeway(by_chains=True)
+        with self._sharing_the_budget():
+            self._search.scan_again_where_in_doubt(arrivals.points, arrivals.weights, allowed)
         weighting = self._searched(weighting, arrivals.points, allowed, arrivals.weights)
         even = cloud_of(arrivals.points, arrivals.weights).points
         if weighting.faults or any(line.is_short_of_neck(even, arrivals.ess) for line in lines):

@@ -16,7 +16,9 @@ from ..draws.convergence import Findings
 from ..model.provenance import has_fitted_data
 from ..model.unconstrained import LogDensity
 from ..moves.arrivals import Arrivals
+from ..moves.lines import Holes, Line
 from ..moves.ridges import Cloud, cloud_of
+from ..moves.scan import reshaping_cost
 from ..weights.container import normalise
 from .change import Change
 from .commons import Commons
@@ -38,6 +40,8 @@ class Leeway(NamedTuple):
 
 
 _NO_LEEWAY = Leeway()
+# Faults on more lines than this are no accident of one scan.
+_MOST_SECOND_SCANS = 2
 
 
 class Search:
@@ -162,6 +166,27 @@ class Search:
     def old_weights(self) -> Array:
         return normalise(np.where(self.placement.alive, self.change.fit.draws.log_ratios, -np.inf))
 
+    def scan_again_where_in_doubt(self, points: Array, weights: Array, allowed: Leeway) -> None:
+        """Fit the others' spread along any rigid line that finds fault with the draws at `points`.
+
+        Such a line can lean far, and a closer look costs less than moving the draws again.
+        """
+        found, density = self.look(points, weights), self.placement.density
+        rigid = [line for line in found.lines if line.is_rigid and line.may_lean]
+        doubtful = [line.column for line in rigid if _missed(line, points, allowed)]
+        if not 0 < len(doubtful) <= _MOST_SECOND_SCANS or not reshaping_cost(points.shape[1]):
+            return
+        suspects = [s for s in self.suspects if s.column_in(density.coordinates) in doubtful]
+        request = Request(
+            self.change, suspects, len(suspects), self.is_single, self.is_rugged, thorough=True
+        )
+        cloud, left = cloud_of(points, weights), self.budget - self.spent
+        (again,), spent = survey([request], density, cloud, False, left, self.guide)
+        # Among many parameters even this is rough, so it too counts only far from the draws.
+        closer = {ln.column: replace(ln, may_lean=True) for ln in again.lines if not ln.is_rigid}
+        self.survey = replace(found, lines=[closer.get(ln.column, ln) for ln in found.lines])
+        self.spent += spent
+
     def judge(
         self,
         points: Array | None = None,
@@ -187,10 +212,7 @@ class Search:
         missed = [
             (holes.mass + holes.variance, line.describe(holes))
             for line in found.lines
-            if points is not None
-            and (line.is_marginal or allowed.factor == 1)
-            and (holes := line.holes(points, allowed.ess)).exceed(allowed.factor)
-            and not (allowed.by_chains and line.only_leans(points))
+            if points is not None and (holes := _missed(line, points, allowed))
         ]
         faults = [text for _, text in sorted(missed, reverse=True)[:2]]
         return replace(found.findings, faults=(*faults, *found.findings.faults))
@@ -224,6 +246,15 @@ class Search:
         findings = hidden_spikes(names, density.coordinates, evaluate, points)
         self.spent += evaluate.spent
         return replace(findings, unchecked=findings.unchecked + evaluate.unchecked)
+
+
+def _missed(line: Line, points: Array, allowed: Leeway) -> Holes | None:
+    """The gaps between draws at `points`, if `line` holds them against the draws."""
+    if not line.is_marginal and allowed.factor > 1:
+        return None
+    holes = line.holes(points, allowed.ess)
+    counts = holes.exceed(allowed.factor) and not (allowed.by_chains and line.only_leans(points))
+    return holes if counts else None
 
 
 def survey_old_model(searches: Sequence[Search]) -> None:

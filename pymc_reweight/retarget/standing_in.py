@@ -20,6 +20,8 @@ _MOST_FEATURES = 2000
 _GRADIENTS_PER_FEATURE, _FEWEST_GRADIENTS = 3, 100
 _MOST_FITS = 5
 _TEST_POINTS = 100
+# Weights with a heavy tail earn one more fit, with this share of its points from that tail.
+_MOST_RUNS, _HEAVY_SHARE = 2, 0.25
 # Variances of the log weights, which keep about exp(-variance) of the ESS. Below the first, another
 # fit would not repay itself. Above the second, chains on the real likelihood are cheaper.
 _GOOD_MISFIT, _WORST_MISFIT = 0.5, 1.8
@@ -109,15 +111,31 @@ class Carrier:
             last = misfit
         if misfit > _WORST_MISFIT:
             raise NotSuited
-        chains.settle(self._progress, 0.3)
-        return self._weighted(chains, shape, ess, np.exp(-misfit))
+        for run in range(1, _MOST_RUNS + 1):
+            chains.settle(self._progress, 0.3)
+            arrivals, is_enough = self._weighted(chains, shape, ess, np.exp(-misfit))
+            if is_enough:
+                return arrivals
+            if run < _MOST_RUNS:
+                self._fit_at(self._with_the_heaviest(arrivals))
+                chains.resume()
+        raise NotSuited
+
+    def _with_the_heaviest(self, arrivals: Arrivals) -> Array:
+        """Points to fit at, among them those where the last quadratic fell off too fast."""
+        points, rows = np.unique(arrivals.points, axis=0, return_index=True)
+        heaviest = np.argsort(-arrivals.weights[rows])[: int(_HEAVY_SHARE * self._fitted_points)]
+        return np.vstack([points[heaviest], evenly(points, self._fitted_points - len(heaviest))])
 
     def _weighted(
         self, chains: Chains, shape: tuple[int, int], ess: float, share: float
-    ) -> Arrivals:
-        """`share` is the part of the chains' ESS that the weights are expected to keep."""
+    ) -> tuple[Arrivals, bool]:
+        """Weighted draws, and whether they will do.
+
+        `share` is the part of the chains' ESS that the weights are expected to keep.
+        """
         room = shape[0] * shape[1] // chains.size
-        chains.run_until(_SURPLUS * ess / share, self._progress)
+        chains.run_until_sound(_SURPLUS * ess / share, self._progress)
         # Real evaluations go to draws that are nearly independent, and leave room for more.
         length = chains.trace.shape[1]
         apart = max(1, int(chains.delay * _SPACING), -(-3 * length // (2 * max(room, 1))))
@@ -131,8 +149,10 @@ class Carrier:
             self._progress.update(0.8 * min(1, reached / ess), "weighting the stand-in's draws")
             if reached >= ess and not has_heavy_tail(logs.ravel()):
                 chains.require_sound()
-                return arrivals
+                return arrivals, True
             more = np.clip(1.05 * ess / max(reached, 1) - 1, 0.1, 1) * logs.shape[1]
             if logs.shape[1] < room:
                 chains.run(apart * min(int(more) + 1, room - logs.shape[1]))
-        raise NotSuited
+        if not logs.size:
+            raise NotSuited
+        return arrivals, False

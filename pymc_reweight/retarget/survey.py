@@ -13,7 +13,7 @@ from ..model.unconstrained import Coordinates, LogDensity
 from ..moves.lines import Line
 from ..moves.particles import BudgetExhausted
 from ..moves.ridges import Cloud, Ridge
-from ..moves.scan import Scan
+from ..moves.scan import Scan, reshaping_cost
 from ..sampling.target import DEAREST_SECONDS
 from ..threads import single_threaded_blas
 from .allowances import allowances
@@ -39,6 +39,8 @@ class Request:
     wanted: int
     is_single: bool
     is_rugged: bool
+    # Whether to fit the other parameters' spread, whatever that costs.
+    thorough: bool = False
 
 
 @dataclass(frozen=True)
@@ -154,6 +156,8 @@ def survey(
     evaluate = prober_for(density, cloud, int(_BUDGET_SHARE * budget), guide)
     suspects = {column: pairs[0][1] for column, pairs in asked.items()}
     shares = allowances(suspects, density, cloud, evaluate)
+    if any(request.thorough for request in requests):
+        shares = dict.fromkeys(suspects, reshaping_cost(cloud.points.shape[1]))
     is_dearest = density.backend_for(cloud.points).price.draw > DEAREST_SECONDS
     scanned, surveys = [], []
     with single_threaded_blas(), np.errstate(all="ignore"):
