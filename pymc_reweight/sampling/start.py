@@ -12,6 +12,7 @@ from ..moves.bridge import Crossing, cross
 from ..moves.particles import BudgetExhausted, Evaluator
 from ..proposals.gaussian import LowRankGaussian, positive_scale
 from ..reporting import Progress
+from .target import enough_if_costly
 
 _POINTS = 4000
 # Well above the noise in the evidence that a crossing measures.
@@ -87,7 +88,10 @@ def _crossing(
     log_ratios = evaluate(points).values[:, 1]
     if not np.isfinite(log_ratios).any():
         raise ValueError("The model's density is zero wherever its prior points. Pass a pilot fit.")
-    return cross(evaluate, points, np.zeros(_POINTS), log_ratios, (1, _POINTS), rng, progress)
+    ess = enough_if_costly(density, points)
+    return cross(
+        evaluate, points, np.zeros(_POINTS), log_ratios, (1, _POINTS), rng, progress, ess=ess
+    )
 
 
 def _missed_peak(

@@ -22,7 +22,7 @@ from ..moves.scan import FEWEST_PER_LINE, Scan
 from ..proposals.base import Proposal
 from ..reporting import Progress
 from ..results.weighting import Weighting
-from .target import scan_allowance
+from .target import enough_if_costly, scan_allowance
 
 _BUDGET = 2_000_000
 _MOST_LINES = 8
@@ -45,9 +45,10 @@ def with_tails_checked(
     missed = [line for line in lines if line.holes(points).exceed()]
     odd = [line for line in lines if line.has_odd_shape or line.bends_the_others]
     jumps = list(dict.fromkeys(missed + odd)) if missed else []
+    ess = enough_if_costly(density, points)
     try:
         chains = cross(
-            evaluate, points, logs, np.zeros(len(logs)), shape, rng, progress, lines=jumps
+            evaluate, points, logs, np.zeros(len(logs)), shape, rng, progress, lines=jumps, ess=ess
         )
     except BudgetExhausted:
         fault = "Chains from these draws did not settle, so a tail may be missing from them."

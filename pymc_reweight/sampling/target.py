@@ -26,6 +26,10 @@ _SCAN_SECONDS, _POINT_SECONDS, _ELEMENT_SECONDS = 1.0, 5e-6, 6e-9
 _LEAST_ALLOWANCE = 1000
 # Above this for each point, one line already takes seconds.
 DEAREST_SECONDS = 1e-3
+# A bridge takes some 100,000 evaluations, which from this price on is ten seconds.
+_COSTLY_SECONDS = 1e-4
+# Draws that only start or check a proposal need be worth no more than this.
+_FEWEST_ESS, _ESS_PER_PARAMETER = 800, 10
 
 
 def posterior_density(graph: ModelGraph) -> LogDensity:
@@ -92,3 +96,10 @@ def posterior_groups(
     data = {group: graph.data_group(group) for group in ("observed_data", "constant_data")}
     groups = {"posterior": single_chain(variables, graph.model.coords), **data}
     return adapter.stored_groups({name: group for name, group in groups.items() if group})
+
+
+def enough_if_costly(density: LogDensity, points: Array) -> float | None:
+    """The ESS at which chains may stop. None if evaluations are too cheap to be worth saving."""
+    if density.backend_for(points).price.draw < _COSTLY_SECONDS:
+        return None
+    return max(_FEWEST_ESS, _ESS_PER_PARAMETER * points.shape[1])
