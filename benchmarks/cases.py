@@ -100,7 +100,8 @@ def mixture(folder: Path) -> Case:
         means = pm.Normal("means", 0, 5, shape=2, transform=ordered, initval=[-2.0, 2.0])
         share, sigma = pm.Beta("share", 5, 5), pm.HalfNormal("sigma", 2, shape=2)
         pm.NormalMixture("y", pm.math.stack([share, 1 - share]), means, sigma, observed=y)
-    return Case(model, {"means": pm.Normal.dist(0, 0.25)})
+    # From random starts, a chain may be caught in a mode that is 270 nats lower.
+    return Case(model, {"means": pm.Normal.dist(0, 0.25)}, jitter=False)
 
 
 def gaussian_process(folder: Path) -> Case:

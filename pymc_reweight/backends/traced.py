@@ -17,6 +17,8 @@ from .protocol import LOOPED_NODE_SECONDS, OUTSIDE_DOMAIN, HandOver, Price
 _CHUNK_ELEMENTS = 2**17
 # Values in the longest history that a chunk's recursion keeps.
 _HISTORY_ELEMENTS = 2**22
+# Values in a batch, and in a chunk's average call to NumPy, from which threads save time.
+_THREADED_ELEMENTS, _THREADED_CALL = 2**22, 30_000
 _ELEMENT_SECONDS, _CALL_SECONDS, _BATCH_SECONDS = 2e-9, 3e-6, 1e-4
 _UNKNOWN_SECONDS = 2e-4
 # In compiled code, for each draw: the call from Python, and each operation on a small array.
@@ -88,7 +90,10 @@ class Traced:
         rows = max(_CHUNK_ELEMENTS // widest, min(32, 2**20 // widest), 1)
         rows = 1 if program.has_large_matrices else rows
         # Users' own operations, which are looped, need not be thread-safe.
-        threaded = not self.loop_seconds and count * self.elements > 2**22
+        threaded = not self.loop_seconds and count * self.elements > _THREADED_ELEMENTS
+        # Short calls, and LAPACK's, mostly hold the interpreter's lock, so threads only fight.
+        threaded &= rows * self.elements > _THREADED_CALL * self._calls
+        threaded &= not program.has_large_matrices
         if program.has_steps:
             # Each chunk pays for every step's calls, which hold the interpreter's lock.
             rows, threaded = max(_HISTORY_ELEMENTS // widest, 1), False
