@@ -92,7 +92,7 @@ class Traced:
         # Users' own operations, which are looped, need not be thread-safe.
         threaded = not self.loop_seconds and count * self.elements > _THREADED_ELEMENTS
         # Short calls, and LAPACK's, mostly hold the interpreter's lock, so threads only fight.
-        threaded &= rows * self.elements > _THREADED_CALL * self._calls
+        threaded &= min(rows, count / 2) * self.elements > _THREADED_CALL * self._calls
         threaded &= not program.has_large_matrices
         if program.has_steps:
             # Each chunk pays for every step's calls, which hold the interpreter's lock.

@@ -14,6 +14,8 @@ from ..weights.container import normalise
 
 # The bridge makes about this many evaluations, more for each parameter, in this many batches.
 _BRIDGE_EVALUATIONS, _PER_PARAMETER, _BRIDGE_BATCHES = 100_000, 1000, 2000
+# Along a bent ridge it makes three times as many or more, and each is a gradient, worth four.
+_BENT_FACTOR = 12
 # Seconds that it would take, above which a likelihood counts as costly. With few parameters the
 # other routes are much quicker, so they take over sooner.
 _SLOW_BRIDGE, _SLOW_BRIDGE_FOR_MANY = 3.0, 4.5
@@ -39,9 +41,10 @@ class Effort:
     rng: np.random.Generator
     min_ess: float | None = None
 
-    def goal(self, price: Price, fit: Fit, points: Array) -> float | None:
+    def goal(self, price: Price, fit: Fit, points: Array, is_bent: bool = False) -> float | None:
         """The ESS at which moving stops. None if evaluations are too cheap to be worth saving."""
-        seconds = price.of(bridge_evaluations(points.shape[1]), _BRIDGE_BATCHES)
+        evaluations = bridge_evaluations(points.shape[1]) * (_BENT_FACTOR if is_bent else 1)
+        seconds = price.of(evaluations, _BRIDGE_BATCHES)
         limit = _SLOW_BRIDGE if points.shape[1] <= FEW_FOR_VALUES else _SLOW_BRIDGE_FOR_MANY
         if self.min_ess is not None or seconds < limit:
             return self.min_ess

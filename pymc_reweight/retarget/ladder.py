@@ -96,8 +96,7 @@ def _moved(
             if last or outcome.weighting.is_sound:
                 return _along(outcome, path)
         path += ("bridge",)
-        goal = mover.frugal.goal if route.stops_early else None
-        return _along(_judged(mover.bridge(goal), search, afresh), path)
+        return _along(_judged(mover.bridge(route.stops_early), search, afresh), path)
     except CannotMove as reason:
         if not route.stops_early and not reason.out_of_budget:
             raise ValueError(f"{reason} {reason.next_step}") from None

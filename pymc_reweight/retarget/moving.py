@@ -193,8 +193,13 @@ class Mover:
         ]
         return self._outcome(weighting, float(logsumexp(logs)), points, stages)
 
-    def bridge(self, goal: float | None) -> Outcome:
-        """It stops early at an ESS of `goal`."""
+    def _bridge_goal(self) -> float | None:
+        price = self._search.placement.density.backend_for(self._points).price
+        bent = any(line.bends_the_others for line in self._awkward_lines)
+        return self._effort.goal(price, self._change.fit, self._points, bent)
+
+    def bridge(self, stops_early: bool) -> Outcome:
+        """If it `stops_early`, a bridge that is slow gives only the ESS that is needed."""
         change, draws = self._change, self._change.fit.draws
         # Few draws that are nearly independent are as good as a refit of that size.
         floor = min(ess_limit(draws.count), draws.count / 4)
@@ -205,6 +210,7 @@ class Mover:
                 f"{sorted(set(discrete.tolist()))} hold {len(discrete)}.",
                 "Marginalise them out of the model, or refit with with_priors.",
             )
+        goal = self._bridge_goal() if stops_early else None
         self._forecast.plan(planned := bridge_evaluations(self._points.shape[1]))
         self._search.placement.density.expect(planned / 2, planned / 2)
         log_ratios = np.where(self._alive, change.log_ratios, -np.inf)
