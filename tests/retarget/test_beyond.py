@@ -309,3 +309,10 @@ def test_random_changes_that_were_once_far_off(seed):
         case.fit, case.priors, model=case.model, random_seed=0, progressbar=False
     )
     assert not errors_of(pmr.summary(result, ci_prob=0.8), case.truth)["far"].any()
+
+
+def test_a_neck_that_the_scan_loses_early_is_reported():
+    """A Gamma prior of shape 0.06 puts 7% of this centred scale's posterior below 1e-12."""
+    case = random_case(30284)
+    with pytest.warns(pmr.UnreliableWeightsWarning, match="neck is narrower than rounding"):
+        pmr.change_prior(case.fit, case.priors, model=case.model, random_seed=0, progressbar=False)
