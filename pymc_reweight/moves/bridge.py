@@ -198,13 +198,13 @@ def _settle(
     With jumps that mix slowly, nothing may change until the particles have forgotten that round.
     """
     hurrying, steady, fault = False, None, _DRIFTING
-    first = Features(particles, mixer.lines)
     for round_ in range(_MOST_ROUNDS):
         progress.update(0.75, f"bridge: settling, round {round_ + 1}")
         start, spent = Features(particles, mixer.lines), mixer.evaluate.spent
         particles, sweeps, correlation = mixer.mix(particles, 1.0, _FINAL_CORRELATION)
         drift = start.drift(particles)
-        first = start if round_ <= 1 else first
+        if round_ <= 1:
+            first = start
         steady = steady or start
         if steady.drift(particles) > 1 or hurrying or round_ == 0:
             steady = None

@@ -19,7 +19,7 @@ from ..reporting import Progress
 from ..weights.container import normalise
 from ..weights.resampling import systematic_resample, tempering_power
 from .arrivals import Aim, Arrivals, NotSuited, has_heavy_tail, thinned_by_weight
-from .pool import Pool, Target
+from .pool import SharedPool, Target
 
 _FREEDOM = 7.0
 # A share of much wider draws bounds the weights, and finds the tails that the fit has missed.
@@ -48,7 +48,7 @@ _CLEARLY_UNSEEN = 1.0
 
 def draw_by_importance(
     target: Target,
-    pool: Pool,
+    pool: SharedPool,
     old: tuple[Array, Array],
     shape: tuple[int, int],
     ess: Aim,
@@ -87,7 +87,7 @@ def draw_by_importance(
 
 
 def _grown(
-    pool: Pool,
+    pool: SharedPool,
     target: Target,
     from_afar: Callable[[], tuple[Proposal, float]],
     shape: tuple[int, int],
@@ -123,7 +123,7 @@ def _grown(
 
 
 def _weighted(
-    pool: Pool, target: Target, shape: tuple[int, int], rng: np.random.Generator
+    pool: SharedPool, target: Target, shape: tuple[int, int], rng: np.random.Generator
 ) -> tuple[Array, Arrivals | None, float]:
     """The pool's log weights, the draws that stand for it if any have weight, and their ESS."""
     logs = pool.log_weights(target) if len(pool) else np.empty(0)

@@ -11,6 +11,7 @@ from typing import TypeAlias
 import numpy as np
 
 from ..arrays import Array
+from ..proposals.adaptation import Pool
 from ..proposals.base import Proposal
 
 LogFunction: TypeAlias = Callable[[Array], Array]
@@ -27,12 +28,12 @@ class Target:
         return self.common(points) + self.own(points)
 
 
-class Pool:
+class SharedPool(Pool):
+    """A pool that keeps the `common` part of the density at each of its points."""
+
     def __init__(self, dimension: int) -> None:
-        self.points, self._common = np.empty((0, dimension)), np.empty(0)
-        self._counts: dict[Proposal, int] = {}
-        # At each point, the log of the number of draws that were to be expected in a unit volume.
-        self._intensities = np.empty(0)
+        super().__init__(np.empty((0, dimension)))
+        self._common = np.empty(0)
 
     def __len__(self) -> int:
         return len(self.points)
@@ -42,17 +43,8 @@ class Pool:
     ) -> None:
         fresh = proposal.sample(count, rng)
         self._common = np.append(self._common, target.common(fresh))
-        self._counts[proposal] = self._counts.get(proposal, 0) + count
-        if len(self):
-            added = np.log(count) + proposal.logpdf(self.points)
-            self._intensities = np.logaddexp(self._intensities, added)
-        self._intensities = np.append(self._intensities, self.log_intensity(fresh))
-        self.points = np.vstack([self.points, fresh])
-
-    def log_intensity(self, points: Array) -> Array:
-        parts = [np.log(count) + part.logpdf(points) for part, count in self._counts.items()]
-        return np.logaddexp.reduce(parts, axis=0)
+        self.add(proposal, fresh)
 
     def log_weights(self, target: Target) -> Array:
         """Their exponentials sum to an estimate of the target's integral."""
-        return self._common + target.own(self.points) - self._intensities
+        return self._common + target.own(self.points) - self._log_total

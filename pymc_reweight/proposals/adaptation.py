@@ -28,9 +28,13 @@ class Pool:
     def add(self, proposal: Proposal, points: Array) -> None:
         earlier = np.log(len(points)) + proposal.logpdf(self.points)
         self._rounds.append((proposal, len(points)))
-        fresh = logsumexp([np.log(n) + part.logpdf(points) for part, n in self._rounds], axis=0)
+        fresh = self.log_intensity(points)
         self._log_total = np.concatenate([np.logaddexp(self._log_total, earlier), fresh])
         self.points = np.vstack([self.points, points])
+
+    def log_intensity(self, points: Array) -> Array:
+        """The log of the number of draws that were to be expected in a unit volume there."""
+        return logsumexp([np.log(n) + part.logpdf(points) for part, n in self._rounds], axis=0)
 
     @property
     def log_density(self) -> Array:

@@ -12,7 +12,7 @@ from ..moves.chains import Chains, draw_by_chains
 from ..moves.importance import draw_by_importance
 from ..moves.mixing import Features
 from ..moves.particles import Evaluator
-from ..moves.pool import Pool, Target
+from ..moves.pool import SharedPool, Target
 from ..moves.ridges import Cloud, cloud_of, has_modes
 from ..threads import single_threaded_blas
 from ..weights.container import normalise
@@ -56,7 +56,7 @@ class FrugalRoutes:
         self._points = placement.points[placement.alive]
         logs = self._change.fit.draws.log_ratios + self._change.log_ratios
         self._log_weights = logs[placement.alive]
-        self._pool = Pool(self._points.shape[1])
+        self._pool = SharedPool(self._points.shape[1])
 
     @cached_property
     def _old(self) -> Cloud:
@@ -98,7 +98,7 @@ class FrugalRoutes:
             return None
         return arrivals
 
-    def try_ahead(self, pool: Pool) -> None:
+    def try_ahead(self, pool: SharedPool) -> None:
         """Take the route `importance` now, if it suits, with the points of other priors."""
         if "importance" in self.routes():
             self._pool = pool

@@ -12,7 +12,7 @@ from ..arrays import kish_ess
 from ..backends.workers import has_executor
 from ..model.support import same_region, support_of
 from ..moves.particles import BudgetExhausted
-from ..moves.pool import Pool
+from ..moves.pool import SharedPool
 from ..results.verdict import ess_limit
 from .bayes_factor import old_integral
 from .commons import Commons
@@ -56,7 +56,7 @@ def _share_points(searches: Sequence[Search], effort: Effort) -> None:
             routes = Mover(search, replace(effort, progress=bar)).frugal
             if routes.goal is None:
                 return
-            pool = Pool(search.placement.points.shape[1]) if pool is None else pool
+            pool = SharedPool(search.placement.points.shape[1]) if pool is None else pool
             routes.try_ahead(pool)
 
 

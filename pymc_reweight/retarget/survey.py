@@ -155,9 +155,10 @@ def survey(
         cloud = replace(cloud, rugged=tuple(asked))
     evaluate = prober_for(density, cloud, int(_BUDGET_SHARE * budget), guide)
     suspects = {column: pairs[0][1] for column, pairs in asked.items()}
-    shares = allowances(suspects, density, cloud, evaluate)
     if any(request.thorough for request in requests):
         shares = dict.fromkeys(suspects, reshaping_cost(cloud.points.shape[1]))
+    else:
+        shares = allowances(suspects, density, cloud, evaluate)
     is_dearest = density.backend_for(cloud.points).price.draw > DEAREST_SECONDS
     scanned, surveys = [], []
     with single_threaded_blas(), np.errstate(all="ignore"):
