@@ -347,3 +347,23 @@ def test_the_bridge_stops_at_the_goal_too(rng, monkeypatch):
     assert 950 < pmr.diagnose(frugal).ess < 2000
     assert evaluations(frugal) < evaluations(full) / 2
     assert_moments(frugal, "x", 5.0, np.sqrt(0.2))
+
+
+def test_an_ode_is_solved_on_an_executor(rng):
+    times = np.linspace(0.5, 3, 6)
+    y = np.exp(-0.8 * times) + rng.normal(0, 0.05, 6)
+    decay = pm.ode.DifferentialEquation(lambda y, t, p: -p[0] * y[0], times, n_states=1, n_theta=1)
+    with pm.Model() as model:
+        pm.Normal("y", decay(y0=[1.0], theta=[pm.Normal("k", 1, 1)])[:, 0], 0.05, observed=y)
+
+    def log_likelihood(k):
+        return stats.norm.logpdf(y, np.exp(-k[:, None] * times), 0.05).sum(axis=1)
+
+    grid = np.linspace(0, 2, 20_001)
+    mass = np.cumsum(np.exp(log_likelihood(grid) + stats.norm.logpdf(grid, 1, 1)))
+    fit = posterior(k=np.interp(rng.random(2000), mass / mass[-1], grid))
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        priors = {"k": pm.Normal.dist(1.3, 0.05)}
+        new = pmr.change_prior(fit, priors, model=model, executor=pool, min_ess=600, **QUIET)
+    truth = quadrature(lambda k: log_likelihood(k) + stats.norm.logpdf(k, 1.3, 0.05), 0, 2)
+    assert_moments(new, "k", *truth[:2])
