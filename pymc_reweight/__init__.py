@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from .results.report import summary as summary
     from .results.verdict import Diagnostics as Diagnostics
     from .retarget.marginals import match_marginals as match_marginals
+    from .retarget.outside_fits import as_fit as as_fit
     from .retarget.power import power_scale as power_scale
     from .retarget.prior_grid import sensitivity as sensitivity
     from .retarget.priors import change_prior as change_prior
@@ -49,6 +50,7 @@ _HOMES = {
     "Diagnostics": "results.verdict",
     "diagnose": "results.report",
     "summary": "results.report",
+    "as_fit": "retarget.outside_fits",
     "change_prior": "retarget.priors",
     "with_priors": "retarget.priors",
     "match_marginals": "retarget.marginals",

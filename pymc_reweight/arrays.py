@@ -12,15 +12,28 @@ Seed: TypeAlias = int | np.random.Generator | np.random.SeedSequence | None
 
 
 def as_floats(values: ArrayLike, name: str) -> Array:
-    """`values` as float64. Masked entries become NaN."""
+    """`values` as float64. Missing values of every kind become NaN."""
     try:
         if np.iscomplexobj(values):
             raise TypeError("they are complex")
         if isinstance(values, np.ma.MaskedArray):
             return np.ma.filled(values.astype(float), np.nan)
-        return np.asarray(values, dtype=float)
+        array = np.asarray(values)
+        if array.dtype.kind in "OSU":
+            array = np.where(is_missing(array), np.nan, array.astype(object))
+        elif array.dtype.kind in "mM":
+            array = np.where(np.isnat(array), np.nan, array.astype(float))
+        return array.astype(float, copy=False)
     except (TypeError, ValueError) as error:
         raise TypeError(f"{name} must hold real numbers: {error}") from None
+
+
+def is_missing(values: Array) -> Array:
+    """None, NaN, pandas' NA and NaT, and the text that files have for them."""
+    import pandas as pd
+
+    cells = pd.Series(values.ravel(), dtype=object)
+    return (cells.isna() | cells.isin(["", "NA", "N/A", "<NA>"])).to_numpy().reshape(values.shape)
 
 
 def require_finite(values: Array, name: str) -> None:

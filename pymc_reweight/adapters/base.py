@@ -1,18 +1,19 @@
 """A plain PyMC model, and what an adapter for another library may do differently."""
 
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from typing import Any
 
 import xarray as xr
 from pymc.model.core import MODEL_MANAGER
 
-from ..arrays import Array
+from ..arrays import Array, suggestion
 from ..draws.source import Draws
 from ..model.fit import Fit
 from ..model.graph import ModelGraph
-from ..model.swap import swap_priors
+from ..model.swap import layout_of, swap_priors
+from ..targets.layout import Layout
 
 
 @dataclass(frozen=True)
@@ -54,6 +55,26 @@ class Adapter:
     def fit(self, draws: Draws) -> Fit:
         """The library's stored draws as values of the PyMC model's variables."""
         return Fit(draws, self.pymc_model)
+
+    def layouts(self) -> list[Layout]:
+        """Those of the free variables and the Deterministics."""
+        graph = ModelGraph(self.pymc_model)
+        layouts = [layout_of(graph, name) for name in graph.free]
+        for name in filter(self.stores, graph.deterministics):
+            # The shape of a Deterministic may depend on values, and then it is left as it comes.
+            with suppress(ValueError, TypeError, NotImplementedError):
+                layouts.append(layout_of(graph, name))
+        return layouts
+
+    def require_variables(self, draws: Draws) -> None:
+        fit = self.fit(draws)
+        for name in fit.graph.free:
+            if not fit.holds(name):
+                raise ValueError(
+                    f"The draws lack the model's variable {name!r}, or some of its elements. "
+                    f"{suggestion(name, draws.names)} To read only a part, leave out model=."
+                )
+            fit.stored_values(name)
 
     def with_priors(self, priors: Mapping[Any, Any]) -> Any:
         """A new model of the library's own kind."""

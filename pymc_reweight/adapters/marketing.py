@@ -18,8 +18,8 @@ from ..model.graph import ModelGraph
 from ..model.swap import swap_priors
 from ..model.transplant import differences, transplant
 from ..reporting import warn
+from ..targets.layout import Layout
 from ..targets.named_dims import aligned_parameter
-from ..targets.samples import Layout
 from .base import Adapter, Alternative, derives_from, names_in, outside_any_model
 
 # What the library appends to a key of its config to name the variable.

@@ -6,7 +6,9 @@ from typing import Any
 import pymc as pm
 
 from ..draws.source import Draws
+from ..draws.stray_weights import describe_stray, stray_weights
 from ..model.fit import Fit
+from ..reporting import warn
 from .bambi import Bambi
 from .base import Adapter, Alternative
 from .extras import Marginalised, advice_for_state_space
@@ -80,4 +82,6 @@ def fit_of(draws: Draws, adapter: Adapter) -> Fit:
     for other in ADAPTERS:
         if type(adapter) is not other and (reason := other.foreign_draws(draws)):
             raise ValueError(reason)
-    return adapter.fit(draws)
+    for name in stray_weights(draws, adapter.pymc_model.named_vars):
+        warn(describe_stray(name), UserWarning)
+    return adapter.fit(draws.conformed(adapter.layouts()) if draws.is_from_as_fit else draws)

@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from ..targets.layout import by_label
+
 SAMPLE_DIMS = ("chain", "draw")
 # netCDF and DataTree read "/" in a name as a path, so they get a division sign that looks the same.
 _STORED_SLASH = "\N{DIVISION SLASH}"
@@ -46,11 +48,20 @@ def _stored_groups(idata: Any, bare_group: str) -> dict[str, xr.Dataset]:
             return {idata.name or bare_group: idata.to_dataset()}
         nodes = [node for node in idata.subtree if node is not idata]
         return {node.relative_to(idata): node.to_dataset() for node in nodes}
-    if any(cls.__name__ == "InferenceData" for cls in type(idata).__mro__):
+    if _is_inference_data(idata):
         return {name: idata[name] for name in idata.groups()}
     raise TypeError(
-        f"Expected an InferenceData, a DataTree or a Dataset of draws, not {type(idata).__name__}."
+        f"Expected an InferenceData, a DataTree or a Dataset of draws, not {type(idata).__name__}. "
+        "To make one from a dict, a table or a path, use pmr.as_fit."
     )
+
+
+def is_container(thing: Any) -> bool:
+    return isinstance(thing, xr.Dataset | xr.DataArray | xr.DataTree) or _is_inference_data(thing)
+
+
+def _is_inference_data(thing: Any) -> bool:
+    return any(cls.__name__ == "InferenceData" for cls in type(thing).__mro__)
 
 
 def container_like(
@@ -125,3 +136,13 @@ def _unstacked(dataset: Any) -> Any:
         dataset = dataset.isel(sample=np.lexsort((draw, chain)))
     dataset = dataset.drop_vars(["sample", *SAMPLE_DIMS], errors="ignore").rename(sample="draw")
     return dataset.assign_coords(draw=np.arange(dataset.sizes["draw"]))
+
+
+def aligned(data: Any, like: xr.Dataset, what: str) -> Any:
+    """`data` at the chains and draws of `like`: by label where both have labels."""
+    for dim in SAMPLE_DIMS:
+        if dim in data.indexes and dim in like.indexes:
+            data = by_label(data, dim, like.indexes[dim], what)
+        elif data.sizes[dim] != like.sizes[dim]:
+            raise ValueError(f"The {what} have {data.sizes[dim]} {dim}s, not {like.sizes[dim]}.")
+    return data

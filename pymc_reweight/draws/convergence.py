@@ -12,11 +12,14 @@ import xarray as xr
 from scipy.special import chdtri, ndtri
 from scipy.stats import rankdata
 
-from ..arrays import Array
-from ..targets.samples import Layout
+from ..arrays import Array, as_floats
+from ..targets.layout import Layout
 
 # Four chains reach this at an ESS of about 40. Below it, the MCSE still counts their disagreement.
 R_HAT_LIMIT = 1.05
+# An ensemble's many short walkers differ more: R-hat^2 is near 1 + 2 x chains / ESS. This ESS is
+# asked of them, up to the R-hat that Brooks and Gelman allow.
+_ENSEMBLE_ESS, _ENSEMBLE_R_HAT = 200, 1.2
 # A centred eight-schools fit, whose scale is known to be biased, has about this share or more.
 DIVERGENCE_LIMIT = 0.01
 # Short chains of independent draws pass the limit by chance, but by more than this allows only once
@@ -49,10 +52,9 @@ def check_convergence(variables: dict[str, xr.DataArray], stats: xr.Dataset | No
         x.dtype.kind == "f" for x in _affordable(variables)
     ):
         faults.append("The fit has not converged: all its draws are the same, so it has no R-hat.")
-    elif worst := _worst_r_hat(variables):
+    elif worst := _worst_r_hat(variables, limit := _r_hat_limit(chains, stats)):
         faults.append(
-            f"The fit has not converged: R-hat is {worst[0]:.2f} for {worst[1]}, above "
-            f"{R_HAT_LIMIT}."
+            f"The fit has not converged: R-hat is {worst[0]:.2f} for {worst[1]}, above {limit:.2f}."
         )
     if stats is not None and "diverging" in stats:
         count = int(stats["diverging"].sum())
@@ -66,14 +68,20 @@ def check_convergence(variables: dict[str, xr.DataArray], stats: xr.Dataset | No
     return Findings(tuple(faults), tuple(unchecked))
 
 
+def _r_hat_limit(chains: int, stats: xr.Dataset | None) -> float:
+    if stats is not None and not set(stats) <= {"lp", "log_likelihood"}:
+        return R_HAT_LIMIT
+    return float(np.clip(np.sqrt(1 + 2 * chains / _ENSEMBLE_ESS), R_HAT_LIMIT, _ENSEMBLE_R_HAT))
+
+
 def _is_constant(array: xr.DataArray) -> bool:
-    return bool((array.values == array.values[0, 0]).all())
+    return array.dtype != object and bool((array.values == array.values[0, 0]).all())
 
 
-def _worst_r_hat(variables: dict[str, xr.DataArray]) -> tuple[float, str] | None:
+def _worst_r_hat(variables: dict[str, xr.DataArray], limit: float) -> tuple[float, str] | None:
     found, columns = [], 0
     for array in _affordable(variables):
-        x = array.values.reshape(*array.shape[:2], -1).astype(float)
+        x = as_floats(array.values, "The draws").reshape(*array.shape[:2], -1)
         x = np.where(np.isfinite(x).all(axis=(0, 1)), x, 0.0)
         x /= np.maximum(np.abs(x).max(axis=(0, 1)), 1e-300)
         # Rounding noise about a constant, as on a correlation's diagonal, is no disagreement.
@@ -92,7 +100,7 @@ def _worst_r_hat(variables: dict[str, xr.DataArray]) -> tuple[float, str] | None
     chains, length = array.shape[:2]
     spread = chdtri(2 * chains - 1, _FALSE_ALARM / (2 * columns)) / (2 * chains - 1)
     by_chance = np.sqrt(1 + (spread - 1) / (length // 2))
-    return max(found) if max(found)[0] > max(R_HAT_LIMIT, by_chance) else None
+    return max(found) if max(found)[0] > max(limit, by_chance) else None
 
 
 def is_quick_to_read(array: xr.DataArray) -> bool:

@@ -1,23 +1,26 @@
 """The draws that a call starts from, with the weights that they may already carry."""
 
 import json
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import xarray as xr
+from pandas.api.types import infer_dtype
 
 from ..arrays import Array, as_floats, suggestion
-from ..targets.samples import Layout, by_label
-from .container import SAMPLE_DIMS, groups_of, with_chain_and_draw
+from ..targets.layout import Layout
+from .arrangement import Arrangement, arrangement_of
+from .container import SAMPLE_DIMS, aligned, groups_of, with_chain_and_draw
 from .convergence import Findings, check_convergence, is_quick_to_read
 
 FORMAT_VERSION = 1
 WEIGHTED = "weighted_"
 # On the draws, not on the weights, so that it follows them through `az.extract`.
 HISTORY_ATTR = "pymc_reweight_history"
+SOURCE_ATTR = "pymc_reweight_source"
 
 _POSTERIOR_GROUPS = [
     "posterior",
@@ -47,16 +50,24 @@ def other_family(group: str) -> list[str]:
 
 @dataclass(frozen=True)
 class Draws:
-    """One group's draws. For a result these are its weighted draws, and `stored` its weights."""
+    """One group's draws. For a result these are its weighted draws, and `stored` its weights.
+
+    With an `arrangement`, `dataset`, `stored` and each `companion` are not in the given order.
+    """
 
     container: Any
     groups: dict[str, xr.Dataset]
     group: str
     dataset: xr.Dataset
     stored: xr.Dataset | None
+    arrangement: Arrangement | None = None
 
     @classmethod
     def read(cls, idata: Any, group: str | None = None) -> "Draws":
+        return cls.read_as_given(idata, group).rearranged()
+
+    @classmethod
+    def read_as_given(cls, idata: Any, group: str | None = None) -> "Draws":
         groups = groups_of(idata, group or "posterior")
         stored = groups.get("weights")
         if stored is not None and "format_version" not in stored.attrs:
@@ -81,6 +92,34 @@ class Draws:
         dataset = with_chain_and_draw(groups["weighted_draws"], "'weighted_draws'")
         stored = aligned(with_chain_and_draw(stored, "'weights'"), dataset, "weights")
         return cls(idata, groups, group, dataset, stored)
+
+    def rearranged(self, log_weights: Array | None = None) -> "Draws":
+        """In the order that their errors need, also under further `log_weights`."""
+        # Our own samplers, which keep no earlier draws, give theirs in that order.
+        if self.shape[0] > 1 or (self.stored is not None and "original_draws" not in self.groups):
+            return self
+        logs = self.log_ratios if log_weights is None else log_weights
+        is_from_sampler = self.is_from_pymc or "diverging" in self.groups.get("sample_stats", ())
+        if not (found := arrangement_of(self.select().values(), logs, is_from_sampler)):
+            return self
+        stored = None if self.stored is None else found.applied(self.stored)
+        return replace(self, dataset=found.applied(self.dataset), stored=stored, arrangement=found)
+
+    def in_order(self, values: Array) -> Array:
+        """Flat values, which are in the given order, in that of `dataset`."""
+        return values if self.arrangement is None else values[self.arrangement.rows]
+
+    def conformed(self, layouts: Sequence[Layout]) -> "Draws":
+        """With the model's dims and labels for the variables that had only columns or shapes."""
+        dataset = self.dataset
+        for layout in layouts:
+            if (
+                layout.name in self.names
+                and (array := layout.relabelled(dataset[layout.name])) is not None
+            ):
+                own = [dim for dim in dataset[layout.name].dims[2:] if dim in dataset.coords]
+                dataset = dataset.drop_vars([layout.name, *own]).assign({layout.name: array})
+        return replace(self, dataset=dataset[list(self.dataset.data_vars)])
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -123,6 +162,21 @@ class Draws:
         return bool(self.groups.get("sample_stats")) or "sampling_time" in self.dataset.attrs
 
     @property
+    def is_from_pymc(self) -> bool:
+        attrs = self.dataset.attrs
+        return attrs.get("inference_library") in ("pymc", "nutpie") or "sampling_time" in attrs
+
+    @property
+    def is_from_as_fit(self) -> bool:
+        return SOURCE_ATTR in self.dataset.attrs
+
+    @property
+    def is_retargeted(self) -> bool:
+        """Whether a call has changed what the draws follow. The weights of `as_fit` have not."""
+        changes = set(self.history) - {"faults", "unchecked", "heavy_tails"}
+        return bool(changes if self.is_from_as_fit else self.history)
+
+    @property
     def is_approximation(self) -> bool:
         """Whether the container says so."""
         if self.is_prior or self.history:
@@ -135,6 +189,9 @@ class Draws:
         """The check of a sampler's chains. A result has recorded that of its own fit."""
         if self.is_prior or "unchecked" in self.history or not (variables := self.select()):
             return Findings()
+        if self.arrangement and (walkers := self.arrangement.walkers) > 1:
+            whole = self.count % walkers == 0
+            variables = {n: _as_chains(x, walkers) if whole else x for n, x in variables.items()}
         return check_convergence(variables, self.companion("sample_stats") or None)
 
     def variable(self, name: str) -> xr.DataArray:
@@ -170,9 +227,10 @@ class Draws:
         """Group `name` lined up with these draws, if it can be."""
         dataset = self.groups.get(name if self.stored is None else WEIGHTED + name)
         try:
-            return dataset and aligned(with_chain_and_draw(dataset, name), self.dataset, name)
+            dataset = dataset and aligned(with_chain_and_draw(dataset, name), self.dataset, name)
         except ValueError:
             return None
+        return self.arrangement.applied(dataset) if dataset and self.arrangement else dataset
 
     def select(self, var_names: Any = None, coords: Any = None) -> dict[str, xr.DataArray]:
         """Numeric variables chosen as in ArviZ: `~name` leaves one out."""
@@ -181,7 +239,7 @@ class Draws:
         included = [n for n in names if n in self.names or not str(n).startswith("~")]
         for name in excluded:
             self.variable(name)
-        chosen = included or (n for n in self.names if self.dataset[n].dtype.kind in "biuf")
+        chosen = included or (n for n in self.names if _is_numeric(self.dataset[n]))
         dataset = self.dataset
         for dim, labels in (coords or {}).items():
             if dim not in dataset.dims or dim in SAMPLE_DIMS:
@@ -195,11 +253,19 @@ class Draws:
         return {n: dataset[self.variable(n).name] for n in chosen if n not in excluded}
 
 
-def aligned(data: Any, like: xr.Dataset, what: str) -> Any:
-    """`data` at the chains and draws of `like`: by label where both have labels."""
-    for dim in SAMPLE_DIMS:
-        if dim in data.indexes and dim in like.indexes:
-            data = by_label(data, dim, like.indexes[dim], what)
-        elif data.sizes[dim] != like.sizes[dim]:
-            raise ValueError(f"The {what} have {data.sizes[dim]} {dim}s, not {like.sizes[dim]}.")
-    return data
+def _as_chains(array: xr.DataArray, chains: int) -> xr.DataArray:
+    coords = {dim: array[dim] for dim in array.dims[2:] if dim in array.coords}
+    values = array.values.reshape(chains, -1, *array.shape[2:])
+    return xr.DataArray(values, coords, array.dims, array.name)
+
+
+def _is_numeric(array: xr.DataArray) -> bool:
+    """Numbers are held as objects where some of them are missing."""
+    if array.dtype != object or not is_quick_to_read(array):
+        return array.dtype.kind in "biuf"
+    return infer_dtype(array.values.ravel()) in (
+        "integer",
+        "floating",
+        "mixed-integer-float",
+        "boolean",
+    )

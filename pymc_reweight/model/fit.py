@@ -14,7 +14,9 @@ from ..draws.container import SAMPLE_DIMS
 from ..draws.convergence import Findings
 from ..draws.lazy import rows_on_demand
 from ..draws.source import WEIGHTED, Draws
-from ..targets.samples import by_label
+from ..targets.layout import Layout, by_label
+from ..weights.container import normalise
+from ..weights.resampling import systematic_resample
 from .graph import ModelGraph
 from .support import support_of
 from .swap import layout_of
@@ -32,6 +34,8 @@ class Fit:
         self.on_boundary: dict[str, Array] = {}
         # What checks of the draws against the model have found, by the question asked.
         self.checks: dict[Any, Findings] = {}
+        # Whether the gradient shows that the draws do not follow the model, once that is asked.
+        self.misfits: bool | None = None
         # The log of the posterior's normalising constant and its error, once they are known.
         self.log_integral: tuple[float, float] | None = None
         # Stored variables that the model's library computes in its own way.
@@ -97,6 +101,13 @@ class Fit:
         alive = np.flatnonzero(self.draws.alive)
         return alive[np.linspace(0, len(alive) - 1, min(count, len(alive))).astype(int)]
 
+    def typical_rows(self, count: int) -> Array:
+        """Up to `count` draws from all over the chains, chosen by their weights."""
+        if not self.draws.is_from_as_fit or self.draws.stored is None:
+            return self.spread_rows(count)
+        weights, rng = normalise(self.draws.log_ratios), np.random.default_rng(0)
+        return systematic_resample(weights, min(count, self.draws.count), rng)
+
     @cached_property
     def probe_rows(self) -> Array:
         return self.spread_rows(12)
@@ -121,14 +132,12 @@ class Fit:
         shape = data.shape[2:]
         named = graph.dims_for(name, shape)
         dims = [dim or f"{name}_dim_{axis}" for axis, dim in enumerate(named)]
-        if template.shape[2:] == shape and set(template.dims[2:]) != set(dims):
-            dims = list(map(str, template.dims[2:]))
-        coords = {}
-        for dim, length in zip(dims, shape):
-            labels = graph.model.coords.get(dim)
-            if labels is None and template.sizes.get(dim) == length and dim in template.indexes:
-                labels = template.indexes[dim]
-            coords[dim] = list(range(length) if labels is None else labels)
+        known = {dim: graph.model.coords.get(dim) for dim in dims}
+        layout = Layout(name, named, shape, {dim: x for dim, x in known.items() if x})
+        coords = _as_the_template_has_them(layout, template) or {
+            dim: list(labels) for dim, labels in zip(dims, layout.axis_labels)
+        }
+        dims = list(coords)
         array = xr.DataArray(
             xr.Variable((*SAMPLE_DIMS, *dims), data, dict(template.attrs)), name=name
         )
@@ -164,3 +173,19 @@ def _labelled_like(
     return array.assign_coords(
         {dim: template[dim] for dim in SAMPLE_DIMS if dim in template.coords}
     )
+
+
+def _as_the_template_has_them(layout: Layout, template: xr.DataArray) -> dict[str, Any] | None:
+    """The template's dim and labels for each of the model's axes, if it has the same elements."""
+    own = layout.dims_in(template, SAMPLE_DIMS)
+    if tuple(template.sizes[dim] for dim in own) != layout.shape:
+        return None
+    coords = {}
+    for axis, dim in enumerate(own):
+        try:
+            positions = layout.positions(template, dim, axis, "draws")
+        except ValueError:
+            return None
+        labels = template.indexes.get(dim, layout.axis_labels[axis])
+        coords[str(dim)] = list(labels if positions is None else labels[positions])
+    return coords

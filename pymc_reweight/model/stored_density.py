@@ -1,5 +1,6 @@
 """Refuse draws whose stored log densities are not the model's, up to a constant."""
 
+import re
 from collections.abc import Iterable
 from contextlib import suppress
 
@@ -11,7 +12,9 @@ from ..backends.graphs import total
 from ..backends.program import rough_values
 from ..draws.lazy import read_rows
 from .fit import Fit
+from .foreign_density import jacobian_terms, rounding_allowance, with_best_jacobian
 from .provenance import has_fitted_data
+from .score_check import draws_misfit
 from .support import support_of
 from .usable import first_missing_density, missing_density
 
@@ -19,7 +22,11 @@ from .usable import first_missing_density, missing_density
 _GIBBS_STATS = {"accept", "scaling", "nstep_in", "p_jump", "lambda", "variable_inclusion"}
 # Enough to pass over a few spoilt rows, and few enough for a slow likelihood.
 _ROWS = 12
-_TRANSFORMING_SAMPLERS = ("pymc", "nutpie", "numpyro", "blackjax")
+_TRANSFORMING_SAMPLERS = ("stan", "numpyro", "blackjax")
+# A column that correlates less with the model's log density is something else, or an error.
+_RELATED = 0.5
+# The usual names of what a program computes after sampling.
+_GENERATED = re.compile(r"log_?lik|log_?prior|lprior|rep$|pred|_new$|_sim$|_hat$")
 
 
 def require_stored_density(fit: Fit) -> None:
@@ -74,12 +81,12 @@ class OtherModel(ValueError):
     """The draws were not made by this model."""
 
 
-def _rows(fit: Fit) -> Array:
+def _rows(fit: Fit, count: int = _ROWS) -> Array:
     bounded = [name for name in fit.graph.free if fit.graph.transform(name) and fit.holds(name)]
     # Reading a variable finds its draws that were rounded onto a bound.
     fit.values(filter(fit.draws.is_quick_to_read, bounded), np.arange(0))
     rounded = [row for flags in fit.on_boundary.values() for row in np.flatnonzero(flags)]
-    return np.setdiff1d(fit.spread_rows(_ROWS), rounded)
+    return np.setdiff1d(fit.typical_rows(count), rounded)
 
 
 def _stored_terms(fit: Fit, group: str, terms: Iterable[str], rows: Array) -> dict[str, Array]:
@@ -99,7 +106,12 @@ def _compare_group(fit: Fit, group: str, terms: Iterable[str], rows: Array) -> s
         if group == "log_prior" and fit.library_names and all(map(fit.holds, fit.graph.free)):
             # A library may have taken the priors at its stored values, though it shifted these.
             found += function(fit.as_stored(fit.values(fit.graph.free, rows)))
-        _require_match(found, values, f"{group} of {name!r}")
+        try:
+            _require_match(found, values, what := f"{group} of {name!r}")
+        except OtherModel:
+            inputs = fit.values(function.input_names, rows)
+            allowance = rounding_allowance(lambda x, f=function: f(x)[0], inputs, values)  # type: ignore[misc]
+            _require_match(found, values, what, allowance)
     return set(stored)
 
 
@@ -107,16 +119,15 @@ def _stored_total(fit: Fit) -> tuple[str, Array] | None:
     stats, graph = fit.draws.companion("sample_stats"), fit.graph
     if stats is None or _GIBBS_STATS.intersection(stats) or any(map(graph.is_discrete, graph.free)):
         return None
-    attrs = {**fit.draws.dataset.attrs, **stats.attrs}
-    if "stan" in str(attrs.get("inference_library")).lower() or "save_warmup" in attrs:
-        # Stan's unconstrained space is not PyMC's.
-        return None
     name = next((key for key in ("lp", "logp") if key in stats and stats[key].ndim == 2), None)
     return None if name is None else (name, stats[name].values.ravel())
 
 
 def _compare_total(fit: Fit, rows: Array, known: dict[str, Array]) -> bool:
-    """Compare the sampler's log density with the model's terms, those `known` as they are."""
+    """Compare the sampler's log density with the model's terms, those `known` as they are.
+
+    False if that settles nothing.
+    """
     if (stored := _stored_total(fit)) is None:
         return False
     graph, values = fit.graph, fit.values(fit.graph.free, rows)
@@ -127,24 +138,82 @@ def _compare_total(fit: Fit, rows: Array, known: dict[str, Array]) -> bool:
         for name, region in regions.items()
     )
     what = f"log density ({stored[0]!r})"
-    # Samplers such as emcee work on the values themselves, and so have no Jacobian.
-    attrs = {**fit.draws.dataset.attrs, **fit.draws.groups["sample_stats"].attrs}
-    transforms = str(attrs.get("inference_library")).lower() in _TRANSFORMING_SAMPLERS
+    library = _library(fit)
 
     def require_match(density: Array) -> None:
         found = density + sum(known.values())
-        _require_match([found + jacobian, *([] if transforms else [found])], stored[1][rows], what)
+        # Samplers such as emcee work on the values themselves, and so have no Jacobian.
+        transforms = library == "pymc" or library in _TRANSFORMING_SAMPLERS
+        _require_match([found + jacobian * transforms], stored[1][rows], what)
 
     # No match is an accident, so the rewrites that make a density stable are seldom needed.
     with suppress(OtherModel):
         if rough := rough_values([total(map(graph.term, terms))], values):
             require_match(rough[0])
             return True
-    require_match(graph.log_density(terms)(values)[0])
+    try:
+        require_match(graph.log_density(terms)(values)[0])
+    except OtherModel:
+        if library == "pymc":
+            raise
+        return not known and _compare_foreign(fit, stored[1], what)
     return True
 
 
-def _require_match(candidates: list[Array], stored: Array, what: str) -> None:
+def _library(fit: Fit) -> str:
+    """The program that defined the stored log density. PyMC may have used another's sampler."""
+    attrs = {**fit.draws.dataset.attrs, **fit.draws.groups["sample_stats"].attrs}
+    name = str(attrs.get("inference_library", "")).lower()
+    if "stan" in name or (not name and "save_warmup" in attrs):
+        return "stan"
+    return "pymc" if fit.draws.is_from_pymc or name in ("pymc", "nutpie") else name
+
+
+def _compare_foreign(fit: Fit, stored: Array, what: str) -> bool:
+    """Allow for another program's rounding and Jacobians.
+
+    A Jacobian can look just like a change of prior, so then the draws themselves must agree.
+    """
+    graph, library = fit.graph, _library(fit)
+    function = graph.log_density(graph.all_terms)
+    count = jacobian_terms(fit, fit.values(graph.free, _rows(fit))).shape[1]
+    values = fit.values(graph.free, rows := _rows(fit, 2 * _ROWS + 3 * count))
+    density, stored = function(values)[0], stored[rows]
+    allowance = rounding_allowance(lambda x: function(x)[0], values, stored)
+    candidates = [density, *with_best_jacobian(density, stored, jacobian_terms(fit, values))]
+    try:
+        _require_match(candidates, stored, what, allowance)
+        explained = True
+    except OtherModel:
+        # A column in a table may mean anything, and a Stan program may have further parameters.
+        if (library != "stan" and not fit.draws.is_from_as_fit) or _is_comparable(
+            fit, density, stored
+        ):
+            raise
+        explained = False
+    if not fit.draws.convergence.faults and draws_misfit(fit):
+        raise OtherModel(
+            f"These draws do not belong to this model: its {what} differs from the stored one, and "
+            "its gradient shows that they do not follow it. Pass the model as it was fitted, with "
+            "its old priors, and leave out any warm-up."
+        )
+    return explained
+
+
+def _is_comparable(fit: Fit, density: Array, stored: Array) -> bool:
+    """Whether `stored` must be a function of the model's variables, with a known Jacobian."""
+    graph, usable = fit.graph, np.isfinite(density) & np.isfinite(stored)
+    others = [name for name in fit.draws.names if name not in graph.model.named_vars]
+    if any(not _GENERATED.search(name) for name in others) or usable.sum() < _ROWS:
+        return False
+    if any(support_of(graph, name).surface for name in graph.free) or not np.ptp(stored[usable]):
+        return False
+    return abs(np.corrcoef(density[usable], stored[usable])[0, 1]) > _RELATED
+
+
+def _require_match(
+    candidates: list[Array], stored: Array, what: str, allowance: float = 0.0
+) -> None:
     usable = np.isfinite(stored)
     if usable.sum() < 2:
         return
@@ -155,7 +224,7 @@ def _require_match(candidates: list[Array], stored: Array, what: str) -> None:
         misses = np.abs(gaps - np.median(gaps, axis=1, keepdims=True))
     # The upper quartile passes over draws whose stored values lost precision near a bound.
     miss = np.quantile(np.nan_to_num(misses, nan=1e300, posinf=1e300), 0.75, axis=1).min()
-    if miss > 1e-3 + 1e-6 * np.abs(stored).max():
+    if miss > allowance + 1e-3 + 1e-6 * np.abs(stored).max():
         raise OtherModel(
             f"These draws do not belong to this model: its {what} differs from the stored one by "
             f"{miss:.2g} between draws. They come from another model, or its priors or data have "

@@ -10,6 +10,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.distribution import support_point
 from pymc.util import UNSET
+from scipy.stats import gaussian_kde
 
 from ..backends.chooser import BatchedFunction
 from ..backends.flags import without_compiler
@@ -17,13 +18,21 @@ from ..backends.graphs import has_named_dims, with_named_dims
 from ..backends.shapes import shape_of
 from ..targets.foreign import Prior, as_prior, scratch_model
 from ..targets.laws import is_distribution
+from ..targets.layout import Layout
 from ..targets.named_dims import broadcast, oriented
-from ..targets.samples import Layout, read_samples, target_items
+from ..targets.samples import read_samples, target_items
+from ..targets.shares import as_shares
 from ..targets.transforms import OnNamedDims
 from .constraints import WholeTransform, constraint_of
 from .graph import ModelGraph
 from .rebuild import Plan, Replacement, rebuild
-from .sample_prior import central_value, chart_of, joint_log_density, prior_from_samples
+from .sample_prior import (
+    central_value,
+    charts_of,
+    distribution_of_shares,
+    joint_log_density,
+    prior_from_samples,
+)
 from .support import default_transform, region_of
 from .usable import require_own_density
 
@@ -64,7 +73,7 @@ def _about(names: tuple[str, ...]) -> Iterator[None]:
 def _called(target: Any, model: Any) -> Any:
     if isinstance(target, type):
         raise TypeError(f"{target.__name__} is a class; pass {target.__name__}.dist(...)")
-    if not callable(target) or is_distribution(target):
+    if not callable(target) or is_distribution(target) or isinstance(target, gaussian_kde):
         return target
     with scratch_model() as scratch:
         target = target(model)
@@ -76,6 +85,8 @@ def _called(target: Any, model: Any) -> Any:
 def _add_target(plan: Plan, graph: ModelGraph, names: tuple[str, ...], target: Any) -> None:
     layouts = [layout_of(graph, name) for name in names]
     named = {x: graph.model.named_vars_to_dims.get(n) for n, x in graph.model.named_vars.items()}
+    if not is_distribution(target) and (shares := as_shares(target, names)):
+        target = distribution_of_shares(graph, names, shares)
     prior = as_prior(target, layouts[0] if len(layouts) == 1 else None, named)
     if prior is None and isinstance(target, list | tuple) and any(map(is_distribution, target)):
         if len(target) != len(names):
@@ -83,13 +94,13 @@ def _add_target(plan: Plan, graph: ModelGraph, names: tuple[str, ...], target: A
         for name, part in zip(names, target):
             _add_target(plan, graph, (name,), part)
     elif len(names) == 1:
-        prior = prior or prior_from_samples(graph, names[0], read_samples(target, layouts)[0])
+        prior = prior or prior_from_samples(graph, names[0], read_samples(target, layouts))
         plan.priors[names[0]] = _fitted(graph, prior, layouts[0])
     elif prior is None:
-        charts = [chart_of(graph, *pair) for pair in zip(names, read_samples(target, layouts))]
+        charts, samples = charts_of(graph, names, read_samples(target, layouts))
         if any(map(graph.is_discrete, names)):
             raise ValueError("a joint prior needs continuous variables")
-        plan.joint[names] = joint_log_density(charts, discrete=False)[0]
+        plan.joint[names] = joint_log_density(charts, samples, discrete=False)[0]
         for layout, chart in zip(layouts, charts):
             flat = Prior(pm.Flat.dist(shape=layout.shape), chart.transform)
             start = central_value(chart)

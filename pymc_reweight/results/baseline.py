@@ -32,4 +32,6 @@ def baseline_of(draws: Draws) -> tuple[Draws, Array] | None:
         return None
     group = with_chain_and_draw(draws.groups[GROUP], GROUP)
     weights = normalise(group["original_log_weight"].values.ravel())
-    return replace(draws, dataset=group if group.attrs["moved"] else draws.dataset), weights
+    if group.attrs["moved"]:
+        return replace(draws, dataset=group), weights
+    return draws, draws.in_order(weights)

@@ -46,9 +46,15 @@ def build_result(
     """The container for `weighting`. Warns if it is unreliable."""
     if draws.container is not None:
         weighting = inherit(weighting, draws, revision.moved)
-    index = systematic_resample(weighting.weights.values, draws.count, rng)
+
+    def as_given(data: Any) -> Any:
+        """Draws that stayed where they were go back to the caller's order."""
+        return draws.arrangement.undone(data) if draws.arrangement and not revision.moved else data
+
+    shares = as_given(xr.DataArray(weighting.weights.values, dims="draw")).values
+    index = systematic_resample(shares, draws.count, rng)
     main = revision.groups.get(draws.group)
-    main = draws.dataset if main is None else main
+    main = as_given(draws.dataset if main is None else main)
     # For draws that are taken out of the result, and so parted from its verdict.
     notes = {
         "faults": weighting.problems,
@@ -58,6 +64,7 @@ def build_result(
     history = {**draws.history, **revision.history, **notes}
     main = main.assign_attrs({HISTORY_ATTR: json.dumps(history)})
     per_draw, fixed = _sorted_groups(draws, revision)
+    per_draw = {name: as_given(data) for name, data in per_draw.items()}
     coords = {dim: main[dim].variable.copy() for dim in SAMPLE_DIMS if dim in main.coords}
 
     def resample(variable: xr.Variable) -> xr.Variable:
@@ -70,9 +77,11 @@ def build_result(
     }
     groups |= {name: _mapped(data, detached) for name, data in fixed.items()}
     groups["weighted_draws"] = _mapped(main, detached)
-    groups["weights"] = weighting.to_dataset(draws.group, index, coords)
+    groups["weights"] = as_given(weighting.to_dataset(draws.group, coords)).assign(
+        resampling_index=(SAMPLE_DIMS, index.reshape(draws.shape))
+    )
     if draws.container is not None:
-        groups[GROUP] = _mapped(original_group(draws, revision.moved), detached)
+        groups[GROUP] = _mapped(as_given(original_group(draws, revision.moved)), detached)
     # A later reweighting may revive draws that this resampling passed over.
     groups |= {WEIGHTED + name: _mapped(data, detached) for name, data in per_draw.items()}
     if not weighting.diagnostics.reliable:

@@ -10,9 +10,11 @@ import xarray as xr
 from ..arrays import Array, as_floats, row_blocks
 from ..draws.container import draws_of
 from ..draws.source import Draws
+from ..draws.stray_weights import warn_of_stray_weights
 from ..reporting import warn
-from ..targets.samples import Layout
+from ..targets.layout import Layout
 from .errors import WeightedSample
+from .inheritance import inherit
 from .tails import SHAPE_LIMIT, variance_tail_shapes
 from .verdict import PARETO_K_LIMIT, Diagnostics
 from .weighting import stored_diagnostics, stored_sample, stored_weighting
@@ -24,6 +26,8 @@ def diagnose(result: Any) -> Diagnostics:
     Works on any result of this package, also after a round trip through netCDF.
     """
     draws = Draws.read(draws_of(result))
+    if draws.stored is None and draws.is_from_as_fit:
+        return inherit(stored_weighting(draws), draws).diagnostics
     if draws.stored is None:
         raise ValueError(
             "These draws have no 'weights' group. Pass a result of change_prior, match_marginals, "
@@ -59,6 +63,8 @@ def summary(
     levels = interval_levels(ci_prob)
     diagnostics = stored_diagnostics(draws)
     variables, known = draws.select(var_names, coords), stored_weighting(draws).heavy_tails
+    warn_of_stray_weights(draws)
+    _name_what_is_left_out(draws, var_names)
     table = summary_table(variables, stored_sample(draws), levels, diagnostics, known)
     if not diagnostics.reliable:
         warn(diagnostics.advice)
@@ -69,6 +75,20 @@ def summary(
             UserWarning,
         )
     return table
+
+
+def _name_what_is_left_out(draws: Draws, var_names: Any) -> None:
+    names = [var_names] if isinstance(var_names, str) else list(var_names or [])
+    if any(name in draws.names for name in names):
+        return
+    shown = draws.select()
+    left = [str(n) for n in draws.dataset.data_vars if n not in shown and f"~{n}" not in names]
+    if left:
+        warn(
+            f"The summary leaves out {_listed(left)}: only numbers with a value at each draw have "
+            "a mean.",
+            UserWarning,
+        )
 
 
 def interval_levels(ci_prob: float | None) -> Array:

@@ -109,12 +109,11 @@ class Weighting:
     def sample(self) -> WeightedSample:
         return _sample(self.weights.values, self)
 
-    def to_dataset(self, group: str, index: Array, coords: dict[str, Any]) -> xr.Dataset:
+    def to_dataset(self, group: str, coords: dict[str, Any]) -> xr.Dataset:
         shape = self.log_ratios.shape
         variables: dict[str, Any] = {
             "log_weight": (SAMPLE_DIMS, log_of(self.weights.values).reshape(shape)),
             "log_ratio": (SAMPLE_DIMS, self.log_ratios - self.log_ratios.max()),
-            "resampling_index": (SAMPLE_DIMS, index.reshape(shape)),
         }
         if self.replicates is not None:
             values = (self.replicates - self.log_ratios.max()).T.reshape(*shape, -1)

@@ -1,5 +1,6 @@
 """Weights that give blocks of columns their target laws, and the verdict on them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,7 +12,7 @@ from ..results.baseline import TARGET_LEVELS
 from ..results.controls import matched_controls
 from ..results.errors import Controls
 from ..results.weighting import Weighting, stored_sample
-from ..targets.laws import Law, marginals_of
+from ..targets.laws import Law, Samples, marginals_of
 from ..weights.container import Weights, log_of, normalise
 from ..weights.coverage import convergence_problem, tolerable_mass, uncovered_mass
 from ..weights.hermite import DEFAULT_RIDGE, mehler_weights
@@ -21,6 +22,7 @@ from ..weights.simplex_qp import SolverOptions
 from ..weights.sites import Sites
 from ..weights.stratification import in_support, strata_weights
 from ..weights.voronoi import voronoi_weights
+from .levels import Coding
 
 METHODS = ("auto", "l2o", "wasserstein", "mehler", "strata")
 _TAKEN_BY = {
@@ -36,11 +38,20 @@ _DRAWS_PER_CELL = 16
 
 @dataclass(frozen=True)
 class Block:
-    """Columns of the draws (n, d) that must follow `law` jointly."""
+    """Columns of the draws (n, d) that must follow `law` jointly.
+
+    Attributes:
+        codings: For each column, what its numbers stand for.
+        by_shares: The law was given as a list of levels, each with its share.
+        fault: What is wrong with the samples that the law was given by.
+    """
 
     labels: list[str]
     x: Array
     law: Law
+    codings: Sequence[Coding] = ()
+    by_shares: bool = False
+    fault: str | None = None
 
     @property
     def label(self) -> str:
@@ -85,7 +96,9 @@ class Matcher:
         ):
             # All that is left to gain is variance, and Mehler weights give up the least ESS for it.
             return replace(self, method="mehler")
-        return replace(self, method="wasserstein" if columns == 1 else "l2o")
+        # Between levels, raking gives each its share exactly.
+        by_levels = all(map(_has_few_levels, blocks))
+        return replace(self, method="wasserstein" if columns == 1 or by_levels else "l2o")
 
     def solve(self, blocks: list[Block], rng: np.random.Generator) -> Weights:
         if self.method == "wasserstein":
@@ -136,8 +149,9 @@ def matched_weighting(
     weights = np.zeros(draws.count)
     weights[alive] = matched
     controls = matched_controls([(b.x, b.law) for b in blocks], 1 / (matched @ matched))
-    uncovered = [uncovered_mass(block.x[draws.alive], block.law) for block in blocks]
+    uncovered = [_uncovered(block, draws.alive) for block in blocks]
     faults = [problem for fit in fits if (problem := convergence_problem(fit))]
+    faults += [block.fault for block in blocks if block.fault]
     faults += _coverage_faults(blocks, uncovered) or _mismatch_faults(live, controls, weights)
     return Weighting(
         matcher.method,
@@ -161,10 +175,29 @@ def matched_weighting(
     )
 
 
+def _uncovered(block: Block, alive: Array) -> float:
+    if not block.by_shares:
+        return uncovered_mass(block.x[alive], block.law)
+    levels = _levels_of(block)
+    return float(levels.weights[~_are_among(levels.points, block.x[alive])].sum())
+
+
+def _levels_of(block: Block) -> Samples:
+    return block.law if isinstance(block.law, Samples) else block.law[0].nodes
+
+
+def _are_among(points: Array, others: Array) -> Array:
+    site = Sites.of(np.vstack([points, others])).of_draw
+    return np.isin(site[: len(points)], site[len(points) :])
+
+
 def _supported(blocks: list[Block], alive: Array) -> Array:
     """The live draws that every distribution allows. A ridge would leave the others some weight."""
     allowed = alive.copy()
     for block in blocks:
+        if block.by_shares:
+            levels = _levels_of(block)
+            allowed &= _are_among(block.x, levels.points[levels.weights > 0])
         for column, marginal in zip(block.x.T, block.law if isinstance(block.law, list) else []):
             if marginal.atoms is None:
                 allowed &= in_support(column, marginal)
@@ -173,7 +206,11 @@ def _supported(blocks: list[Block], alive: Array) -> Array:
 
 
 def _is_discrete(block: Block) -> bool:
-    return not (block.x % 1).any()
+    return block.by_shares or not (block.x % 1).any()
+
+
+def _has_few_levels(block: Block) -> bool:
+    return _is_discrete(block) and len(Sites.of(block.x).points) * _DRAWS_PER_CELL <= len(block.x)
 
 
 def _runs(blocks: list[Block]) -> Array:

@@ -9,6 +9,7 @@ import numpy as np
 from ..arrays import Array, Seed, require_choice, row_blocks, suggestion
 from ..draws.lazy import read_rows
 from ..draws.source import APPROXIMATE, Draws
+from ..draws.stray_weights import warn_of_stray_weights
 from ..reporting import Progress, warn
 from ..results.builder import Revision, build_result
 from ..results.weighting import Weighting
@@ -131,6 +132,7 @@ def _from_stored(
     draws: Draws, alpha: float, component: str, var_names: Any, rng: np.random.Generator
 ) -> Any:
     group = f"log_{component}"
+    warn_of_stray_weights(draws)
     stored = draws.companion(group)
     if stored is None:
         raise ValueError(

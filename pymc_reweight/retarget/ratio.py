@@ -54,7 +54,11 @@ def with_sample_noise(
         beyond[name] = density.is_beyond(flat).reshape(len(points), -1)
     if np.isneginf(rows[0]).all():
         raise ValueError(f"All weights are zero: no draw lies among the samples of {list(beyond)}.")
-    faults = []
+    faults = [
+        f"The samples for {name!r} {density.shortfall}"
+        for name, density, _ in priors
+        if density.shortfall
+    ]
     for name, outside in beyond.items():
         share = max((normalise(row)[alive] @ outside).max() for row in (logs, rows[0]))
         if share > _BEYOND_LIMIT:

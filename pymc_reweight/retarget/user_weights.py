@@ -3,14 +3,15 @@
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
-from ..arrays import Array, Seed, as_floats
-from ..draws.container import SAMPLE_DIMS, with_chain_and_draw
-from ..draws.source import Draws, aligned
+from ..arrays import Array, Seed
+from ..draws.per_draw import per_draw
+from ..draws.source import Draws
+from ..draws.stray_weights import warn_of_stray_weights
 from ..results.builder import Revision, build_result
 from ..results.weighting import Weighting
+from ..targets.weight_columns import logs_from
 from ..weights.container import Weights, log_of
 from ..weights.pareto import checked_log_ratios
 
@@ -29,8 +30,9 @@ def reweight(
         idata: An ArviZ container. The weights of an earlier result are multiplied in.
         log_weights: log(target / current density) up to a constant, with -inf for no weight: an
             array (chain, draw) or (chain * draw,), a DataArray, which is aligned by label, or a
-            `Weights`. A function of the draws' Dataset that returns one of these is the safest
-            form for an earlier result, whose `posterior` and `weighted_draws` differ.
+            `Weights`. A boolean mask keeps the draws at which it is true. A function of the
+            draws' Dataset that returns one of these is the safest form for an earlier result,
+            whose `posterior` and `weighted_draws` differ.
         group: The draws to weight: the posterior, else the prior. On an earlier result,
             "weighted_draws" states that the values line up with that group.
         smooth: Apply Pareto smoothing. The weights are diagnosed either way, and those of a
@@ -38,9 +40,9 @@ def reweight(
         random_seed: Seeds the resampling.
 
     Example:
-        >>> new = reweight(idata, lambda d: xr.where(d["mu"] > 0, 0, -np.inf))  # doctest: +SKIP
+        >>> new = reweight(idata, lambda d: d["mu"] > 0)  # doctest: +SKIP
     """
-    draws = Draws.read(idata, group)
+    draws = Draws.read_as_given(idata, group)
     if callable(log_weights):
         logs = _flat(log_weights(draws.dataset.copy()), draws)
     else:
@@ -48,9 +50,12 @@ def reweight(
         if draws.stored is not None and group != "weighted_draws":
             logs = _on_weighted_draws(logs, draws)
     logs = checked_log_ratios(np.where(draws.alive, logs, -np.inf), "log_weights")
+    warn_of_stray_weights(draws, used=logs)
+    logs = logs + draws.log_ratios
+    draws = draws.rearranged(logs)
     weighting = Weighting(
         "reweight",
-        (logs + draws.log_ratios).reshape(draws.shape),
+        draws.in_order(logs).reshape(draws.shape),
         "Use more draws, or draws from a distribution closer to the target.",
         smooth=smooth or (draws.stored is not None and bool(draws.stored.attrs["smoothed"])),
     )
@@ -58,29 +63,15 @@ def reweight(
     return build_result(draws, weighting, revision, np.random.default_rng(random_seed))
 
 
-def _flat(log_weights: Any, draws: Draws) -> Array:
-    if isinstance(log_weights, Weights):
-        log_weights = log_of(log_weights.values)
-    if isinstance(log_weights, pd.Series) and set(log_weights.index.names) == set(SAMPLE_DIMS):
-        log_weights = log_weights.to_xarray()
-    if isinstance(log_weights, xr.DataArray) and {"draw", "sample"} & set(log_weights.dims):
-        labelled = with_chain_and_draw(log_weights, "log_weights")
-        if labelled.ndim > 2:
-            raise ValueError(f"log_weights has the extra dims {labelled.dims[2:]}; sum over them.")
-        log_weights = aligned(labelled, draws.dataset, "log_weights").values
-    elif np.shape(log_weights) == (draws.count,) and draws.stored is None:
-        original = draws.groups[draws.group]
-        if "sample" in original.dims and "draw" not in original.dims:
-            # Unstacking may reorder the draws, and the weights must follow.
-            like = original["sample"]
-            return _flat(like.copy(data=as_floats(log_weights, "log_weights")), draws)
-    values = as_floats(log_weights, "log_weights")
-    if values.shape not in (draws.shape, (draws.count,)):
-        raise ValueError(
-            f"log_weights has shape {values.shape}, but {draws.group!r} needs (chain, draw) = "
-            f"{draws.shape} or ({draws.count},)."
-        )
-    return values.ravel()
+def _flat(given: Any, draws: Draws) -> Array:
+    if isinstance(given, Weights):
+        return log_of(per_draw(given.values, draws.dataset, "log_weights", _stacked(draws))).ravel()
+    values = per_draw(given, draws.dataset, "log_weights", _stacked(draws))
+    return logs_from(values, getattr(given, "name", None)).ravel()
+
+
+def _stacked(draws: Draws) -> xr.Dataset | None:
+    return draws.groups[draws.group] if draws.stored is None else None
 
 
 def _on_weighted_draws(logs: Array, draws: Draws) -> Array:

@@ -22,6 +22,8 @@ from .inputs import read_inputs
 _ELITE_SHARE = 0.2
 # An ESS of 50 is a relative error of 14%, below which the error bar itself is too uncertain.
 _LEAST_ESS = 50.0
+# Above this probability the proposal is close to the inputs' own law, so the weights are even.
+_NEARLY_SURE = 0.9
 _NEXT_STEP = "Raise the budget, or try another proposal."
 
 
@@ -224,10 +226,16 @@ def _estimate(sampler: Sampler, batch: Batch, h: Array, estimator: str) -> Estim
         slope = np.cov(terms, w)[0, 1] / w.var(ddof=1) if estimator == "auto" and sound else 0
         residuals = terms - slope * (w - 1)
         value = residuals.mean()
+    is_event, least_error = bool(np.isin(h, (0, 1)).all()), 0.0
+    if is_event and unit * value > _NEARLY_SURE:
+        # Dividing by the weights' own sum keeps a probability from passing 1.
+        value = min(terms.sum() / w.sum(), 1 / unit)
+        residuals = (terms - value * w) / w.mean()
+        # An event that no draw escaped may still fail about once in as many draws.
+        least_error = 1 / total.ess
     shares = normalise(logs)
     if not sampler.inputs.has_far_tails and shares @ (batch.log_weights < np.log(1e-13)) > 0.5:
         faults.append("The inputs' CDFs lose their digits this far out; use standard normal ones.")
-    is_event = bool(np.isin(h, (0, 1)).all())
     if not is_event and shares @ (batch.log_weights < -50) > 0.01:
         faults.append("Inputs rarer than 1 in 10^20 carry part of the mean, so it may not exist.")
     weighting = Weighting(
@@ -249,6 +257,6 @@ def _estimate(sampler: Sampler, batch: Batch, h: Array, estimator: str) -> Estim
     mcse = (
         residuals.std(ddof=1) / np.sqrt(count) if diagnostics.pareto_k <= PARETO_K_LIMIT else np.nan
     )
-    return Estimate(
-        float(unit * value), float(unit * mcse), sampler.runner.evaluations, diagnostics, idata
-    )
+    found = min(float(unit * value), 1.0 if is_event else np.inf)
+    error = float(np.maximum(unit * mcse, least_error))
+    return Estimate(found, error, sampler.runner.evaluations, diagnostics, idata)

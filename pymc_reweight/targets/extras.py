@@ -4,8 +4,8 @@ from typing import Any
 
 import pymc as pm
 
+from .layout import Layout, is_labelled
 from .named_dims import Named, aligned_parameter, dims_in, dims_of
-from .samples import Layout, is_labelled
 
 _FURTHER_VARIABLES = (
     "this prior creates further variables, which the draws do not hold. Give its parameters as "

@@ -9,14 +9,15 @@ import pymc as pm
 from pymc.distributions.transforms import simplex
 from pymc.util import UNSET
 from pytensor.graph.traversal import ancestors
+from scipy.stats import gaussian_kde
 
 from ..arrays import Array, library_of
 from ..backends.graphs import beneath_views, has_named_dims, lowered_around
 from .black_box import ArrayFunction, custom_distribution
 from .extras import from_factory
 from .laws import is_discrete, scipy_parameters
+from .layout import Layout, is_labelled
 from .named_dims import Named, aligned_parameter
-from .samples import Layout, is_labelled
 from .transforms import interval_transform
 
 
@@ -51,7 +52,7 @@ def as_prior(target: Any, layout: Layout | None = None, named: Named | None = No
         return _from_pytensor(dist, named) if has_named_dims(dist) else Prior(dist, dims=dims)
     if library == "preliz":
         return _from_preliz(target)
-    if library == "scipy":
+    if library == "scipy" and not isinstance(target, gaussian_kde):
         return _from_scipy(with_aligned_parameters(target, layout))
     return None
 

@@ -163,6 +163,26 @@ def as_law(
     return law
 
 
+def points_and_law(
+    x: Any, target: Any, rng: np.random.Generator, weights: ArrayLike | None = None
+) -> tuple[Array, Law]:
+    """The arguments of an array method. Tables are lined up by their columns' names."""
+    if _has_names(x) or _has_names(target) or isinstance(target, stats.gaussian_kde):
+        # Arrays need neither pandas nor xarray.
+        from .columns_by_name import named_points, named_target
+
+        x, names = named_points(x)
+        target, weights = named_target(target, names, weights)
+    points = as_points(x, "x")
+    return points, as_law(target, points.shape[1], rng, weights)
+
+
+def _has_names(values: Any) -> bool:
+    if isinstance(values, np.ndarray):
+        return values.dtype.names is not None
+    return hasattr(values, "columns") or hasattr(values, "keys") or hasattr(values, "collect")
+
+
 def _distribution_law(target: Any, rng: np.random.Generator) -> Law:
     if isinstance(target, Marginal):
         return [target]

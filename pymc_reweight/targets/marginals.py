@@ -29,9 +29,9 @@ from .laws import (
     marginals_of,
     scipy_parameters,
 )
+from .layout import Layout
 from .named_dims import broadcast, oriented
 from .quantiles import solve_scores
-from .samples import Layout
 
 
 def law_by_name(target: Any, layout: Layout, rng: np.random.Generator) -> Law | None:

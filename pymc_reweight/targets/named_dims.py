@@ -17,7 +17,7 @@ from pytensor.tensor.random.op import RandomVariable
 
 from ..backends.graphs import has_named_dims, is_random, substitute
 from ..backends.shapes import shape_of
-from .samples import Layout, by_label
+from .layout import Layout, by_label
 
 # A model's variables, and the dims that it gives each.
 Named = Mapping[Any, Sequence[Any] | None]

@@ -34,14 +34,14 @@ def column_uncovered_mass(ordered: Array, marginal: Marginal) -> float:
         missing = nodes.weights[~np.isin(nodes.points[:, 0], ordered)]
         # Values too many and too light for the draws to visit each one act as a continuum.
         if len(missing) == 0 or missing.max() > 1 / len(ordered):
-            return float(missing.sum())
+            return float(min(missing.sum(), 1.0))
     beyond = marginal.cdf(np.nextafter(ordered[:1], -np.inf))[0] + marginal.sf(ordered[-1:])[0]
     # Any hole that matters holds one of these quantiles, so only their gaps need measuring.
     right = np.unique(np.searchsorted(ordered, marginal.ppf(np.arange(0.5, 200) / 200)))
     right = right[(right > 0) & (right < len(ordered))]
     holes = marginal.cdf(np.nextafter(ordered[right], -np.inf)) - marginal.cdf(ordered[right - 1])
     heavy = holes > 1.5 * tolerable_mass(min(len(ordered), marginal.size))
-    return float(beyond + holes[heavy].sum())
+    return float(min(beyond + holes[heavy].sum(), 1.0))
 
 
 def convergence_problem(weights: Weights) -> str | None:

@@ -6,12 +6,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..arrays import Array, Seed, as_points
-from ..targets.laws import as_law, samples_of
+from ..arrays import Array, Seed
+from ..targets.laws import Samples, points_and_law, samples_of
 from . import ratio_models
 from .container import Weights
 from .coverage import announced, uncovered_mass
 from .resampling import evenly_resampled
+from .rounding import is_continuous
+from .sample_set import SampleSet
 from .simplex_qp import require_affordable
 from .sites import Sites
 from .voronoi import spread
@@ -39,7 +41,6 @@ def kmm(
     x: ArrayLike, target: Any, *, target_weights: ArrayLike | None = None, random_seed: Seed = None
 ) -> Weights:
     """Kernel mean matching: the simplex QP with a Gaussian kernel. Arguments as in `kde`."""
-    require_affordable(len(as_points(x, "x")), limit=100_000**2)
     return _weights("kmm", ratio_models.mean_matching, x, target, target_weights, random_seed)
 
 
@@ -65,8 +66,12 @@ def _weights(
     target_weights: ArrayLike | None,
     random_seed: Seed,
 ) -> Weights:
-    points, rng = as_points(x, "x"), np.random.default_rng(random_seed)
-    law = as_law(target, points.shape[1], rng, target_weights)
+    rng = np.random.default_rng(random_seed)
+    points, law = points_and_law(x, target, rng, target_weights)
+    if method == "kmm":
+        require_affordable(len(points), limit=100_000**2)
+    if isinstance(law, Samples) and len(law.points) >= _FEWEST:
+        law = _as_continuous(law, points)
     y = evenly_resampled(samples_of(law, rng, 2**13), 2**16)
     if min(len(points), len(y)) < _FEWEST:
         raise ValueError(f"{method} needs at least {_FEWEST} draws and {_FEWEST} samples.")
@@ -85,3 +90,11 @@ def _weights(
     if not values.any():
         raise ValueError("All weights are zero: no draw lies where the target has mass.")
     return announced(Weights(values, method, settings, uncovered_mass=uncovered_mass(points, law)))
+
+
+def _as_continuous(samples: Samples, x: Array) -> Samples:
+    """The samples in an order fit for cross-validation, and unrounded where the draws are."""
+    continuous = np.array([is_continuous(column) for column in x.T])
+    found = SampleSet.of(samples.points, samples.weights, all(continuous))
+    found = found.unrounded((x.min(axis=0), x.max(axis=0)), continuous)
+    return Samples(found.points, found.weights, found.size)

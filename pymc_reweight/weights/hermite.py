@@ -14,8 +14,8 @@ from numpy.typing import ArrayLike
 from scipy import stats
 from scipy.special import ndtri
 
-from ..arrays import Array, Seed, as_points
-from ..targets.laws import Law, Marginal, Samples, as_law, marginals_of
+from ..arrays import Array, Seed
+from ..targets.laws import Law, Marginal, Samples, marginals_of, points_and_law
 from .container import Weights
 from .coverage import announced, uncovered_mass
 from .kernels import ExponentialKernel, SumKernel
@@ -64,8 +64,8 @@ def mehler(
         >>> bool(abs(np.asarray(mehler(x)) @ x) < 0.1 * abs(x.mean()))
         True
     """
-    points, rng = as_points(x, "x"), np.random.default_rng(random_seed)
-    law = as_law(stats.norm() if target is None else target, points.shape[1], rng, target_weights)
+    target, rng = stats.norm() if target is None else target, np.random.default_rng(random_seed)
+    points, law = points_and_law(x, target, rng, target_weights)
     options = SolverOptions(solver, tol, max_iter, progressbar)
     return announced(mehler_weights([(points, law)], options, bandwidth, ridge))
 

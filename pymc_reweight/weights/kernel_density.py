@@ -14,6 +14,8 @@ from .whitening import Whitening
 
 _BANDWIDTHS = np.concatenate([np.geomspace(0.02, 0.6, 15), [0.7, 0.8, 0.9, 1.0]])
 _MOST_CENTRES = 4096
+# In more dimensions, nearly every sample has a bin to itself.
+_MOST_BINNED = 3
 FOLDS = 16
 
 
@@ -25,20 +27,23 @@ class KernelDensity:
     weights: Array
 
     @classmethod
-    def fit(cls, samples: Array, like: "KernelDensity | None" = None) -> "KernelDensity":
-        """Fit to `samples`, tuned by cross-validation.
+    def fit(
+        cls, samples: Array, like: "KernelDensity | None" = None, size: float | None = None
+    ) -> "KernelDensity":
+        """Fit to `samples`, which are worth `size` independent ones, tuned by cross-validation.
 
         With `like`, fit a replicate of it. Its kernel is narrower, so that the two differ by much
         of the smoothing bias as well as by noise.
         """
         whitening = Whitening.fit(samples, like.whitening if like else None)
         z = whitening.forward(samples)[0]
-        bandwidth = 0.7 * like.bandwidth if like else _cross_validated_bandwidth(z)
+        size = size or len(z)
+        bandwidth = 0.7 * like.bandwidth if like else _cross_validated_bandwidth(z, size)
         if like is None and z.shape[1] <= 3:
             # A posterior averages the density's noise but not its bias, so smooth less than is
             # best for the density itself. A few dimensions can afford that.
             bandwidth = (0.5 + 0.1 * z.shape[1]) * min(
-                bandwidth, 1.5 * len(z) ** (-1 / (z.shape[1] + 4))
+                bandwidth, 1.5 * size ** (-1 / (z.shape[1] + 4))
             )
         return cls(whitening, bandwidth, *_centres(z, bandwidth))
 
@@ -82,19 +87,22 @@ def log_mixture(z: Array, centres: Array, weights: Array, bandwidth: float) -> A
 def _centres(z: Array, bandwidth: float) -> tuple[Array, Array]:
     if bandwidth == 1:
         return np.zeros((1, z.shape[1])), np.ones(1)
-    if z.shape[1] == 1:
-        # Bins of a quarter bandwidth change the estimate by far less than its noise.
-        _, cell, counts = np.unique(
-            np.round(4 * z[:, 0] / bandwidth), return_inverse=True, return_counts=True
-        )
-        points = (np.bincount(cell, z[:, 0]) / counts)[:, None]
-    else:
+    points, counts = _binned(z, bandwidth) if z.shape[1] <= _MOST_BINNED else (z, np.ones(len(z)))
+    if len(points) > _MOST_CENTRES and z.shape[1] > 1:
         points = thinned(z, _MOST_CENTRES)
-        counts = np.ones(len(points), dtype=int)
+        counts = np.ones(len(points))
     return np.sqrt(1 - bandwidth**2) * points, counts / counts.sum()
 
 
-def _cross_validated_bandwidth(z: Array) -> float:
+def _binned(z: Array, bandwidth: float) -> tuple[Array, Array]:
+    """Bins of a fraction of the bandwidth change the estimate by far less than its noise."""
+    cells = np.round((4 if z.shape[1] == 1 else 2) * z / bandwidth).clip(-(2**19), 2**19 - 1)
+    keys = cells.astype(np.int64) @ (2**20) ** np.arange(z.shape[1])
+    _, cell, counts = np.unique(keys, return_inverse=True, return_counts=True)
+    return np.column_stack([np.bincount(cell, column) for column in z.T]) / counts[:, None], counts
+
+
+def _cross_validated_bandwidth(z: Array, size: float) -> float:
     fold = folds_of(z) % 4
     splits = [(z[fold != k], thinned(z[fold == k], 1024)) for k in np.unique(fold)]
 
@@ -110,4 +118,4 @@ def _cross_validated_bandwidth(z: Array) -> float:
         elif found.mean() < best.mean() - 0.05:
             break
     gain = best - gaussian
-    return chosen if gain.mean() > 1.5 * gain.std() / np.sqrt(len(gain)) else 1.0
+    return chosen if gain.mean() > 1.5 * gain.std() / np.sqrt(min(len(gain), size)) else 1.0

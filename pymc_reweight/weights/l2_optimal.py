@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..arrays import Array, Seed, as_floats, as_points, require_choice, require_finite
-from ..targets.laws import Law, Marginal, Samples, as_law, marginals_of
+from ..arrays import Array, Seed, as_floats, require_choice, require_finite
+from ..targets.laws import Law, Marginal, Samples, marginals_of, points_and_law
 from .container import Weights
 from .coverage import announced, uncovered_mass
 from .kernels import CubeKernel, SumKernel
@@ -69,9 +69,8 @@ def l2o(
         >>> np.asarray(l2o([0.0, 0.2, 1.0], stats.uniform()))
         array([0.1, 0.5, 0.4])
     """
-    points = as_points(x, "x")
     options = SolverOptions(solver, tol, max_iter, progressbar, step, max_draws)
-    law = as_law(target, points.shape[1], np.random.default_rng(random_seed), target_weights)
+    points, law = points_and_law(x, target, np.random.default_rng(random_seed), target_weights)
     axes = None if bounds is None else _axes_within(bounds, points)
     return announced(l2o_weights([(points, law)], options, kernel=kernel, ridge=ridge, axes=axes))
 

@@ -16,6 +16,7 @@ from ..arrays import Array
 from . import ratio_models
 from .container import log_of
 from .kernel_density import FOLDS, KernelDensity, folds_of, thinned
+from .sample_set import SampleSet
 from .sites import Sites
 from .voronoi import nearest
 
@@ -26,14 +27,17 @@ Estimator = Callable[[Array], Callable[[Array, Array], Array]]
 
 
 class SampleDensity:
-    """A law estimated from `samples` (m, d): frequencies if `discrete`, else a smooth density."""
+    """A law estimated from samples (m, d): frequencies if `discrete`, else a smooth density.
 
-    def __init__(self, samples: Array, discrete: bool = False) -> None:
+    `given` says how many independent samples they are worth.
+    """
+
+    def __init__(self, samples: Array, given: SampleSet, discrete: bool = False) -> None:
         fewest = max(FEWEST_SAMPLES, 4 * samples.shape[1])
         if len(samples) < fewest:
             raise ValueError(f"{len(samples)} samples are too few; at least {fewest} are needed")
-        self.samples, self.discrete = samples, discrete
-        self._smooth = None if discrete else KernelDensity.fit(samples)
+        self.samples, self.discrete, self.shortfall = samples, discrete, given.shortfall
+        self._smooth = None if discrete else KernelDensity.fit(samples, size=given.size)
 
     def logpdf(self, x: Array) -> Array:
         return self._smooth.logpdf(x) if self._smooth else _log_frequency(self.samples, x)

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..arrays import Array, Seed, as_points, require_count
-from ..targets.laws import Law, Marginal, as_law, marginals_of, samples_of
+from ..targets.laws import Law, Marginal, marginals_of, points_and_law, samples_of
 from .container import Weights
 from .coverage import announced, uncovered_mass
 from .sites import Sites
@@ -43,8 +43,8 @@ def strata(
         >>> np.asarray(strata([-1.0, 0.5, 2.0], stats.norm(), strata=2))
         array([0.5 , 0.25, 0.25])
     """
-    points, rng = as_points(x, "x"), np.random.default_rng(random_seed)
-    law = as_law(target, points.shape[1], rng, target_weights)
+    rng = np.random.default_rng(random_seed)
+    points, law = points_and_law(x, target, rng, target_weights)
     return announced(strata_weights(points, law, strata, rng))
 
 

@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
 
-from ..arrays import Array, Seed, as_points, row_blocks
-from ..targets.laws import Law, Marginal, as_law, marginals_of, samples_of
+from ..arrays import Array, Seed, row_blocks
+from ..targets.laws import Law, Marginal, marginals_of, points_and_law, samples_of
 from ..threads import thread_count
 from .container import Weights
 from .coverage import announced, column_uncovered_mass, uncovered_mass
@@ -50,9 +50,8 @@ def wasserstein(
         >>> np.asarray(wasserstein([0.0, 0.2, 1.0], stats.uniform()))
         array([0.1, 0.5, 0.4])
     """
-    points = as_points(x, "x")
     rng = np.random.default_rng(random_seed)
-    law = as_law(target, points.shape[1], rng, target_weights)
+    points, law = points_and_law(x, target, rng, target_weights)
     return announced(voronoi_weights(points, law, rng, scale=scale))
 
 

@@ -167,3 +167,13 @@ def test_a_mean_that_does_not_exist_is_unreliable():
 def test_bad_input(arguments, message):
     with pytest.raises(ValueError, match=message):
         pmr.rare_event(**{"fn": linear, "inputs": 3, "above": 2, **arguments})
+
+
+@pytest.mark.parametrize("below", [2.0, 3.5, 5000.0])
+@pytest.mark.parametrize("estimator", ["plain", "auto", "self_normalised"])
+def test_a_probability_is_never_above_one(below, estimator):
+    for seed in range(5):
+        options = {"estimator": estimator, "random_seed": seed, "progressbar": False}
+        found = pmr.rare_event(lambda x: x[:, 0], 2, below=below, budget=4000, **options)
+        assert found.value <= 1
+        assert abs(found.value - stats.norm.cdf(below)) < Z * found.mcse
