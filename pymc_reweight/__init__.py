@@ -13,6 +13,8 @@ if TYPE_CHECKING:
     from .filling.design import fill_space as fill_space
     from .plots.comparison import plot_design as plot_design
     from .plots.comparison import plot_sensitivity as plot_sensitivity
+    from .plots.conclusions import plot_audit as plot_audit
+    from .plots.conclusions import plot_tipping_point as plot_tipping_point
     from .plots.degeneracy import plot_adaptation as plot_adaptation
     from .plots.degeneracy import plot_spectrum as plot_spectrum
     from .plots.degeneracy import plot_weights as plot_weights
@@ -20,12 +22,17 @@ if TYPE_CHECKING:
     from .results.report import diagnose as diagnose
     from .results.report import summary as summary
     from .results.verdict import Diagnostics as Diagnostics
+    from .retarget.audit.report import Audit as Audit
+    from .retarget.audit.run import audit_priors as audit_priors
+    from .retarget.hypotheses import log_bayes_factor as log_bayes_factor
     from .retarget.marginals import match_marginals as match_marginals
     from .retarget.outside_fits import as_fit as as_fit
     from .retarget.power import power_scale as power_scale
     from .retarget.prior_grid import sensitivity as sensitivity
     from .retarget.priors import change_prior as change_prior
     from .retarget.priors import with_priors as with_priors
+    from .retarget.tipping import TippingPoint as TippingPoint
+    from .retarget.tipping import tipping_point as tipping_point
     from .retarget.user_weights import reweight as reweight
     from .sampling.estimate import Estimate as Estimate
     from .sampling.evidence import log_evidence as log_evidence
@@ -50,6 +57,13 @@ _HOMES = {
     "Diagnostics": "results.verdict",
     "diagnose": "results.report",
     "summary": "results.report",
+    "log_bayes_factor": "retarget.hypotheses",
+    "TippingPoint": "retarget.tipping",
+    "tipping_point": "retarget.tipping",
+    "Audit": "retarget.audit.report",
+    "audit_priors": "retarget.audit.run",
+    "plot_audit": "plots.conclusions",
+    "plot_tipping_point": "plots.conclusions",
     "as_fit": "retarget.outside_fits",
     "change_prior": "retarget.priors",
     "with_priors": "retarget.priors",

@@ -12,7 +12,8 @@ from ..arrays import Array, suggestion
 from ..draws.source import Draws
 from ..model.fit import Fit
 from ..model.graph import ModelGraph
-from ..model.swap import layout_of, swap_priors
+from ..model.parts import layout_of
+from ..model.swap import swap_priors
 from ..targets.layout import Layout
 
 
@@ -108,7 +109,9 @@ class Adapter:
 
 def names_in(priors: Mapping[Any, Any]) -> frozenset[str]:
     keys = [part for key in priors for part in (key if isinstance(key, tuple) else [key])]
-    return frozenset(getattr(key, "name", key) for key in keys)
+    names = [str(getattr(key, "name", key)) for key in keys]
+    # An element's key stands for its variable too, whose own name may have brackets.
+    return frozenset(names).union(n[:k] for n in names for k, c in enumerate(n) if c == "[")
 
 
 def derives_from(model: Any, module: str) -> bool:

@@ -36,9 +36,8 @@ class Marginalised(Adapter):
 
     def _are_plain(self, priors: Mapping[Any, Any]) -> bool:
         known = self.model.named_vars
-        return all(
-            name in known and name not in _marginal_ops(self.model) for name in names_in(priors)
-        )
+        names = [name for name in names_in(priors) if name in known or "[" not in name]
+        return all(name in known and name not in _marginal_ops(self.model) for name in names)
 
     def _through_full_model(self, priors: Mapping[Any, Any]) -> tuple[Any, list[str]]:
         import pymc_extras

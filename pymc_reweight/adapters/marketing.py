@@ -104,7 +104,7 @@ class Marketing(Adapter):
         """The free variable that a key of the config gives its prior to."""
         free = [rv.name for rv in self.pymc_model.free_RVs]
         if key not in self.model.model_config:
-            if isinstance(key, str) and key not in self.pymc_model.named_vars:
+            if isinstance(key, str) and not names_in({key: None}) & set(self.pymc_model.named_vars):
                 hint = suggestion(key, [*self.model.model_config, *free])
                 raise ValueError(f"The model has no prior {key!r}. {hint}")
             return key

@@ -12,11 +12,11 @@ import xarray as xr
 from ..arrays import Array, as_floats
 from ..targets.elements import assembled
 from ..targets.layout import Layout
-from ..targets.long_form import columns_by_draw
+from ..targets.long_form import columns_and_order
 from ..targets.table_files import read_table
 from ..targets.tables import in_pandas, misreading, positions_named, tidied
 from .container import SAMPLE_DIMS, groups_of, is_container, with_chain_and_draw
-from .per_draw import one_each, per_draw
+from .per_draw import one_each, per_draw, rows_note
 
 # Weights that were passed beside the draws travel with them, under this name.
 GIVEN_WEIGHTS = "the given weights"
@@ -30,7 +30,7 @@ _STAN_STATS = {
     "divergent__": "diverging",
     "energy__": "energy",
 }
-_LOG_DENSITY_NAMES = ("lp", "logp", "log_prob", "lnprob", "log_posterior")
+_LOG_DENSITY_NAMES = ("lp", "logp", "log_prob", "lnprob", "log_posterior", "logdensity")
 # Without a model, a first axis up to this long is read as chains, if the second is longer.
 _MOST_CHAINS = 64
 _HDF5_AND_NETCDF = (b"\x89HDF", b"CDF\x01", b"CDF\x02")
@@ -68,7 +68,8 @@ def _is_one_chain(table: pd.DataFrame) -> bool:
 
 def _opened_file(path: Path) -> Any:
     if not path.is_file():
-        raise FileNotFoundError(f"There is no file {str(path)!r}.")
+        hint = " It is a folder: pass a list of the files in it." * path.is_dir()
+        raise FileNotFoundError(f"There is no file {str(path)!r}.{hint}")
     if path.suffix.lower() == ".npz":
         with np.load(path, allow_pickle=False) as arrays:
             return dict(arrays)
@@ -117,7 +118,8 @@ def _from_table(table: pd.DataFrame, weights: Any, layouts: Sequence[Layout]) ->
     is_for_rows = np.shape(weights) == (len(frame),) and not isinstance(weights, xr.DataArray)
     if is_for_rows:
         frame = frame.assign(**{GIVEN_WEIGHTS: one_each(weights, (1, len(frame)))[0]})
-    dataset = xr.Dataset(assembled(columns_by_draw(frame, layouts), layouts))
+    columns, is_in_order = columns_and_order(frame, layouts)
+    dataset = xr.Dataset(assembled(columns, layouts), attrs=rows_note(table.index, is_in_order))
     return dataset if is_for_rows else _beside(dataset, weights)
 
 

@@ -18,8 +18,8 @@ from ..targets.layout import Layout, by_label
 from ..weights.container import normalise
 from ..weights.resampling import systematic_resample
 from .graph import ModelGraph
+from .parts import layout_of
 from .support import support_of
-from .swap import layout_of
 
 # Small enough to change no sum, large enough that its reciprocal is finite.
 TINY = 1e-300
@@ -36,8 +36,12 @@ class Fit:
         self.checks: dict[Any, Findings] = {}
         # Whether the gradient shows that the draws do not follow the model, once that is asked.
         self.misfits: bool | None = None
+        # What follows from another program's log density that neither matches nor rules it out.
+        self.unexplained_density: Findings | None = None
         # The log of the posterior's normalising constant and its error, once they are known.
         self.log_integral: tuple[float, float] | None = None
+        # Those spent on such constants, of this model and of changed ones.
+        self.evidence_evaluations = 0
         # Stored variables that the model's library computes in its own way.
         self.library_names: frozenset[str] = frozenset()
 

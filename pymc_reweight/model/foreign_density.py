@@ -14,6 +14,8 @@ from .support import support_of
 
 # Values with more digits than this count as exact.
 _MOST_DIGITS = 9
+# A regression that leaves less than this share of the sd has found the cause.
+_EXPLAINED = 0.05
 
 
 def jacobian_terms(fit: Fit, values: Mapping[str, Array]) -> Array:
@@ -28,6 +30,9 @@ def jacobian_terms(fit: Fit, values: Mapping[str, Array]) -> Array:
             for bound in support.bounds(values):
                 distance = np.where(np.isfinite(bound), np.abs(x - bound), 1.0)
                 columns.append(np.log(np.maximum(distance, 1e-300)).reshape(len(x), -1).sum(axis=1))
+            if x.dtype.kind == "f" and (x > 0).all() and np.isinf(support.bounds(values)[0]).all():
+                # The other program may have a bound where the model has a Potential.
+                columns.append(np.log(x).reshape(len(x), -1).sum(axis=1))
     count = len(next(iter(values.values())))
     terms = np.array([np.broadcast_to(column, count) for column in columns]).reshape(-1, count).T
     return terms[:, np.ptp(terms, axis=0) > 0]
@@ -42,6 +47,23 @@ def with_best_jacobian(density: Array, stored: Array, terms: Array) -> list[Arra
     gaps = np.column_stack([stored - density, -stored - density])[usable]
     coefficients = np.linalg.lstsq(centred, gaps - gaps.mean(axis=0))[0]
     return [density + terms @ np.round(column) for column in coefficients.T]
+
+
+def differs_as_priors_do(values: Mapping[str, Array], gap: Array, jacobians: Array) -> bool:
+    """Whether `gap` is a sum of simple functions of single variables.
+
+    Further parameters in the other program would leave noise in it.
+    """
+    forms = (np.positive, np.square, np.abs, lambda x: np.log1p(np.square(x)))
+    sums = [form(x).reshape(len(x), -1).sum(axis=1) for x in values.values() for form in forms]
+    design, usable = np.column_stack([np.ones(len(gap)), jacobians, *sums]), np.isfinite(gap)
+    if usable.sum() < 1.5 * design.shape[1] or not np.isfinite(design).all():
+        return False
+
+    def unexplained(columns: Array) -> float:
+        return float(np.std(gap[usable] - columns @ np.linalg.lstsq(columns, gap[usable])[0]))
+
+    return unexplained(design[usable]) < _EXPLAINED * unexplained(design[usable, :1])
 
 
 def last_digit(x: Array) -> Array:

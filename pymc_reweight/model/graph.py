@@ -77,16 +77,11 @@ class ModelGraph:
         """The variable `name`, if it can take a prior."""
         if name in self.observed or name in self.imputed or f"{name}_observed" in self.observed:
             raise ValueError(f"{name!r} is observed data, so it has a likelihood and no prior.")
-        if name in self.deterministics:
-            parents = BatchedFunction(self.at_values([self.deterministics[name]])).input_names
-            raise ValueError(
-                f"{name!r} is a Deterministic, so it has no prior of its own. Change the priors "
-                f"of {', '.join(map(repr, parents))}, or use match_marginals."
-            )
         if name in self.model.named_vars and name not in self.free:
             raise ValueError(f"{name!r} is data or a Potential, not a random variable.")
         if name not in self.free:
-            raise ValueError(f"The model has no variable {name!r}. {suggestion(name, self.free)}")
+            hint = suggestion(name, [*self.free, *self.deterministics])
+            raise ValueError(f"The model has no variable {name!r}. {hint}")
         return self.free[name]
 
     def is_discrete(self, name: str) -> bool:

@@ -17,6 +17,7 @@ from .usable import family_of, missing_density
 # Its constant has the wrong sign in 5.28 and 6.3, and is right in 6.5.
 NORMALISES_LKJ = tuple(map(int, pm.__version__.split(".")[:2])) >= (6, 5)
 _FLAT = {"FlatRV", "HalfFlatRV"}
+IMPROPER_FAMILIES = {*_FLAT, "ICARRV"}
 
 
 class Unnormalised(ValueError):
@@ -38,7 +39,7 @@ def exact_log_mass(graph: ModelGraph, name: str) -> float | None:
     if family_of(graph.free[name]) in _FLAT:
         return _log_volume(support, name)
     families = families_in(graph, name)
-    if families & {*_FLAT, "ICARRV"}:
+    if families & IMPROPER_FAMILIES:
         raise Unnormalised(f"The prior of {name!r} is improper. Give it a proper one.")
     if "CARRV" in families or (not NORMALISES_LKJ and any("LKJ" in f for f in families)):
         raise Unnormalised(f"This version of PyMC does not normalise the prior of {name!r}.")

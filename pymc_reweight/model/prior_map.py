@@ -7,19 +7,23 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
+from pymc.distributions.shape_utils import change_dist_size
 from pytensor.graph.traversal import explicit_graph_inputs
+from pytensor.tensor.random.op import RandomVariable
 from scipy import special, stats
 
 from ..arrays import Array
 from ..backends.chooser import BatchedFunction
 from ..backends.flags import without_compiler
-from ..backends.graphs import bind, has_named_dims, lowered, placeholder, total
+from ..backends.graphs import beneath_views, bind, has_named_dims, lowered, placeholder, total
 from ..backends.shapes import shape_of
 from ..draws.container import single_chain
 from ..reporting import warn
 from ..targets.quantiles import bisect
+from ..weights.container import normalise
+from ..weights.resampling import systematic_resample
 from .graph import ModelGraph
-from .normalisation import exact_log_mass
+from .normalisation import IMPROPER_FAMILIES, exact_log_mass, families_in
 from .regions import POINT
 from .support import support_of
 from .usable import require_own_density
@@ -40,22 +44,37 @@ class PriorMap:
     log_mass: float = 0.0
 
     @classmethod
-    def of(cls, graph: ModelGraph, names: Iterable[str], rng: np.random.Generator) -> "PriorMap":
-        """The map for `names` and their ancestors. Refuses an improper prior by name."""
+    def of(
+        cls,
+        graph: ModelGraph,
+        names: Iterable[str],
+        rng: np.random.Generator,
+        may_draw: bool = False,
+    ) -> "PriorMap":
+        """The map for `names` and their ancestors. Refuses an improper prior by name.
+
+        If it `may_draw`, most variables ignore the points and are drawn at random, for speed.
+        """
         steps: dict[str, tuple[int, Step]] = {}
 
         def add(name: str) -> None:
             if name not in steps:
-                if any(name in joint for joint in graph.joint_priors.values()):
+                if any(name in joint for joint in graph.joint_priors.values()) and not (
+                    may_draw and _is_derived(graph, name)
+                ):
                     raise ValueError(
                         f"{name!r} has a joint prior, which cannot be sampled forward."
                     )
-                exact_log_mass(graph, name)
+                drawn = _drawn_step(graph, name, rng) if may_draw else None
+                if drawn is None:
+                    exact_log_mass(graph, name)
                 require_own_density(graph, name)
                 for parent in [*graph.parents(name), *support_of(graph, name).parents]:
                     add(parent)
                 with without_compiler():
-                    steps[name] = _exact_step(graph, name) or _weighted_step(graph, name, rng)
+                    steps[name] = (
+                        drawn or _exact_step(graph, name) or _weighted_step(graph, name, rng)
+                    )
 
         for name in names:
             add(name)
@@ -89,6 +108,57 @@ class PriorMap:
             name: (self.graph.dims_for(name, x.shape[1:]), x[None]) for name, x in values.items()
         }
         return single_chain(variables, self.graph.model.coords)
+
+
+def prior_draws(
+    graph: ModelGraph, names: Iterable[str], count: int, rng: np.random.Generator
+) -> dict[str, Array]:
+    """Equally weighted draws of these variables and their ancestors."""
+    names = set(graph.with_ancestors(names))
+    terms = [term for term, joint in graph.joint_priors.items() if names.intersection(joint)]
+    prior = PriorMap.of(graph, [name for name in graph.free if name in names], rng, may_draw=True)
+    with np.errstate(all="ignore"):
+        values, logs = prior(rng.normal(size=(count, prior.dimension)))
+    if terms:
+        logs = logs + np.nan_to_num(
+            graph.log_density(terms)(values)[0], nan=-np.inf, neginf=-np.inf
+        )
+    rows = systematic_resample(normalise(logs), count, rng)
+    return {name: x[rows] for name, x in values.items()}
+
+
+def _is_derived(graph: ModelGraph, name: str) -> bool:
+    """Whether the variable still has its own prior, which a derived quantity's only tilts."""
+    terms = [term for term, joint in graph.joint_priors.items() if name in joint]
+    return all(hasattr(graph.potentials[term].tag, "derived") for term in terms)
+
+
+def _drawn_step(graph: ModelGraph, name: str, rng: np.random.Generator) -> tuple[int, Step] | None:
+    """All draws in one call of the distribution's own generator, where it has one."""
+    rv, shape = graph.free[name], shape_of(graph.free[name])
+    if support_of(graph, name).is_cut or families_in(graph, name) & IMPROPER_FAMILIES:
+        return None
+    with without_compiler():
+        base, order = beneath_views(lowered(graph.given_parents(name))[0])
+    op, own_shape = base.owner.op, tuple(shape[axis] for axis in np.argsort(order))
+    is_plain = isinstance(op, RandomVariable) and not op.ndim_supp and not any(op.ndims_params)
+    if not is_plain and (graph.parents(name) or not hasattr(op, "ndim_supp")):
+        return None
+
+    def step(z: Array, parents: dict[str, Array]) -> tuple[Array, float]:
+        if graph.parents(name):
+            found = BatchedFunction(list(op.dist_params(base.owner)))(parents)
+            padded = [
+                x.reshape(len(x), *[1] * (len(shape) + 1 - x.ndim), *x.shape[1:]) for x in found
+            ]
+            dist = op(*padded, size=(len(z), *own_shape))
+        else:
+            dist = change_dist_size(base, len(z), expand=True)
+        with without_compiler():
+            x = pm.draw(dist, random_seed=rng).astype(rv.dtype)
+        return x.transpose(0, *(1 + axis for axis in order)), 0.0
+
+    return 0, step
 
 
 def warn_of_ignored_potentials(graph: ModelGraph) -> None:

@@ -38,11 +38,18 @@ class Replacement:
 
 @dataclass
 class Plan:
-    """New priors, joint densities, and new graphs for Deterministics or observed variables."""
+    """New priors, joint densities, and new graphs for Deterministics or observed variables.
+
+    Attributes:
+        seen: For a variable that is cut loose, what all others see in its place.
+        derived: The derived quantities that will get priors once the model is built.
+    """
 
     priors: dict[str, Replacement] = field(default_factory=dict)
     joint: dict[tuple[str, ...], Any] = field(default_factory=dict)
     redefined: dict[str, Any] = field(default_factory=dict)
+    seen: dict[str, Any] = field(default_factory=dict)
+    derived: list[str] = field(default_factory=list)
 
     def definition_of(self, variable: Any) -> Any:
         name = variable.name
@@ -52,6 +59,7 @@ class Plan:
 def rebuild(graph: ModelGraph, plan: Plan, copy_data: bool) -> Any:
     old = graph.model
     memo: dict[Any, Any] = {}
+    loose: dict[Any, Any] = {}
 
     def cloned(output: Any, memo: dict[Any, Any]) -> Any:
         def of(variable: Any) -> Any:
@@ -84,11 +92,14 @@ def rebuild(graph: ModelGraph, plan: Plan, copy_data: bool) -> Any:
             memo[rv].tag.constraint = prior.constraint
         else:
             memo[rv] = cloned(plan.definition_of(rv), memo)
+        if rv.name in plan.seen:
+            loose[rv] = memo[rv]
+            memo[rv] = loose[rv].tag.seen = cloned(plan.seen[rv.name], memo)
     replaced = _replaced_joint_priors(graph, plan)
     for name, variable in old.named_vars.items():
         if name in replaced:
             continue
-        clone = cloned(variable, memo)
+        clone = loose[variable] if variable in loose else cloned(variable, memo)
         if clone is not variable:
             clone.name = name
         if name in graph.free:
@@ -122,7 +133,10 @@ def _dependency_order(graph: ModelGraph, plan: Plan) -> list[Any]:
     known, parents = set(variables), {}
     for rv in variables:
         inputs = plan.definition_of(rv).owner.inputs
+        inputs = [*inputs, *([plan.seen[rv.name]] if rv.name in plan.seen else [])]
         parents[rv] = [x for x in ancestors(inputs, blockers=known) if x in known]
+        if rv.name in plan.seen:
+            parents[rv] = [x for x in parents[rv] if x is not rv]
         if rv.name in plan.priors and any(x.name in graph.observed for x in parents[rv]):
             raise ValueError(f"The new prior for {rv.name!r} depends on an observed variable.")
     try:
@@ -135,7 +149,15 @@ def _dependency_order(graph: ModelGraph, plan: Plan) -> list[Any]:
 def _replaced_joint_priors(graph: ModelGraph, plan: Plan) -> set[str]:
     replaced = set()
     for label, names in graph.joint_priors.items():
-        if changed := set(names) & set(plan.priors):
+        if derived := getattr(graph.potentials[label].tag, "derived", None):
+            if set(derived) <= set(plan.derived):
+                replaced.add(label)
+            elif changed := set(names) & set(plan.priors):
+                raise ValueError(
+                    f"The prior of {list(derived)} was set given those of {sorted(changed)}. To "
+                    "change these, give that prior again in the same call."
+                )
+        elif changed := set(names) & set(plan.priors):
             if changed != set(names):
                 raise ValueError(f"{names} share a joint prior, so they need new priors together.")
             replaced.add(label)

@@ -4,7 +4,7 @@ The density is estimated in the old variable's unconstrained space, so it respec
 sum constraints, and has no bias at a boundary.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,6 +16,7 @@ from scipy import stats
 
 from ..arrays import Array
 from ..backends.chooser import BatchedFunction
+from ..reporting import warn
 from ..targets.black_box import ArrayFunction, custom_distribution
 from ..targets.foreign import Prior
 from ..targets.samples import GivenSamples
@@ -26,7 +27,15 @@ from ..weights.sample_set import SampleSet
 from .constraints import box_of
 from .graph import ModelGraph
 from .regions import Region
-from .support import default_transform, support_of
+from .support import default_transform, examples_of, support_of
+
+# A narrower Gaussian has a bounded ratio to the draws' own law. This costs 3% of the ESS.
+_NARROWER = 0.1
+# With more elements, the noise of a full covariance outweighs its use.
+_MOST_CORRELATED = 30
+# Larger counts have no noise to speak of.
+_MOST_COUNTED = 10**6
+_MOST_LEVELS = 100
 
 
 @dataclass(frozen=True)
@@ -90,18 +99,23 @@ def _chart_of(graph: ModelGraph, name: str, samples: Array, blur: float) -> Char
         return Chart(None, samples.astype(np.int64))
     support = support_of(graph, name)
     if support.surface is None and (support.region.is_box or samples.ndim == 1):
-        lower, upper = _bounds(graph, name, samples).reshape(2, *samples.shape[1:])
-        # A sample can sit on a bound, which no coordinate reaches.
-        slack = np.minimum(samples - lower, upper - samples)
-        step = slack[slack > 0].min(initial=1.0) / 2
-        samples = np.clip(samples, lower + step, upper - step)
-        transform = interval_transform(lower, upper)
-    else:
-        if blur and (order := support.region.order) and samples.ndim > 1:
-            # Values that were rounded into one cell may have been spread in either order.
-            in_order = np.sort(samples)[..., ::order]
-            samples = in_order if np.abs(in_order - samples).max() <= 2 * blur else samples
-        transform = _own_coordinates(graph, name, samples, blur)
+        return box_chart(samples, *_bounds(graph, name, samples).reshape(2, *samples.shape[1:]))
+    if blur and (order := support.region.order) and samples.ndim > 1:
+        # Values that were rounded into one cell may have been spread in either order.
+        in_order = np.sort(samples)[..., ::order]
+        samples = in_order if np.abs(in_order - samples).max() <= 2 * blur else samples
+    return _in_coordinates(_own_coordinates(graph, name, samples, blur), samples)
+
+
+def box_chart(samples: Array, lower: Array, upper: Array) -> Chart:
+    # A sample can sit on a bound, which no coordinate reaches.
+    slack = np.minimum(samples - lower, upper - samples)
+    step = slack[slack > 0].min(initial=1.0) / 2
+    inside = np.clip(samples, lower + step, upper - step)
+    return _in_coordinates(interval_transform(lower, upper), inside)
+
+
+def _in_coordinates(transform: Any, samples: Array) -> Chart:
     value = pt.tensor("value", shape=samples.shape[1:])
     point = Chart(transform, samples).forward(value)[0]
     return Chart(transform, BatchedFunction([point], as_they_are=True)({"value": samples})[0])
@@ -135,11 +149,7 @@ def joint_log_density(
     """A function from the variables' values to the graph of their estimated log density."""
     flat = np.hstack([chart.points.reshape(len(chart.points), -1) for chart in charts])
     density = SampleDensity(flat, given, discrete)
-
-    def logpdf(points: Array) -> Array:
-        return density.logpdf(points.reshape(-1, flat.shape[1])).reshape(points.shape[:-1])
-
-    op = ArrayFunction(logpdf, 1, source=density)
+    op = ArrayFunction(density.logpdf_of_rows, 1, source=density)
 
     def logp(*values: Any) -> Any:
         points, jacobians = zip(*(chart.forward(v) for chart, v in zip(charts, values)))
@@ -167,13 +177,58 @@ def prior_from_samples(graph: ModelGraph, name: str, given: GivenSamples) -> Pri
     return Prior(dist, with_joint_jacobian(chart.transform, dist))
 
 
+def log_density_within(given: GivenSamples, lower: Array, upper: Array) -> Callable[[Any], Any]:
+    """From a flat vector, whose elements have these bounds, to its log density by the samples."""
+    points = given.flat
+    if points.shape[1] == 1:
+        lower, upper = lower.min(keepdims=True), upper.max(keepdims=True)
+    if (points < lower).any() or (points > upper).any():
+        raise ValueError(
+            f"its values run from {lower.min():.3g} to {upper.max():.3g}, and the samples pass that"
+        )
+    samples = SampleSet.of(points, given.weights).unrounded((lower, upper))
+    even = samples.evenly_weighted().points
+    chart = box_chart(*(x[..., 0] if points.shape[1] == 1 else x for x in (even, lower, upper)))
+    logp = joint_log_density([chart], samples, discrete=False)[0]
+    return lambda flat: logp(flat).sum()
+
+
+def gaussian_like(graph: ModelGraph, name: str, draws: Array) -> Prior:
+    """A Gaussian in the variable's coordinates, a little narrower than `draws`."""
+    chart = _chart_of(graph, name, draws, 0.0)
+    flat = chart.points.reshape(len(draws), -1)
+    centre, size = flat.mean(axis=0), flat.shape[1]
+    covariance = (
+        np.atleast_2d(np.cov(flat.T)) if size <= _MOST_CORRELATED else np.diag(flat.var(axis=0))
+    )
+    factor = (1 - _NARROWER / np.sqrt(size)) * np.linalg.cholesky(covariance)
+    inverse, constant = np.linalg.inv(factor), np.log(np.sqrt(2 * np.pi) * np.diag(factor)).sum()
+
+    def logp(value: Any) -> Any:
+        point, jacobian = chart.forward(value)
+        if draws.ndim == 1:
+            out = -pt.square((point - centre[0]) * inverse[0, 0]) / 2 - jacobian
+        else:
+            out = -pt.square(inverse @ (point.ravel() - centre)).sum() / 2 - jacobian.sum()
+        return pt.switch(pt.isnan(out), -np.inf, out - constant)
+
+    def draw(rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
+        points = centre + rng.normal(size=(np.prod(shape, dtype=int), size)) @ factor.T
+        values = chart.backward(points.reshape(-1, *chart.points.shape[1:]))
+        return values.reshape((*shape, *draws.shape[1:]))
+
+    dist = custom_distribution(logp, draw, central_value(chart), draws.ndim - 1)
+    return Prior(dist, with_joint_jacobian(chart.transform, dist))
+
+
 def central_value(chart: Chart) -> Array:
     flat = chart.points.reshape(len(chart.points), -1)
     middle = np.abs(flat - np.median(flat, axis=0)).sum(axis=1).argmin()
     return np.asarray(chart.backward(chart.points[middle : middle + 1])[0])
 
 
-def distribution_of_shares(graph: ModelGraph, names: Sequence[str], shares: Shares) -> Any:
+def target_of_shares(graph: ModelGraph, names: Sequence[str], shares: Shares) -> Any:
+    """A distribution or, for counts, the samples that were counted."""
     if len(names) > 1 or not graph.is_discrete(names[0]):
         raise ValueError(
             "it reads as the shares of levels, which need one discrete variable. Give a "
@@ -182,4 +237,22 @@ def distribution_of_shares(graph: ModelGraph, names: Sequence[str], shares: Shar
     levels = pd.to_numeric(shares.levels.iloc[:, 0], errors="coerce").to_numpy(float)
     if np.isnan(levels).any() or (levels % 1).any():
         raise ValueError("its levels must be the whole numbers that stand for them in the model")
+    if omitted := sorted(set(_few_levels(graph, names[0])) - set(levels)):
+        warn(
+            f"The shares for {names[0]!r} lack {omitted}, so those values get no weight. If that "
+            "is meant, give them a share of 0.",
+            UserWarning,
+        )
+    if shares.size <= _MOST_COUNTED:
+        return np.repeat(levels, np.round(shares.shares * shares.size).astype(int))
     return stats.rv_discrete(values=(levels.astype(int), shares.shares))
+
+
+def _few_levels(graph: ModelGraph, name: str) -> list[int]:
+    """The values that the old prior allows. None if they are many."""
+    values = examples_of(graph, [*graph.parents(name), name])
+    trials, shape = np.arange(-1, _MOST_LEVELS), values[name].shape[1:]
+    values = {key: np.repeat(x[:1], len(trials), axis=0) for key, x in values.items()}
+    values[name] = np.broadcast_to(trials.reshape(-1, *[1] * len(shape)), (len(trials), *shape))
+    allowed = np.isfinite(graph.log_density([name])(values)[0])
+    return [] if allowed[-1] else trials[allowed].tolist()

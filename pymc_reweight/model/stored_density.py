@@ -1,7 +1,7 @@
 """Refuse draws whose stored log densities are not the model's, up to a constant."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 
 import numpy as np
@@ -10,13 +10,19 @@ import xarray as xr
 from ..arrays import Array
 from ..backends.graphs import total
 from ..backends.program import rough_values
+from ..draws.convergence import Findings
 from ..draws.lazy import read_rows
 from .fit import Fit
-from .foreign_density import jacobian_terms, rounding_allowance, with_best_jacobian
+from .foreign_density import (
+    differs_as_priors_do,
+    jacobian_terms,
+    rounding_allowance,
+    with_best_jacobian,
+)
 from .provenance import has_fitted_data
 from .score_check import draws_misfit
 from .support import support_of
-from .usable import first_missing_density, missing_density
+from .usable import family_of, first_missing_density, missing_density
 
 # Samplers that update variables in turn store an `lp` from the middle of a sweep.
 _GIBBS_STATS = {"accept", "scaling", "nstep_in", "p_jump", "lambda", "variable_inclusion"}
@@ -92,7 +98,7 @@ def _rows(fit: Fit, count: int = _ROWS) -> Array:
 def _stored_terms(fit: Fit, group: str, terms: Iterable[str], rows: Array) -> dict[str, Array]:
     stored = fit.draws.companion(group) or xr.Dataset()
     return {
-        name: read_rows(stored[name].variable, rows).reshape(len(rows), -1).sum(axis=1)
+        name: read_rows(stored[name].variable, rows).reshape(len(rows), -1).sum(1, float)
         for name in sorted(terms)
         if name in stored
     }
@@ -120,7 +126,7 @@ def _stored_total(fit: Fit) -> tuple[str, Array] | None:
     if stats is None or _GIBBS_STATS.intersection(stats) or any(map(graph.is_discrete, graph.free)):
         return None
     name = next((key for key in ("lp", "logp") if key in stats and stats[key].ndim == 2), None)
-    return None if name is None else (name, stats[name].values.ravel())
+    return None if name is None else (name, stats[name].values.ravel().astype(float))
 
 
 def _compare_total(fit: Fit, rows: Array, known: dict[str, Array]) -> bool:
@@ -177,7 +183,7 @@ def _compare_foreign(fit: Fit, stored: Array, what: str) -> bool:
     graph, library = fit.graph, _library(fit)
     function = graph.log_density(graph.all_terms)
     count = jacobian_terms(fit, fit.values(graph.free, _rows(fit))).shape[1]
-    values = fit.values(graph.free, rows := _rows(fit, 2 * _ROWS + 3 * count))
+    values = fit.values(graph.free, rows := _rows(fit, 2 * _ROWS + 3 * count + 8 * len(graph.free)))
     density, stored = function(values)[0], stored[rows]
     allowance = rounding_allowance(lambda x: function(x)[0], values, stored)
     candidates = [density, *with_best_jacobian(density, stored, jacobian_terms(fit, values))]
@@ -191,6 +197,7 @@ def _compare_foreign(fit: Fit, stored: Array, what: str) -> bool:
         ):
             raise
         explained = False
+        fit.unexplained_density = _doubt(values, stored - density, jacobian_terms(fit, values))
     if not fit.draws.convergence.faults and draws_misfit(fit):
         raise OtherModel(
             f"These draws do not belong to this model: its {what} differs from the stored one, and "
@@ -200,13 +207,28 @@ def _compare_foreign(fit: Fit, stored: Array, what: str) -> bool:
     return explained
 
 
+def _doubt(values: Mapping[str, Array], gap: Array, jacobians: Array) -> Findings:
+    if differs_as_priors_do(values, gap, jacobians):
+        return Findings(
+            (
+                "The fit's log density differs from the model's as it would under other priors. Check "
+                "that the model has the priors that were fitted.",
+            )
+        )
+    return Findings(
+        unchecked=("That the draws are this model's: their log density has other parameters.",)
+    )
+
+
 def _is_comparable(fit: Fit, density: Array, stored: Array) -> bool:
     """Whether `stored` must be a function of the model's variables, with a known Jacobian."""
     graph, usable = fit.graph, np.isfinite(density) & np.isfinite(stored)
     others = [name for name in fit.draws.names if name not in graph.model.named_vars]
     if any(not _GENERATED.search(name) for name in others) or usable.sum() < _ROWS:
         return False
-    if any(support_of(graph, name).surface for name in graph.free) or not np.ptp(stored[usable]):
+    # Libraries agree on the Jacobians of a simplex and of a zero sum, but not of a matrix.
+    surfaces = {family_of(rv) for name, rv in graph.free.items() if support_of(graph, name).surface}
+    if surfaces - {"DirichletRV", "ZeroSumNormalRV"} or not np.ptp(stored[usable]):
         return False
     return abs(np.corrcoef(density[usable], stored[usable])[0, 1]) > _RELATED
 

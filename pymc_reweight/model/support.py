@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 from pymc.distributions.transforms import _default_transform
+from pymc.util import UNSET
 from pytensor.graph.traversal import explicit_graph_inputs
 
 from ..arrays import Array
@@ -20,6 +21,7 @@ from ..backends.graphs import (
     substitute,
 )
 from ..backends.shapes import shape_of
+from ..targets.foreign import Prior
 from .graph import ModelGraph
 from .regions import POINT, PROBES, VALUE, Maps, Region, Values
 
@@ -94,6 +96,10 @@ def default_transform(rv: Any) -> Any:
     if hasattr(rv.tag, "own_transform"):
         return rv.tag.own_transform
     return _default_transform(rv.owner.op, rv)
+
+
+def transform_of(prior: Prior) -> Any:
+    return default_transform(prior.dist) if prior.transform is UNSET else prior.transform
 
 
 def _own_region(graph: ModelGraph, name: str) -> Region:

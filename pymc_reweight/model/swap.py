@@ -3,15 +3,17 @@
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
+from itertools import combinations
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.distribution import support_point
-from pymc.util import UNSET
+from pytensor.graph.traversal import ancestors
 from scipy.stats import gaussian_kde
 
+from ..arrays import library_of
 from ..backends.chooser import BatchedFunction
 from ..backends.flags import without_compiler
 from ..backends.graphs import has_named_dims, with_named_dims
@@ -23,41 +25,97 @@ from ..targets.named_dims import broadcast, oriented
 from ..targets.samples import read_samples, target_items
 from ..targets.shares import as_shares
 from ..targets.transforms import OnNamedDims
+from .by_element import with_elements
 from .constraints import WholeTransform, constraint_of
+from .derived import Item, add_derived_priors
 from .graph import ModelGraph
+from .parts import Part, layout_of
 from .rebuild import Plan, Replacement, rebuild
 from .sample_prior import (
     central_value,
     charts_of,
-    distribution_of_shares,
     joint_log_density,
     prior_from_samples,
+    target_of_shares,
 )
-from .support import default_transform, region_of
+from .support import region_of, transform_of
 from .usable import require_own_density
-
-
-def layout_of(graph: ModelGraph, name: str, shape: tuple[int, ...] | None = None) -> Layout:
-    dims = graph.dims(name)
-    coords = {dim: graph.model.coords[dim] for dim in dims if dim and graph.model.coords.get(dim)}
-    return Layout(name, dims, shape or shape_of(graph.model.named_vars[name]), coords)
 
 
 def swap_priors(graph: ModelGraph, priors: Mapping[Any, Any], *, copy_data: bool) -> Any:
     """A new model like `graph.model`, with `priors`. It shares `pm.Data` unless `copy_data`."""
     with without_compiler():
-        return rebuild(graph, plan_for(graph, priors), copy_data)
+        plan, derived = plan_for(graph, priors)
+        model = rebuild(graph, plan, copy_data)
+        if derived:
+            with _about(tuple(plan.derived)):
+                add_derived_priors(model, derived)
+    return model
 
 
-def plan_for(graph: ModelGraph, priors: Mapping[Any, Any]) -> Plan:
-    plan = Plan()
+def plan_for(graph: ModelGraph, priors: Mapping[Any, Any]) -> tuple[Plan, list[Item]]:
+    """The new priors of variables and their elements, and apart those of derived quantities."""
+    plan, derived = Plan(), []
+    elements: dict[str, dict[tuple[int, ...], Prior]] = {}
+    for parts, target in _items(graph, priors):
+        names = tuple(part.name for part in parts)
+        with _about(tuple(part.label for part in parts)):
+            if all(part.index is None and part.name in graph.free for part in parts):
+                _add_target(plan, graph, names, target)
+            elif len(parts) == 1 and parts[0].has_own_term(graph):
+                prior = _scalar_prior(graph, parts[0], target)
+                elements.setdefault(names[0], {})[parts[0].index or ()] = prior
+            else:
+                _require_fixed(graph, target)
+                derived.append((parts, target))
+                plan.derived += [part.label for part in parts]
+    for name, own in elements.items():
+        with _about((name,)):
+            layout = layout_of(graph, name)
+            plan.priors[name] = fitted(graph, with_elements(graph, layout, own), layout)
+    return plan, derived
+
+
+def _items(graph: ModelGraph, priors: Mapping[Any, Any]) -> list[Item]:
+    """A list of distributions under a tuple of names is one for each."""
+    items: list[Item] = []
     for names, target in target_items(priors, "priors"):
-        for name in names:
-            graph.require_free(name)
+        parts = [Part.named(graph, name) for name in names]
+        for name in {part.name for part in parts}.intersection(graph.free):
             require_own_density(graph, name)
         with _about(names):
-            _add_target(plan, graph, names, _called(target, graph.model))
-    return plan
+            target = _called(target, graph.model)
+            is_list = isinstance(target, list | tuple) and any(map(is_distribution, target))
+            if not is_list or (len(parts) == 1 and as_prior(target)):
+                items.append((parts, target))
+            elif len(target) != len(parts):
+                raise ValueError(
+                    f"{len(target)} distributions were given for {len(parts)} variables"
+                )
+            else:
+                items += [([part], each) for part, each in zip(parts, target)]
+    every = [part for parts, _ in items for part in parts]
+    for first, second in combinations(every, 2):
+        if first.name == second.name and (None in (first.index, second.index) or first == second):
+            raise ValueError(f"{first.label!r} and {second.label!r} overlap. Give each one prior.")
+    return items
+
+
+def _named_dims(graph: ModelGraph) -> dict[Any, Any]:
+    return {x: graph.model.named_vars_to_dims.get(n) for n, x in graph.model.named_vars.items()}
+
+
+def _scalar_prior(graph: ModelGraph, part: Part, target: Any) -> Prior:
+    if not is_distribution(target) and (shares := as_shares(target, [part.label])):
+        target = target_of_shares(graph, [part.name], shares)
+    return as_prior(target, None, _named_dims(graph)) or prior_from_samples(
+        graph, part.name, read_samples(target, [part.layout(graph)])
+    )
+
+
+def _require_fixed(graph: ModelGraph, target: Any) -> None:
+    if library_of(target) == "pytensor" and set(ancestors([target])) & set(graph.model.basic_RVs):
+        raise ValueError("the prior of a derived quantity cannot depend on the model's variables")
 
 
 @contextmanager
@@ -84,18 +142,12 @@ def _called(target: Any, model: Any) -> Any:
 
 def _add_target(plan: Plan, graph: ModelGraph, names: tuple[str, ...], target: Any) -> None:
     layouts = [layout_of(graph, name) for name in names]
-    named = {x: graph.model.named_vars_to_dims.get(n) for n, x in graph.model.named_vars.items()}
     if not is_distribution(target) and (shares := as_shares(target, names)):
-        target = distribution_of_shares(graph, names, shares)
-    prior = as_prior(target, layouts[0] if len(layouts) == 1 else None, named)
-    if prior is None and isinstance(target, list | tuple) and any(map(is_distribution, target)):
-        if len(target) != len(names):
-            raise ValueError(f"{len(target)} distributions were given for {len(names)} variables")
-        for name, part in zip(names, target):
-            _add_target(plan, graph, (name,), part)
-    elif len(names) == 1:
+        target = target_of_shares(graph, names, shares)
+    prior = as_prior(target, layouts[0] if len(layouts) == 1 else None, _named_dims(graph))
+    if len(names) == 1:
         prior = prior or prior_from_samples(graph, names[0], read_samples(target, layouts))
-        plan.priors[names[0]] = _fitted(graph, prior, layouts[0])
+        plan.priors[names[0]] = fitted(graph, prior, layouts[0])
     elif prior is None:
         charts, samples = charts_of(graph, names, read_samples(target, layouts))
         if any(map(graph.is_discrete, names)):
@@ -104,7 +156,7 @@ def _add_target(plan: Plan, graph: ModelGraph, names: tuple[str, ...], target: A
         for layout, chart in zip(layouts, charts):
             flat = Prior(pm.Flat.dist(shape=layout.shape), chart.transform)
             start = central_value(chart)
-            plan.priors[layout.name] = replace(_fitted(graph, flat, layout), start=start)
+            plan.priors[layout.name] = replace(fitted(graph, flat, layout), start=start)
     else:
         _add_joint_distribution(plan, graph, layouts, prior)
 
@@ -116,24 +168,20 @@ def _add_joint_distribution(
     names, sizes = tuple(layout.name for layout in layouts), [layout.size for layout in layouts]
     if shape_of(prior.dist) != (sum(sizes),):
         raise ValueError(f"its shape is {shape_of(prior.dist)}, but they hold {sum(sizes)} values")
-    if any(map(graph.is_discrete, names)) or _transform_of(prior):
+    if any(map(graph.is_discrete, names)) or transform_of(prior):
         raise ValueError("a joint distribution needs continuous variables and unbounded support")
     plan.joint[names] = lambda *values: pm.logp(
         prior.dist, pt.concatenate([value.ravel() for value in values]), warn_rvs=False
     )
     for layout in layouts:
-        flat = _fitted(graph, Prior(pm.Flat.dist(shape=layout.shape)), layout)
+        flat = fitted(graph, Prior(pm.Flat.dist(shape=layout.shape)), layout)
         if graph.transform(layout.name) is not None and flat.constraint is None:
             # Zero, where a flat variable starts, may be on the edge of the likelihood's domain.
             flat = replace(flat, start=np.linspace(0.5, 0.6, layout.size).reshape(layout.shape))
         plan.priors[layout.name] = flat
 
 
-def _transform_of(prior: Prior) -> Any:
-    return default_transform(prior.dist) if prior.transform is UNSET else prior.transform
-
-
-def _fitted(graph: ModelGraph, prior: Prior, layout: Layout) -> Replacement:
+def fitted(graph: ModelGraph, prior: Prior, layout: Layout) -> Replacement:
     """`prior` with the variable's shape, and the constraint that the model added to it."""
     name, dist, axes = layout.name, prior.dist, tuple(layout.axis_names)
     if graph.is_discrete(name) != (np.dtype(dist.dtype).kind != "f"):
@@ -146,7 +194,7 @@ def _fitted(graph: ModelGraph, prior: Prior, layout: Layout) -> Replacement:
     dist = broadcast(dist, [sizes[dim] for dim in axes], [lengths[dim] for dim in axes])
     order = [axes.index(dim) for dim in layout.axis_names]
     named, transposed = has_named_dims(graph.free[name]), order != sorted(order)
-    own = transform = _transform_of(Prior(dist, prior.transform))
+    own = transform = transform_of(Prior(dist, prior.transform))
     constraint = constraint_of(graph, name)
     if transposed and (constraint or not named):
         raise ValueError(f"its dims must be in the variable's order, {layout.dims}")

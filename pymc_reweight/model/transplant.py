@@ -62,6 +62,6 @@ def transplant(graph: ModelGraph, donor: ModelGraph, names: list[str], *, copy_d
         (definitions[name],) = substitute([theirs[name]], others)
     with without_compiler():
         priors = {name: x for name, x in definitions.items() if name in graph.free}
-        plan = plan_for(graph, priors) if priors else Plan()
+        plan = plan_for(graph, priors)[0] if priors else Plan()
         plan.redefined = {name: x for name, x in definitions.items() if name not in priors}
         return rebuild(graph, plan, copy_data)

@@ -60,7 +60,7 @@ class Arrivals:
         """The least ESS of a coordinate's mean, or of the weights as a verdict counts them."""
         x = self.points[:, :: -(-self.points.shape[1] // MOST_COLUMNS)]
         centred = x - self.weights @ x
-        errors = variance_of_sum(self.weights[:, None] * centred, self.chains)
+        errors = variance_of_sum(self.weights[:, None] * centred, self.chains, are_own=True)
         if not errors.all():
             return 0.0
         of_weights = chain_efficiency(self.weights.reshape(self.chains, -1)) * kish_ess(

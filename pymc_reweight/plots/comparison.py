@@ -32,7 +32,7 @@ def plot_sensitivity(
     if not isinstance(table, pd.DataFrame) or "shift" not in table:
         raise TypeError("plot_sensitivity takes the DataFrame that sensitivity returns.")
     rows = table.reset_index()
-    parameters = _chosen(
+    parameters = chosen_rows(
         list(dict.fromkeys(rows["parameter"])), var_names, coords, table.attrs.get("dims", {})
     )
     labels = list(dict.fromkeys(rows["label"]))
@@ -59,7 +59,7 @@ def plot_sensitivity(
     return figure
 
 
-def _chosen(
+def chosen_rows(
     parameters: list[str], var_names: Any, coords: Any, dims: Mapping[str, list[str]]
 ) -> list[str]:
     def named(name: str) -> list[str]:

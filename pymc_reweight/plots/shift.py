@@ -28,7 +28,11 @@ _STYLES = {
     "before": {"color": "0.55"},
     "after": {"color": "C0"},
     "target": {"color": "C1", "linestyle": "--"},
+    "old prior": {"color": "0.55", "linestyle": ":"},
+    "new prior": {"color": "C0", "linestyle": ":"},
 }
+# In widths of the posterior, and in its heights, how far the view grows to show a prior.
+_PRIOR_REACH, _PRIOR_HEIGHT = 1.0, 2.0
 _MOST_VALUES = 100
 
 
@@ -38,6 +42,8 @@ def plot_shift(
     var_names: str | Sequence[str] | None = None,
     coords: Mapping[str, Any] | None = None,
     kind: str = "kde",
+    model: Any = None,
+    priors: Any = None,
     figsize: Size = None,
 ) -> Figure:
     """Each variable before and after, with the target of a matched marginal.
@@ -47,6 +53,8 @@ def plot_shift(
         var_names: The variables to show; `~name` leaves one out. By default, those that fit.
         coords: Labels to keep, by dim.
         kind: "kde" for densities, with probabilities for discrete variables, or "ecdf".
+        model: The model that was fitted, to draw its priors too.
+        priors: The new priors, as they were given to `change_prior`, to draw them as well.
         figsize: In inches.
     """
     require_choice(kind, ["kde", "ecdf"], "kind")
@@ -70,8 +78,17 @@ def plot_shift(
         sides["target"] = {
             str(k): (q, mass) for k, q in zip(quantiles["matched"].values, quantiles.values)
         }
+    beliefs = {}
+    if model is not None or priors is not None:
+        # Only this path needs PyMC.
+        from .prior_curves import prior_curves
+
+        beliefs = prior_curves(model, priors, variables)
     for axes, label in zip(grid, labels_of(variables)):
-        _draw(axes, {side: found[label] for side, found in sides.items() if label in found}, kind)
+        own = {side: found[label] for side, found in beliefs.items() if label in found}
+        _draw(
+            axes, {side: found[label] for side, found in sides.items() if label in found}, own, kind
+        )
         axes.set_title(literal(label), fontsize="medium")
     shared_legend(figure)
     verdict_title(figure, diagnostics)
@@ -107,7 +124,9 @@ def _columns(variables: dict[str, Any], weights: Array) -> dict[str, tuple[Array
     return found
 
 
-def _draw(axes: Any, sides: dict[str, tuple[Array, Array]], kind: str) -> None:
+def _draw(
+    axes: Any, sides: dict[str, tuple[Array, Array]], priors: dict[str, Any], kind: str
+) -> None:
     if not sides:
         return
     ranges = np.array(
@@ -119,6 +138,11 @@ def _draw(axes: Any, sides: dict[str, tuple[Array, Array]], kind: str) -> None:
         np.maximum(ranges[:, 0], ranges[:, 1] - reach).min(),
         np.minimum(ranges[:, 3], ranges[:, 2] + reach).max(),
     )
+    for prior in priors.values():
+        # A prior is shown whole, unless that would make a spike of the posterior.
+        ends = np.quantile(prior.draws, [0.02, 0.98])
+        limits = view[0] - _PRIOR_REACH * reach.max(), view[1] + _PRIOR_REACH * reach.max()
+        view = min(view[0], max(ends[0], limits[0])), max(view[1], min(ends[1], limits[1]))
     pooled = np.concatenate([x for x, _ in sides.values()])
     whole = not (pooled % 1).any()
     discrete = view[0] == view[1] or (whole and len(np.unique(pooled)) <= _MOST_VALUES)
@@ -140,6 +164,16 @@ def _draw(axes: Any, sides: dict[str, tuple[Array, Array]], kind: str) -> None:
             axes.axvline(x[0], **style)
         else:
             axes.plot(*curves.density(x, w, view), **style)
+    top = axes.get_ylim()[1]
+    for side, prior in priors.items():
+        _draw_prior(
+            axes,
+            prior,
+            {**_STYLES[side], "label": side},
+            view,
+            "bars" if discrete and kind == "kde" else kind,
+        )
+    axes.set_ylim(top=min(axes.get_ylim()[1], _PRIOR_HEIGHT * top))
     if discrete and whole:
         whole_ticks(axes.xaxis, pooled)
     elif not discrete:
@@ -147,3 +181,20 @@ def _draw(axes: Any, sides: dict[str, tuple[Array, Array]], kind: str) -> None:
     axes.set_ylim(bottom=0)
     if kind == "kde" and not discrete:
         axes.set_yticks([])
+
+
+def _draw_prior(
+    axes: Any, prior: Any, style: dict[str, Any], view: tuple[float, float], kind: str
+) -> None:
+    x, w = prior.draws, np.full(len(prior.draws), 1 / len(prior.draws))
+    if kind == "ecdf":
+        axes.step(*curves.cumulative(x, w), where="post", **style)
+    elif kind == "bars":
+        values, counts = np.unique(x[(view[0] <= x) & (x <= view[1])], return_counts=True)
+        axes.plot(values, counts / len(x), marker=".", **style)
+    elif prior.density is not None:
+        grid = np.linspace(*view, 400)
+        axes.plot(grid, prior.density(grid), **style)
+    elif len(np.unique(inside := x[(view[0] <= x) & (x <= view[1])])) > 1:
+        grid, density = curves.density(inside, np.full(len(inside), 1 / len(inside)), view)
+        axes.plot(grid, density * len(inside) / len(x), **style)

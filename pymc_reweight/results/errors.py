@@ -84,3 +84,15 @@ class WeightedSample:
         rows = np.arange(len(columns))
         ranks = [(mass[:, :-1] < level - 1e-12).sum(axis=1) for level in levels]
         return np.array([columns[rows, order[rows, rank]] for rank in ranks])
+
+    def shortest_interval(self, x: Array, mass: float) -> Array:
+        """The ends (2, k) of the shortest interval that holds this much of each column."""
+        alive, ends = self.weights > 0, []
+        for column in x[alive].T:
+            order = np.argsort(column)
+            values, upto = column[order], np.cumsum(self.weights[alive][order])
+            last = np.searchsorted(upto, np.append(0, upto[:-1]) + mass - 1e-12)
+            first = np.flatnonzero(last < len(values))
+            best = first[np.argmin(values[last[first]] - values[first])]
+            ends.append([values[best], values[last[best]]])
+        return np.transpose(ends)

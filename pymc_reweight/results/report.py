@@ -1,13 +1,14 @@
 """`summary` and `diagnose`."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..arrays import Array, as_floats, row_blocks
+from ..arrays import Array, as_floats, require_choice, row_blocks
 from ..draws.container import draws_of
 from ..draws.source import Draws
 from ..draws.stray_weights import warn_of_stray_weights
@@ -15,6 +16,7 @@ from ..reporting import warn
 from ..targets.layout import Layout
 from .errors import WeightedSample
 from .inheritance import inherit
+from .quantities import Quantities, with_quantities
 from .tails import SHAPE_LIMIT, variance_tail_shapes
 from .verdict import PARETO_K_LIMIT, Diagnostics
 from .weighting import stored_diagnostics, stored_sample, stored_weighting
@@ -42,6 +44,8 @@ def summary(
     var_names: str | Sequence[str] | None = None,
     coords: Mapping[str, Any] | None = None,
     ci_prob: float | None = None,
+    ci_kind: str = "eti",
+    quantities: Quantities | None = None,
     group: str | None = None,
 ) -> pd.DataFrame:
     """Weighted summaries, free of resampling noise, indexed as `az.summary` is.
@@ -50,22 +54,30 @@ def summary(
         result: A result of this package. Any other draws get equal weights.
         var_names: The variables to show; `~name` leaves one out.
         coords: Labels to keep, by dim.
-        ci_prob: The mass of the equal-tailed interval. Defaults to ArviZ's `stats.ci_prob`.
+        ci_prob: The mass of the interval. Defaults to ArviZ's `stats.ci_prob`.
+        ci_kind: "eti" for the equal-tailed interval, or "hdi" for the shortest.
+        quantities: {name: function of the draws' Dataset}, each of which gets a row. The mean of a
+            truth value is its probability. With `var_names=[]`, these are the only rows.
         group: The draws to describe. Defaults to the group that was reweighted.
 
     Returns:
         Columns `mean`, `sd`, `ci_lower`, `ci_upper`, `mcse_mean`, `mcse_sd`, `ess_mean` and
         `heavy_tail`. The errors count weights and autocorrelation. They are NaN where no error bar
         holds: above a Pareto k of 0.7, and where `heavy_tail` is 1. That marks a parameter whose
-        sd does not exist or rests on a few extreme draws. Its interval still holds.
+        sd does not exist or rests on a few extreme draws. Its interval still holds. With
+        `quantities`, a column `reliable` gives each row's verdict.
     """
     draws = Draws.read(draws_of(result), group)
-    levels = interval_levels(ci_prob)
+    interval = Interval.of(ci_prob, ci_kind)
     diagnostics = stored_diagnostics(draws)
-    variables, known = draws.select(var_names, coords), stored_weighting(draws).heavy_tails
+    variables = with_quantities(draws, var_names, coords, quantities)
+    known = stored_weighting(draws).heavy_tails
     warn_of_stray_weights(draws)
-    _name_what_is_left_out(draws, var_names)
-    table = summary_table(variables, stored_sample(draws), levels, diagnostics, known)
+    if set(variables) - set(quantities or ()):
+        _name_what_is_left_out(draws, var_names)
+    table = summary_table(variables, stored_sample(draws), interval, diagnostics, known, quantities)
+    if quantities:
+        table["reliable"] = diagnostics.reliable & table["mcse_mean"].notna()
     if not diagnostics.reliable:
         warn(diagnostics.advice)
     elif len(heavy := table.index[table["heavy_tail"] == 1]):
@@ -91,14 +103,26 @@ def _name_what_is_left_out(draws: Draws, var_names: Any) -> None:
         )
 
 
-def interval_levels(ci_prob: float | None) -> Array:
-    if ci_prob is None:
-        import arviz as az
+@dataclass(frozen=True)
+class Interval:
+    mass: float
+    is_shortest: bool = False
 
-        ci_prob = az.rcParams["stats.ci_prob"]
-    if not 0 < ci_prob < 1:
-        raise ValueError(f"ci_prob must lie between 0 and 1, not {ci_prob}.")
-    return np.array([1 - ci_prob, 1 + ci_prob]) / 2
+    @classmethod
+    def of(cls, ci_prob: float | None, ci_kind: str = "eti") -> "Interval":
+        require_choice(ci_kind, ["eti", "hdi"], "ci_kind")
+        if ci_prob is None:
+            import arviz as az
+
+            ci_prob = az.rcParams["stats.ci_prob"]
+        if not 0 < ci_prob < 1:
+            raise ValueError(f"ci_prob must lie between 0 and 1, not {ci_prob}.")
+        return cls(ci_prob, ci_kind == "hdi")
+
+    def ends(self, x: Array, sample: WeightedSample) -> Array:
+        if self.is_shortest:
+            return sample.shortest_interval(x, self.mass)
+        return sample.quantiles(x, np.array([1 - self.mass, 1 + self.mass]) / 2)
 
 
 def column_blocks(variables: Mapping[str, xr.DataArray]) -> Iterator[Array]:
@@ -126,13 +150,14 @@ def labels_of(variables: Mapping[str, xr.DataArray]) -> list[str]:
 def summary_table(
     variables: Mapping[str, xr.DataArray],
     sample: WeightedSample,
-    levels: Array,
+    interval: Interval,
     diagnostics: Diagnostics,
     heavy_tails: Sequence[str] = (),
+    quantities: Quantities | None = None,
 ) -> pd.DataFrame:
     if not variables:
         raise ValueError("var_names leaves no variable to describe.")
-    rows = np.vstack([_describe(x, sample, levels) for x in column_blocks(variables)])
+    rows = np.vstack([_describe(x, sample, interval) for x in column_blocks(variables)])
     errors = ["mcse_mean", "mcse_sd", "ess_mean"]
     columns = ["mean", "sd", "ci_lower", "ci_upper", *errors, "heavy_tail"]
     table = pd.DataFrame(rows, index=labels_of(variables), columns=columns)
@@ -142,6 +167,9 @@ def summary_table(
             "NaN.",
             UserWarning,
         )
+    events = labels_of({n: variables[n] for n in quantities or () if variables[n].dtype == bool})
+    # An event that no draw shows may still hold about once in as many draws.
+    table.loc[events, "mcse_mean"] = np.maximum(table.loc[events, "mcse_mean"], 1 / diagnostics.ess)
     table.loc[table.index.isin(heavy_tails), "heavy_tail"] = 1.0
     table.loc[(table["heavy_tail"] == 1) | (diagnostics.pareto_k > PARETO_K_LIMIT), errors] = np.nan
     return table
@@ -151,7 +179,7 @@ def _listed(labels: Sequence[str]) -> str:
     return ", ".join(labels[:5]) + (f" and {len(labels) - 5} more" if len(labels) > 5 else "")
 
 
-def _describe(x: Array, sample: WeightedSample, levels: Array) -> Array:
+def _describe(x: Array, sample: WeightedSample, interval: Interval) -> Array:
     finite: Array = np.all(np.isfinite(sample.live(x)), axis=0)
     x = np.where(finite, sample.live(x), 0.0)
     # On a unit scale no square overflows, and a constant has no rounding noise.
@@ -163,8 +191,11 @@ def _describe(x: Array, sample: WeightedSample, levels: Array) -> Array:
     with np.errstate(divide="ignore", invalid="ignore"):
         mcse_sd = np.where(sd > 0, sample.mcse(sample.centred(scaled) ** 2) / (2 * sd), 0)
         ess = (sd / mcse) ** 2
-    mean, interval = origin + unit * sample.mean(scaled), sample.quantiles(x, levels)
+    # Rounding must not carry a mean past its values, as a probability past 1.
+    alive = x[sample.weights > 0]
+    mean = np.clip(origin + unit * sample.mean(scaled), alive.min(axis=0), alive.max(axis=0))
+    ends = interval.ends(x, sample)
     # A number, not a bool, so that the table stays one array of floats.
     heavy = variance_tail_shapes(sample.centred(scaled), sample.weights) > SHAPE_LIMIT
-    rows = np.column_stack([mean, unit * sd, *interval, unit * mcse, unit * mcse_sd, ess, heavy])
+    rows = np.column_stack([mean, unit * sd, *ends, unit * mcse, unit * mcse_sd, ess, heavy])
     return np.where(finite[:, None], rows, np.nan)

@@ -3,14 +3,18 @@
 from collections.abc import Mapping
 
 import numpy as np
+from scipy.special import logsumexp
 
 from ..arrays import Array
 from ..model.fit import Fit
 from ..model.graph import ModelGraph
 from ..model.support import support_of
-from ..results.weighting import stored_sample
+from ..model.usable import first_missing_density
+from ..results.weighting import Weighting, stored_sample
 from ..sampling.bridge_sampling import FEWEST_DRAWS, MCSE_LIMIT, log_integral, optimal_bridge
 from ..sampling.target import posterior_density
+from ..weights.autocorrelation import variance_of_sum
+from ..weights.container import normalise
 from ..weights.resampling import systematic_resample
 from .change import Change
 from .effort import MOST_FOR_VALUES, is_dear
@@ -27,24 +31,54 @@ _FEW_DRAWS = 1000
 
 def log_bayes_factor(change: Change, outcome: Outcome, rng: np.random.Generator) -> float:
     """NaN if a changed prior is improper, or the error would be too large."""
-    normaliser, fit = change.log_normaliser(rng), change.fit
+    normaliser = change.log_normaliser(rng)
     if outcome.log_mean is not None or np.isnan(normaliser):
         return (outcome.log_mean or 0.0) - normaliser
-    # The bridge's own running estimate is biased by particles that lag behind the path.
-    assert outcome.moved is not None
+    value, error = log_ratio_of_integrals(change, outcome, rng, _GOOD_ENOUGH)
+    return value - normaliser if error <= MCSE_LIMIT else np.nan
+
+
+def log_ratio_of_integrals(
+    change: Change, outcome: Outcome, rng: np.random.Generator, good_enough: float
+) -> tuple[float, float]:
+    """That of the new density over the old, and its error, before priors are normalised."""
+    fit, weighting = change.fit, outcome.weighting
     old_rows, new_rows = (
         systematic_resample(weights, fit.draws.count, rng)
-        for weights in (stored_sample(fit.draws).weights, outcome.weighting.weights.values)
+        for weights in (stored_sample(fit.draws).weights, weighting.weights.values)
     )
-    after = {name: x[new_rows] for name, x in outcome.moved.items()}
-    follows_model = not fit.draws.is_approximation
-    value, error = _between_draws(change, old_rows, after) if follows_model else (np.nan, np.inf)
-    if error > _GOOD_ENOUGH:
-        new = outcome.log_integral or _log_integral(change.new, after, fit.draws.shape, rng)
+    value, error = np.nan, np.inf
+    if outcome.log_mean is not None and (outcome.moved is None or not weighting.is_sound):
+        value, error = outcome.log_mean, _error_by_weights(fit, weighting)
+        if error <= good_enough or not all(map(fit.holds, fit.graph.free)):
+            return value, _with_sample_noise(error, weighting)
+    after = {n: x[new_rows] for n, x in (outcome.moved or fit.values(fit.graph.free)).items()}
+    if outcome.moved is not None and weighting.is_sound and not fit.draws.is_approximation:
+        # The bridge's own running estimate is biased by particles that lag behind the path, and
+        # that of moment matching by maps that were fitted to its draws.
+        value, error = _between_draws(change, old_rows, after)
+        error = error if outcome.log_mean is None else np.inf
+    if error > good_enough and weighting.is_sound:
+        new = outcome.log_integral or _log_integral(fit, change.new, after, rng)
         old = old_integral(fit)
         if np.hypot(new[1], old[1]) < error:
-            return new[0] - old[0] - normaliser
-    return value - normaliser if error <= MCSE_LIMIT else np.nan
+            value, error = new[0] - old[0], float(np.hypot(new[1], old[1]))
+    if not np.isfinite(error) and outcome.log_mean is not None:
+        value, error = outcome.log_mean, _error_by_weights(fit, weighting)
+    return value, _with_sample_noise(error, weighting)
+
+
+def _error_by_weights(fit: Fit, weighting: Weighting) -> float:
+    terms = weighting.weights.values - normalise(fit.draws.log_ratios)
+    return float(np.sqrt(variance_of_sum(terms[:, None], fit.draws.shape[0])[0]))
+
+
+def _with_sample_noise(error: float, weighting: Weighting) -> float:
+    """A density that is estimated from samples scales the evidence by its own error."""
+    if weighting.replicates is None:
+        return error
+    shifts = logsumexp(weighting.replicates, axis=1) - logsumexp(weighting.log_ratios)
+    return float(np.sqrt(error**2 + np.mean(np.square(shifts))))
 
 
 def _between_draws(
@@ -71,21 +105,23 @@ def old_integral(fit: Fit) -> tuple[float, float]:
         rng = np.random.default_rng(0)
         rows = systematic_resample(stored_sample(fit.draws).weights, fit.draws.count, rng)
         values = fit.values(fit.graph.free, rows)
-        fit.log_integral = _log_integral(fit.graph, values, fit.draws.shape, rng)
+        fit.log_integral = _log_integral(fit, fit.graph, values, rng)
     return fit.log_integral
 
 
 def _log_integral(
-    graph: ModelGraph, values: Mapping[str, Array], shape: tuple[int, int], rng: np.random.Generator
+    fit: Fit, graph: ModelGraph, values: Mapping[str, Array], rng: np.random.Generator
 ) -> tuple[float, float]:
-    if any(map(graph.is_discrete, graph.free)) or np.prod(shape) < FEWEST_DRAWS:
+    if any(map(graph.is_discrete, graph.free)) or fit.draws.count < FEWEST_DRAWS:
         return np.nan, np.inf
-    density = posterior_density(graph)
-    chains = density.coordinates.unconstrained(values).reshape(*shape, -1)
+    if first_missing_density(graph, graph.all_terms):
+        return np.nan, np.inf
+    density, found = posterior_density(graph), None
+    chains = density.coordinates.unconstrained(values).reshape(*fit.draws.shape, -1)
     if chains.shape[2] <= MOST_FOR_VALUES and is_dear(density.backend_for(chains[0]).price):
-        few = chains[:, :: -(-int(np.prod(shape)) // _FEW_DRAWS)]
+        few = chains[:, :: -(-fit.draws.count // _FEW_DRAWS)]
         found = log_integral(density, few, _FEW_DRAWS, "bridge", "auto", rng)
-        if not found.faults and found.mcse < _GOOD_ENOUGH:
-            return found.value, found.mcse
-    found = log_integral(density, chains, _PROPOSAL_DRAWS, "bridge", "auto", rng)
+    if found is None or found.faults or found.mcse >= _GOOD_ENOUGH:
+        found = log_integral(density, chains, _PROPOSAL_DRAWS, "bridge", "auto", rng)
+    fit.evidence_evaluations += density.evaluations
     return found.value, np.inf if found.faults else found.mcse

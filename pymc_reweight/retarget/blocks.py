@@ -17,6 +17,9 @@ from ..weights.sample_set import SampleSet
 from .levels import Coding
 from .matching import Block
 
+# Nobody lists the counts of more levels than this without their labels.
+_MANY_LEVELS = 100
+
 
 def target_blocks(
     draws: Draws, names: tuple[str, ...], target: Any, rng: np.random.Generator
@@ -82,6 +85,19 @@ def _from_samples(
         raise ValueError(
             f"The target for {label} looks like shares, but does not say of which levels. Give a "
             "dict such as {0: 0.3, 1: 0.7}."
+        )
+    levels = np.unique(x)
+    is_one_each = points.shape[1] == 1 and len(points) in (len(levels), levels[-1] + 1)
+    if (
+        is_one_each
+        and not (x % 1).any()
+        and 4 * len(levels) < len(x)
+        and len(points) < _MANY_LEVELS
+        and given.weights is None
+    ):
+        raise ValueError(
+            f"The target for {label} has one value for each level, so it may be samples or counts. "
+            "Give a dict from levels to counts, as `value_counts()` does for samples."
         )
     continuous = np.array([is_continuous(column) for column in x.T])
     try:

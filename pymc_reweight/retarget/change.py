@@ -217,21 +217,29 @@ class Change:
             (name, node.op.source, BatchedFunction(node.inputs)) for node, name in nodes.items()
         ]
 
-    def log_normaliser(self, rng: np.random.Generator) -> float:
-        """The log of the new priors' total mass over the old ones'; NaN where it is unknown."""
+    @property
+    def changed_potentials(self) -> list[str]:
+        """Those that may be prior or likelihood."""
         old, new = self.fit.graph, self.new
         potentials = {*old.potentials, *new.potentials} - {*old.joint_priors, *new.joint_priors}
-        if potentials & {*self.old_terms, *self.new_terms}:
-            return np.nan
-        joint = old.joint_priors | new.joint_priors
-        names = {*self.variables, *(n for term in self.new_terms for n in joint.get(term, ()))}
+        return sorted(potentials & {*self.old_terms, *self.new_terms})
+
+    def log_normaliser(self, rng: np.random.Generator) -> float:
+        """The log of the new priors' total mass over the old ones'; NaN where it is unknown."""
         try:
-            while (tied := tied_to(old, names) | tied_to(new, names)) != names:
-                names = tied
-            after, before = (log_prior_mass(graph, sorted(names), rng)[0] for graph in (new, old))
+            return np.nan if self.changed_potentials else self.log_mass_ratio(rng)[0]
         except Unnormalised:
             return np.nan
-        return after - before
+
+    def log_mass_ratio(self, rng: np.random.Generator) -> tuple[float, float]:
+        """The same with its error, and Potentials as likelihood. Raises where it is unknown."""
+        old, new = self.fit.graph, self.new
+        joint = old.joint_priors | new.joint_priors
+        names = {*self.variables, *(n for term in self.new_terms for n in joint.get(term, ()))}
+        while (tied := tied_to(old, names) | tied_to(new, names)) != names:
+            names = tied
+        after, before = (log_prior_mass(graph, sorted(names), rng) for graph in (new, old))
+        return after[0] - before[0], float(np.hypot(after[1], before[1]))
 
 
 def _same_term(old: ModelGraph, new: ModelGraph, name: str) -> bool:

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..draws.convergence import Findings
-from ..model.swap import layout_of
+from ..model.parts import layout_of
 from ..model.unconstrained import Coordinates
 from ..moves.particles import BudgetExhausted, Evaluator
 from ..moves.peaks import missed_peak

@@ -11,7 +11,7 @@ from ..results.weighting import Weighting
 from ..targets.marginals import pymc_law
 from ..weights.sample_density import ESTIMATORS
 from .change import Change
-from .effort import Effort
+from .effort import LEAST_ESS, Effort
 from .matching import Block, Matcher, matched_weighting
 from .moving import Mover, Outcome
 from .origin import check_origin
@@ -51,6 +51,8 @@ def answer(search: Search, method: str, effort: Effort) -> Outcome:
     if route.needs_samples and not change.sample_priors:
         raise ValueError(f"method={method!r} estimates a prior from samples, and none was given.")
     weighting = _weighting(change, route.estimator, effort)
+    if effort.is_rough:
+        weighting = replace(weighting, ess_floor=LEAST_ESS)
     origin = check_origin(change, may_use_likelihood=bool(route.moves))
     log_mean = (weighting.weights.log_mean or 0.0) + np.log(change.fit.draws.count)
     log_mean -= logsumexp(change.fit.draws.log_ratios)

@@ -49,8 +49,9 @@ class Coding:
         try:
             return target.astype(float)
         except ValueError:
+            text = next(value for value in target.flat if isinstance(value, str | bytes))
             raise ValueError(
-                f"The target for {self.name!r} has text such as {target.flat[0]!r}, but its draws "
+                f"The target for {self.name!r} has text such as {text!r}, but its draws "
                 "are numbers. Give the levels as those numbers."
             ) from None
 

@@ -9,7 +9,11 @@ from ..model.fit import Fit
 from ..model.score_check import FEWEST_DRAWS, draws_misfit
 from ..model.stored_density import confirm_terms
 from ..model.support import support_of
+from ..targets.weight_columns import is_faint
 from .change import Change
+
+# Rounding in a file can put a few draws past a bound.
+_STRAY_SHARE = 0.02
 
 
 def check_origin(change: Change, may_use_likelihood: bool) -> Findings:
@@ -24,14 +28,16 @@ def check_origin(change: Change, may_use_likelihood: bool) -> Findings:
 
 
 def _check(fit: Fit, terms: list[str], may_use_likelihood: bool) -> Findings:
+    _require_within_bounds(fit)
     confirmed = confirm_terms(fit, terms, may_use_likelihood)
     if fit.draws.is_approximation:
         return Findings((APPROXIMATE,))
     if fit.draws.is_retargeted or fit.draws.is_prior:
         return Findings()
-    strays = stray_weights(fit.draws, fit.graph.model.named_vars)
+    found = stray_weights(fit.draws, fit.graph.model.named_vars)
+    strays = [name for name, values in found.items() if not is_faint(name, values)]
     if strays and not fit.draws.is_from_pymc:
-        return Findings((describe_stray(next(iter(strays))),))
+        return Findings((describe_stray(strays[0]),))
     if frozen := [name for name in fit.graph.free if _never_moved(fit, name)]:
         return Findings((f"The fit has not converged: {frozen[0]!r} is the same in every draw.",))
     if may_use_likelihood and _is_doubtful(fit.draws, confirmed) and draws_misfit(fit):
@@ -39,10 +45,32 @@ def _check(fit: Fit, terms: list[str], may_use_likelihood: bool) -> Findings:
         return Findings((reason,))
     if confirmed:
         return Findings()
+    if fit.unexplained_density is not None:
+        return fit.unexplained_density
     stored = "a log density" if may_use_likelihood else "a log_prior group"
     return Findings(
         unchecked=(f"That the draws are this model's, which needs {stored} in the fit.",)
     )
+
+
+def _require_within_bounds(fit: Fit) -> None:
+    """Another sampler's draws may be those of a transformed variable, under its plain name."""
+    graph, draws = fit.graph, fit.draws
+    if draws.is_from_pymc or draws.is_prior or draws.is_retargeted:
+        return
+    for name in filter(graph.transform, graph.free):
+        support = support_of(graph, name)
+        if not all(fit.holds(n) and draws.is_quick_to_read(n) for n in [name, *support.parents]):
+            continue
+        values = fit.values([name, *support.parents], fit.typical_rows(FEWEST_DRAWS))
+        (lower, upper), x = support.bounds(values), values[name]
+        outside = ((x < lower) | (x > upper)).reshape(len(x), -1).any(axis=1).mean()
+        if outside > _STRAY_SHARE and support.surface is None:
+            raise ValueError(
+                f"About {outside:.0%} of the draws of {name!r} lie outside its support, so they "
+                "are not this model's. If the sampler worked on a transform of it, such as its "
+                "log, transform the draws back."
+            )
 
 
 def _never_moved(fit: Fit, name: str) -> bool:

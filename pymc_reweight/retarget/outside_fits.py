@@ -13,10 +13,14 @@ from ..draws.container import container_like, is_container
 from ..draws.gathering import GIVEN_WEIGHTS, gathered, opened
 from ..draws.lazy import detached
 from ..draws.source import SOURCE_ATTR, Draws
+from ..draws.stray_weights import describe_stray
+from ..reporting import warn
 from ..results.builder import Revision, build_result
 from ..results.weighting import Weighting
+from ..targets.grids import is_grid
 from ..targets.tables import in_pandas
 from ..targets.weight_columns import (
+    is_faint,
     logs_from,
     logs_of_weights,
     names_logs,
@@ -26,7 +30,6 @@ from ..targets.weight_columns import (
 )
 from ..weights.container import Weights
 from ..weights.pareto import checked_log_ratios
-from ..weights.sample_set import is_table
 
 # A column with fewer words than this share is one of numbers, and the words are faults.
 _STRAY_WORDS = 0.1
@@ -117,11 +120,13 @@ def _weights_apart(
     homes["posterior"] = draws.dataset
     columns = {str(n): x for group in homes.values() for n, x in group.items() if x.ndim == 2}
     suspects = weights_among({n: x for n, x in columns.items() if n not in variables})
-    if given is None and not suspects:
+    if given is None and all(is_faint(name, columns[name]) for name in suspects):
+        for name in suspects:
+            warn(describe_stray(name), UserWarning)
         return groups, None
     name = given if isinstance(given, str) else GIVEN_WEIGHTS
     if given is None:
-        name = _the_weights(suspects)
+        name = _the_weights([n for n in suspects if not is_faint(n, columns[n])])
         are_logs = names_logs(name)
     elif name not in columns:
         problem = "one value for each draw" if name == GIVEN_WEIGHTS else f"a column {name!r}"
@@ -171,7 +176,7 @@ def _weighted(container: Any, logs: Array, seed: Seed) -> Any:
         smooth=False,
     )
     scalars = [x.values.ravel() for x in draws.select().values() if x.ndim == 2]
-    if scalars and len(scalars) == len(draws.names) and is_table(np.column_stack(scalars)):
+    if scalars and len(scalars) == len(draws.names) and is_grid(np.column_stack(scalars)):
         # A histogram or a tabulated density is no sample, so it cannot be too small a one.
         weighting = replace(weighting, ess_floor=0.1, k_limit=np.inf)
     # These describe the very model that the weights lead to, so they are not stale.

@@ -141,7 +141,9 @@ def _from_stored(
         )
     terms = _chosen(var_names, list(map(str, stored.data_vars)), [], component)
     powers = draws.history.get("likelihood_power", {}) if component == "likelihood" else {}
-    density = sum(powers.get(name, 1.0) * _summed(stored[name].variable) for name in terms)
+    density = sum(
+        powers.get(name, 1.0) * summed_over_elements(stored[name].variable) for name in terms
+    )
     bad = ~np.isfinite(density) & draws.alive
     if bad.any():
         raise ValueError(f"{group} of {terms} is NaN or infinite at {bad.sum()} draws.")
@@ -164,7 +166,7 @@ def _from_stored(
     return build_result(draws, weighting, _revision(draws, component, terms, alpha), rng)
 
 
-def _summed(variable: Any) -> Array:
+def summed_over_elements(variable: Any) -> Array:
     count = variable.shape[0] * variable.shape[1]
     rows = [np.arange(count)[block] for block in row_blocks(count, variable.size // count)]
     return np.concatenate(

@@ -20,8 +20,8 @@ from ..backends.flags import without_compiler
 from ..backends.graphs import lowered, substitute
 from ..model.graph import PLAIN_FAMILIES
 from ..model.normalisation import families_in
+from ..model.parts import layout_of
 from ..model.support import support_of
-from ..model.swap import layout_of
 from ..model.usable import family_of
 from ..moves.ridges import has_modes, local_width
 from ..weights.container import normalise

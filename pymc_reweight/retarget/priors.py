@@ -41,7 +41,8 @@ def change_prior(
         priors: {name: target}, or a second model with the same free variables, whose likelihood
             and data may differ too. A target is a PyMC `.dist()`, a SciPy or PreliZ distribution, a
             pymc-extras `Prior`, a function of the model that returns a `.dist()`, or samples. A
-            tuple of names takes a joint target.
+            tuple of names takes a joint target. A name may also be one element, as in "b[1]", or a
+            Deterministic, given which the parameters then keep their old prior.
         model: The PyMC, Bambi or pymc-marketing model that `idata` follows. Defaults to the
             enclosing `with` block.
         group: "posterior" or "prior".

@@ -44,28 +44,26 @@ def with_sample_noise(
     if not priors:
         return weighting
     shape, logs = weighting.log_ratios.shape, weighting.log_ratios.ravel()
-    rows, beyond = np.tile(logs, (16, 1)), {}
+    rows, beyond = np.tile(logs, (16, 1)), []
     alive = np.isfinite(logs)
-    for name, density, coordinates in priors:
+    for _, density, coordinates in priors:
         points = coordinates(values)[0][alive]
         flat = points.reshape(-1, points.shape[-1])
-        shifts = density.estimates(flat, estimator) - density.logpdf(flat)
+        shifts = density.shifts(flat, estimator)
         rows[:, alive] += shifts.reshape(16, len(points), -1).sum(axis=2)
-        beyond[name] = density.is_beyond(flat).reshape(len(points), -1)
+        beyond.append(density.is_beyond(flat).reshape(len(points), -1))
     if np.isneginf(rows[0]).all():
-        raise ValueError(f"All weights are zero: no draw lies among the samples of {list(beyond)}.")
+        names = [name for name, _, _ in priors]
+        raise ValueError(f"All weights are zero: no draw lies among the samples of {names}.")
     faults = [
         f"The samples for {name!r} {density.shortfall}"
         for name, density, _ in priors
         if density.shortfall
     ]
-    for name, outside in beyond.items():
+    for (name, density, _), outside in zip(priors, beyond):
         share = max((normalise(row)[alive] @ outside).max() for row in (logs, rows[0]))
         if share > _BEYOND_LIMIT:
-            faults.append(
-                f"The samples for {name!r} do not cover {share:.0%} of the new posterior (limit "
-                f"{_BEYOND_LIMIT:.0%}). Give more samples, or a distribution."
-            )
+            faults.append(density.describe_gap(name, f"{share:.0%} (limit {_BEYOND_LIMIT:.0%})"))
     return replace(
         weighting,
         log_ratios=rows[0].reshape(shape),

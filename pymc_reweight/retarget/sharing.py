@@ -7,6 +7,7 @@ worker took which label.
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 from ..arrays import kish_ess
 from ..backends.workers import has_executor
@@ -27,20 +28,21 @@ SHARED_PROGRESS = 0.3
 
 def share_work(searches: Sequence[Search], effort: Effort, may_be_frugal: bool) -> None:
     usable = list(filter(_has_weights, searches))
-    far = _by_space(s for s in usable if _keeps_the_likelihood(s) and not _is_near(s))
+    is_near = partial(_keeps, effort.min_ess if effort.is_rough else None)
+    far = _by_space(s for s in usable if _keeps_the_likelihood(s) and not is_near(s))
     far = [group for group in far if len(group) > 1]
     for group in far:
         commons = Commons([search.change for search in group])
         for search in group:
             search.commons = commons
-    scannable = (s for s in usable if _is_near(s) or s.can_start_from_old_draws)
+    scannable = (s for s in usable if is_near(s) or s.can_start_from_old_draws)
     for group in _by_space(s for s in scannable if s.suspects and s.suits_old_model):
         if not group[0].obstacle():
             effort.progress.update(0.0, "looking beyond the draws")
             survey_old_model(group)
     for group in far if may_be_frugal else ():
         _share_points(group, effort)
-    if has_executor() and sum(not _is_near(search) for search in usable) > 1:
+    if has_executor() and not effort.is_rough and sum(not is_near(search) for search in usable) > 1:
         # Each worker would find it for itself. An error is for the labels that need it to report.
         with suppress(ValueError):
             old_integral(usable[0].change.fit)
@@ -69,8 +71,9 @@ def _has_weights(search: Search) -> bool:
     return True
 
 
-def _is_near(search: Search) -> bool:
-    return kish_ess(search.weights) > ess_limit(len(search.weights))
+def _keeps(ess: float | None, search: Search) -> bool:
+    """Whether its weights keep this ESS, or else what a reliable answer needs."""
+    return kish_ess(search.weights) > (ess or ess_limit(len(search.weights)))
 
 
 def _keeps_the_likelihood(search: Search) -> bool:

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..draws.convergence import Findings
-from ..model.swap import layout_of
+from ..model.parts import layout_of
 from ..model.unconstrained import Coordinates, LogDensity
 from ..moves.lines import Line
 from ..moves.particles import BudgetExhausted

@@ -44,9 +44,10 @@ def reweight(
     """
     draws = Draws.read_as_given(idata, group)
     if callable(log_weights):
-        logs = _flat(log_weights(draws.dataset.copy()), draws)
+        # What it returns is in the order of the Dataset that it gets.
+        logs = _flat(log_weights(draws.dataset.copy()), draws, None)
     else:
-        logs = _flat(log_weights, draws)
+        logs = _flat(log_weights, draws, _as_given(draws))
         if draws.stored is not None and group != "weighted_draws":
             logs = _on_weighted_draws(logs, draws)
     logs = checked_log_ratios(np.where(draws.alive, logs, -np.inf), "log_weights")
@@ -63,15 +64,15 @@ def reweight(
     return build_result(draws, weighting, revision, np.random.default_rng(random_seed))
 
 
-def _flat(given: Any, draws: Draws) -> Array:
-    if isinstance(given, Weights):
-        return log_of(per_draw(given.values, draws.dataset, "log_weights", _stacked(draws))).ravel()
-    values = per_draw(given, draws.dataset, "log_weights", _stacked(draws))
-    return logs_from(values, getattr(given, "name", None)).ravel()
+def _flat(log_weights: Any, draws: Draws, given: xr.Dataset | None) -> Array:
+    if isinstance(log_weights, Weights):
+        return log_of(per_draw(log_weights.values, draws.dataset, "log_weights", given)).ravel()
+    values = per_draw(log_weights, draws.dataset, "log_weights", given)
+    return logs_from(values, getattr(log_weights, "name", None)).ravel()
 
 
-def _stacked(draws: Draws) -> xr.Dataset | None:
-    return draws.groups[draws.group] if draws.stored is None else None
+def _as_given(draws: Draws) -> xr.Dataset:
+    return draws.groups[draws.group] if draws.stored is None else draws.dataset
 
 
 def _on_weighted_draws(logs: Array, draws: Draws) -> Array:

@@ -40,6 +40,8 @@ def as_prior(target: Any, layout: Layout | None = None, named: Named | None = No
     Labelled parameters are lined up with `layout`. `named` are the variables that it may depend on.
     """
     library, named = library_of(target), named or {}
+    if isinstance(target, Prior):
+        return target
     if library == "pytensor":
         return _from_pytensor(target, named)
     if isinstance(target, tuple) and target and library_of(target[0]) == "pytensor":

@@ -34,6 +34,13 @@ _UNEVEN_LABELS = 0.1
 
 def columns_by_draw(frame: pd.DataFrame, layouts: Sequence[Layout]) -> dict[str, xr.DataArray]:
     """Each column of a tidied table, with the dims chain, draw and any that it varies along."""
+    return columns_and_order(frame, layouts)[0]
+
+
+def columns_and_order(
+    frame: pd.DataFrame, layouts: Sequence[Layout]
+) -> tuple[dict[str, xr.DataArray], bool]:
+    """The same, and whether the rows were one for each draw, chain by chain."""
     reserved = {layout.name for layout in layouts}
     chain, draw, frame = _counters(frame, reserved)
     dims = _label_columns(frame, chain, draw, layouts)
@@ -48,7 +55,7 @@ def columns_by_draw(frame: pd.DataFrame, layouts: Sequence[Layout]) -> dict[str,
         if name not in dims and not re.fullmatch(r"level_\d", name):
             values = _placed(frame[name].to_numpy(), (rows, *codes), shape)
             columns[name] = _varying(xr.DataArray(values, coords, list(coords)))
-    return _unmelted(columns, dims, reserved)
+    return _unmelted(columns, dims, reserved), bool((rows == np.arange(len(rows))).all())
 
 
 def is_counter(name: str, column: pd.Series) -> bool:

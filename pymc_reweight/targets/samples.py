@@ -13,12 +13,19 @@ from scipy import stats
 from ..arrays import Array, as_floats, is_missing, require_finite, suggestion
 from ..reporting import warn
 from .elements import assembled
+from .grids import is_grid
 from .layout import Layout
 from .long_form import CHAIN_NAMES, DRAW_NAMES, GENERIC_NAMES, columns_by_draw
 from .shares import FEWEST_VALUES
 from .tables import in_pandas, misreading, positions_named, tidied
 from .unlabelled import from_array, from_kernel_density
-from .weight_columns import logs_of_weights, names_logs, names_weights, weights_among
+from .weight_columns import (
+    logs_of_weights,
+    names_logs,
+    names_weights,
+    names_weights_of_a_grid,
+    weights_among,
+)
 
 
 @dataclass(frozen=True)
@@ -121,8 +128,9 @@ def _read(target: Any, layouts: Sequence[Layout]) -> GivenSamples:
             "samples from a file, pass pmr.as_fit(path)."
         )
     if not isinstance(target, list | tuple) and np.ndim(target) == 0:
+        hint = " To test a point null, use log_bayes_factor." * isinstance(target, int | float)
         raise TypeError(
-            f"The target for {label} must be a distribution or samples, not {target!r}."
+            f"The target for {label} must be a distribution or samples, not {target!r}.{hint}"
         )
     return GivenSamples(from_array(target, layouts))
 
@@ -196,8 +204,19 @@ def _from_variables(
     suspects = [] if are_weighted else weights_among(others)
     rest = {name: x for name, x in found.items() if name not in suspects}
     parts = _parts(rest, layouts)
+    listed = [name for name in others if names_weights_of_a_grid(name)]
+    if listed and not are_weighted and _lists_points(parts, list(others)):
+        label = f"The column {listed[0]!r}"
+        return GivenSamples(parts, np.exp(logs_of_weights(np.ravel(others[listed[0]]), label)))
     weights = _weights({name: found[name] for name in suspects}, len(parts[0]))
     return GivenSamples(parts, weights)
+
+
+def _lists_points(parts: list[Array], others: list[str]) -> bool:
+    """Whether a table has a row for each point of a grid, and one more column."""
+    if len(others) != 1 or any(part.dtype.kind not in "iuf" for part in parts):
+        return False
+    return is_grid(GivenSamples(parts).flat)
 
 
 def _plain(values: Any) -> Any:

@@ -57,6 +57,8 @@ def as_shares(target: Any, names: Sequence[str]) -> Shares | None:
             "or divide by the sum."
         )
     counted = are_counts and series.name in ("count", "len")
+    if counted and total < FEWEST_VALUES:
+        raise ValueError(f"{label} counts {total:g} values, too few to be samples.")
     return Shares(levels, values / total, total if counted else np.inf)
 
 

@@ -10,10 +10,14 @@ from ..arrays import Array, as_floats, require_finite
 from ..reporting import warn
 
 _KINDS = r"(?:importance|sample|sampling|posterior|survey|is|psis)"
-_LOG_NAME = re.compile(rf"(?:log|ln){_KINDS}?(?:weights?|wts?|w)|lw")
+_LOG_NAME = re.compile(rf"(?:log|ln){_KINDS}?(?:weights?|wts?|i?w)")
 _CERTAIN_NAME = re.compile(rf"{_KINDS}(?:weights?|wts?)|multiplicity")
 # These may also be a body's weight, or a regression's.
 _DOUBTFUL_NAME = re.compile(r"weights?|wts?|wgt")
+# These more often are, so they never do more than warn.
+_FAINT_NAME = re.compile(r".+weights?|[il]?w")
+# Beside the points of a grid, these are its weights.
+_TABLE_NAME = re.compile(r"counts?|n|freq(?:uency)?|density|pdf|pmf|p|prob(?:ability)?|proportion")
 # Fewer values could sum to 1 by design, as shares do.
 _FEWEST_TO_JUDGE = 20
 
@@ -31,6 +35,17 @@ def names_weights(name: Any) -> bool:
     return names_logs(name) or _CERTAIN_NAME.fullmatch(_plain(name)) is not None
 
 
+def names_weights_of_a_grid(name: Any) -> bool:
+    return bool(_TABLE_NAME.fullmatch(_plain(name)) or _DOUBTFUL_NAME.fullmatch(_plain(name)))
+
+
+def is_faint(name: str, column: Any) -> bool:
+    """Whether a column among `weights_among` is more likely a variable."""
+    plain = _plain(name)
+    is_likely = names_weights(name) or _DOUBTFUL_NAME.fullmatch(plain)
+    return not is_likely and not _sums_to_one(np.ravel(column))
+
+
 def weights_among(columns: Mapping[str, Any]) -> list[str]:
     """The names of the columns, one value for each draw, that look like weights."""
     return [name for name, column in columns.items() if _looks_like_weights(name, column)]
@@ -44,7 +59,8 @@ def _looks_like_weights(name: str, column: Any) -> bool:
         return False
     if names_weights(name) or _sums_to_one(values):
         return True
-    return _DOUBTFUL_NAME.fullmatch(_plain(name)) is not None and not (values < 0).any()
+    is_named = _DOUBTFUL_NAME.fullmatch(_plain(name)) or _FAINT_NAME.fullmatch(_plain(name))
+    return bool(is_named) and (_plain(name) == "lw" or not (values < 0).any())
 
 
 def _sums_to_one(values: Array) -> bool:
@@ -76,12 +92,14 @@ def _require_logs(values: Array, label: Any = None) -> None:
     if abs(values.sum() - 1) < 1e-4 and len(values) > 2:
         raise ValueError(f"log_weights are positive and sum to 1, as plain weights do. {advice}")
     if np.isin(values, (0, 1)).all():
-        reason = "are all 0 or 1, like a mask. Pass them as booleans if they are one"
+        reason, advice = "are all 0 or 1, like a mask", "If they are one, pass them as booleans."
     elif _DOUBTFUL_NAME.fullmatch(_plain(label)) or _CERTAIN_NAME.fullmatch(_plain(label)):
         reason = f"are named {label!r}, like plain weights"
     elif len(values) < _FEWEST_TO_JUDGE:
         return
-    elif values.max() == 1 or abs(values.mean() - 1) < 4 * values.std() / np.sqrt(len(values)):
+    elif 0.9 < values.max() <= 1 or abs(values.mean() - 1) < 4 * values.std() / np.sqrt(
+        len(values)
+    ):
         reason = "are positive with a mean or a maximum of 1, like plain weights"
     elif 0 < values.min() < 0.01 * np.median(values) or (values == 0).sum() > 1:
         reason = "come near zero and never pass it, like plain weights"

@@ -9,6 +9,9 @@ from scipy import fft
 
 from ..arrays import Array
 
+# From this many blocks, an estimate is this many times too low about once in 2,000 series.
+_BLOCKS, _CLEARLY_LOWER = 128, 2.5
+
 
 def relative_efficiency(series: Array) -> Array:
     """ESS of the mean over the number of draws, for `series` of shape (chain, draw, k)."""
@@ -32,7 +35,27 @@ def relative_efficiency(series: Array) -> Array:
     return np.where(varies, 1 / np.maximum(time, 1 / np.log10(chains * draws + 10)), 1.0)
 
 
-def variance_of_sum(terms: Array, chains: int) -> Array:
-    """Variance of the column sums of centred `terms` (n, k), whose rows are `chains` chains."""
-    efficiency = relative_efficiency(terms.reshape(chains, -1, terms.shape[1]))
+def cautious_efficiency(series: Array) -> Array:
+    """The same, for draws whose dependence may skip the near lags, as that of walkers does.
+
+    Geyer's sum stops at the first lag without correlation. Between the means of blocks that hold
+    every walker, there is no such lag.
+    """
+    fine, (chains, draws, columns) = relative_efficiency(series), series.shape
+    size = chains * draws // _BLOCKS
+    if size < 4 or draws // size < 8:
+        return fine
+    means = series[:, : draws // size * size].reshape(chains, -1, size, columns).mean(axis=2)
+    spread, overall = size * means.var(axis=(0, 1)), series.var(axis=(0, 1))
+    coarse = relative_efficiency(means) * overall / np.where(spread > 0, spread, np.nan)
+    return np.where(coarse < np.minimum(fine, 1) / _CLEARLY_LOWER, coarse, fine)
+
+
+def variance_of_sum(terms: Array, chains: int, are_own: bool = False) -> Array:
+    """Variance of the column sums of centred `terms` (n, k), whose rows are `chains` chains.
+
+    Chains that `are_own` are known to be plain Markov chains.
+    """
+    estimate = relative_efficiency if are_own else cautious_efficiency
+    efficiency = estimate(terms.reshape(chains, -1, terms.shape[1]))
     return np.square(terms).sum(axis=0) / efficiency

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import fft, ndimage, stats
 
 from ..arrays import Array
-from .autocorrelation import relative_efficiency
+from .autocorrelation import cautious_efficiency
 from .rounding import is_rounded
 from .sites import Sites
 
@@ -23,6 +23,9 @@ _SIGNIFICANT = 6.0
 _BLOCKS = 32
 # The correlation of neighbouring blocks' means above which they follow a trend.
 _TREND = 0.5
+# The mean of an ensemble drifts too. A trend with less than this share of the variance counts only
+# if it has this correlation with the rows' numbers.
+_FAINT, _STEADY = 0.1, 0.85
 # A trend that makes this share of its way within two blocks is a step between groups.
 _STEP = 0.3
 # Quasi-random points and grids look autocorrelated, but their sums vary by less than this share of
@@ -55,7 +58,7 @@ def order_of(x: Array) -> Order:
     series = np.hstack([ranks, _standard(np.abs(ranks))])
     if (walkers := _walkers(series)) > 1:
         return Order(Kind.WALKERS, walkers)
-    efficiency = relative_efficiency(series[None])
+    efficiency = cautious_efficiency(series[None])
     if efficiency.min() > max(0.5, 1 - 15 / np.sqrt(len(x))):
         return Order(Kind.INDEPENDENT)
     slowest = series[:, efficiency.argmin()]
@@ -67,6 +70,8 @@ def order_of(x: Array) -> Order:
         return Order(Kind.CHAIN)
     if not np.ptp(means) or np.corrcoef(means[1:], means[:-1])[0, 1] < _TREND:
         return Order(Kind.CHAIN)
+    if means.var() < _FAINT and abs(np.corrcoef(means, np.arange(_BLOCKS))[0, 1]) < _STEADY:
+        return Order(Kind.CHAIN)
     steps = np.diff(ranks, axis=0)
     is_key = (steps >= 0).all(axis=0) | (steps <= 0).all(axis=0)
     noise = _SIGNIFICANT * np.sqrt(_BLOCKS / len(x))
@@ -77,7 +82,7 @@ def order_of(x: Array) -> Order:
 def efficiency_of(x: Array) -> float:
     """The least ESS of a column over the number of rows, for rows in the order of sampling."""
     ranks = _ranks(x)
-    return min(1.0, float(relative_efficiency(ranks[None]).min())) if ranks.size else 1.0
+    return min(1.0, float(cautious_efficiency(ranks[None]).min())) if ranks.size else 1.0
 
 
 def by_walker(count: int, walkers: int) -> Array:

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from scipy.special import boxcox, softmax
 
 from ..arrays import Array, as_floats
-from .autocorrelation import relative_efficiency
+from .autocorrelation import cautious_efficiency
 from .container import Weights
 
 _SHORTEST_TAIL = 5
@@ -86,7 +86,7 @@ def chain_efficiency(ratios: Array) -> float:
     """Relative efficiency of (chain, draw) ratios; 1 unless it is lower beyond noise."""
     if np.ptp(ratios) <= 1e-9 * ratios.max():
         return 1.0
-    estimate = float(relative_efficiency(ratios[..., None])[0])
+    estimate = float(cautious_efficiency(ratios[..., None])[0])
     return 1.0 if estimate > max(0.5, 1 - 10 / np.sqrt(ratios.size)) else estimate
 
 

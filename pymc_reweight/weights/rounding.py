@@ -6,10 +6,10 @@ variance, and blur a strong correlation.
 """
 
 import numpy as np
-from scipy import ndimage
 from scipy.special import ndtr, ndtri
 
 from ..arrays import Array
+from ..targets.grids import is_on_grid
 
 # With more distinct values than this share, the cells are too fine to show.
 _MOSTLY_DISTINCT = 0.9
@@ -20,20 +20,6 @@ _LIGHT_CELL = 0.01
 # The density changes across one cell by at most exp of this.
 _STEEPEST = 6.0
 _SWEEPS, _MOST_SWEPT_VALUES = 60, 10**7
-
-
-def is_on_grid(values: Array) -> bool:
-    """Whether distinct, rising values have regular gaps. Those of continuous draws never do."""
-    gaps = np.diff(values)
-    if len(gaps) < 2:
-        return len(gaps) == 1
-    multiples = gaps / ndimage.minimum_filter1d(gaps, 9)
-    # The least gap is a multiple of itself, which proves nothing.
-    judged = np.sort(np.abs(multiples - np.round(multiples)))[(len(gaps) + 8) // 9 :]
-    if (judged < 0.02).mean() > 0.7:
-        return True
-    # Rounded on another scale, such as the log, or to a step that the digits cannot hold.
-    return len(gaps) > 5 and np.median(np.abs(np.diff(np.log(gaps)))) < 0.25
 
 
 def is_rounded(column: Array) -> bool:

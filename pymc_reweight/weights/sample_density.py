@@ -42,6 +42,20 @@ class SampleDensity:
     def logpdf(self, x: Array) -> Array:
         return self._smooth.logpdf(x) if self._smooth else _log_frequency(self.samples, x)
 
+    def logpdf_of_rows(self, x: Array) -> Array:
+        """For points along the last axis of an array of any shape."""
+        return self.logpdf(x.reshape(-1, self.samples.shape[1])).reshape(x.shape[:-1])
+
+    def shifts(self, x: Array, method: str) -> Array:
+        """What each of the `estimates` would add to the log prior."""
+        return self.estimates(x, method) - self.logpdf(x)
+
+    def describe_gap(self, name: str, share: str) -> str:
+        return (
+            f"The samples for {name!r} do not cover {share} of the new posterior. Give more "
+            "samples, or a distribution."
+        )
+
     def sample(self, count: int, rng: np.random.Generator) -> Array:
         return self._smooth.sample(count, rng) if self._smooth else rng.choice(self.samples, count)
 

@@ -5,9 +5,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..arrays import Array, as_probabilities, kish_ess
+from ..targets.grids import is_grid
 from .ordering import Kind, by_walker, copy_numbers, efficiency_of, order_of, scrambled
 from .resampling import systematic_resample
-from .rounding import is_on_grid, unrounded
+from .rounding import unrounded
 
 # Noise is measured on 16 parts of the samples, and each must hold independent ones.
 FEWEST_EFFECTIVE = 32
@@ -29,7 +30,7 @@ class SampleSet:
     ) -> "SampleSet":
         """Independent samples give the same set, whatever their order."""
         mass = as_probabilities(weights, len(points), "The samples' weights")
-        if continuous and np.ptp(mass) and is_table(points):
+        if continuous and np.ptp(mass) and is_grid(points):
             rows = systematic_resample(mass, _TABLE_POINTS, np.random.default_rng(0))
             return cls.of(points[rows])
         order = order_of(points)
@@ -60,11 +61,3 @@ class SampleSet:
         count = max(len(self.points), min(4 * len(self.points), _TABLE_POINTS))
         rows = systematic_resample(self.weights, count, np.random.default_rng(0))
         return SampleSet(self.points[rows], np.full(count, 1 / count), self.size)
-
-
-def is_table(points: Array) -> bool:
-    """Whether weighted rows list the points of a grid, and so are a law and no sample of one."""
-    if points.shape[1] > 2 or not np.isfinite(points).all():
-        return False
-    is_each_once = len(np.unique(points, axis=0)) == len(points)
-    return is_each_once and all(is_on_grid(np.unique(column)) for column in points.T)

@@ -250,3 +250,31 @@ def test_bad_input(weighted, tmp_path):
     ]:
         with pytest.raises(error, match=cause):
             pmr.as_fit(**arguments)
+
+
+def test_a_table_s_column_is_lined_up_with_its_fit(rng):
+    table = pd.DataFrame({"x": rng.normal(size=4000), "y": rng.normal(size=4000)})
+    for part in (table, table[table["y"] > -1]):
+        assert_moments(pmr.reweight(pmr.as_fit(part), part.sort_values("y")["x"] / 2), "x", 0.5, 1)
+    mixed = table.assign(chain=np.arange(4000) % 4, draw=np.arange(4000) // 4)
+    with pytest.raises(ValueError, match="regrouped"):
+        pmr.reweight(pmr.as_fit(mixed), mixed["x"])
+    labelled = mixed.set_index(["chain", "draw"])["x"] / 2
+    assert_moments(pmr.reweight(pmr.as_fit(mixed), labelled), "x", 0.5, 1)
+
+
+def test_transformed_draws_under_the_plain_name_are_refused(rng):
+    fit = pmr.as_fit({"lam": rng.normal(size=1000), "mu": rng.normal(size=1000)})
+    with pytest.raises(ValueError, match="'lam' lie outside its support"):
+        pmr.change_prior(fit, {"mu": pm.Normal.dist(0, 1)}, model=model_with(), method="ratio")
+
+
+def test_a_stan_fit_with_more_variables_and_another_prior_is_sampled_afresh(rng):
+    fit = stored_fit(rng, "stan", 1, sd=1.6)
+    draws = group(fit, "posterior")
+    fit = container(
+        posterior=draws.assign(twice=2 * draws["mu"]), sample_stats=group(fit, "sample_stats")
+    )
+    new = pmr.change_prior(fit, {"mu": pm.Normal.dist(0, 2)}, model=model_with(), **QUIET)
+    assert pmr.diagnose(new).method == "bridge"
+    assert_moments(new, "mu", exact(sd=2)[1].mean(), exact(sd=2)[1].std())

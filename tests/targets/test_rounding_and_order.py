@@ -68,9 +68,11 @@ def test_rounded_shares_of_a_simplex(rng):
     assert_moments(new, "p", exact.mean(), np.sqrt(exact.var()))
 
 
-def test_a_histogram_is_a_law(rng):
+@pytest.mark.parametrize("as_fit", [False, True])
+def test_a_histogram_is_a_law(rng, as_fit):
     grid = np.linspace(-3, 4, 29)
-    table = pmr.as_fit({"x": grid}, weights=stats.norm.pdf(grid, 0.5, 0.8))
+    table = pd.DataFrame({"x": grid, "density": stats.norm.pdf(grid, 0.5, 0.8)})
+    table = pmr.as_fit(table, weights="density") if as_fit else table
     assert_moments(
         pmr.match_marginals(posterior(x=rng.normal(0, 1.5, 4000)), {"x": table}), "x", 0.5, 0.8
     )
@@ -129,6 +131,8 @@ DEPENDENT = {
     "chain": lambda rng: autocorrelated(rng, 0.9, 4000),
     "chains": lambda rng: autocorrelated(rng, 0.9, (1000, 4)).T,
     "walkers": lambda rng: walkers(rng, 0.9, 200, 20)[:, 0],
+    "some walkers' steps": lambda rng: walkers(rng, 0.9, 400, 20)[rng.random(8000) < 0.8, 0],
+    "two ensembles": lambda rng: walkers(rng, 0.9, 400, 20).reshape(2, -1),
     "resampled": lambda rng: rng.choice(rng.normal(size=300), 4000),
 }
 
@@ -150,7 +154,7 @@ def test_dependence_among_samples_is_counted(rng, kind):
 
 
 @pytest.mark.filterwarnings("ignore:.*The ESS is")
-@pytest.mark.parametrize("kind", ["walkers", "resampled"])
+@pytest.mark.parametrize("kind", ["walkers", "some walkers' steps", "two ensembles", "resampled"])
 def test_dependence_among_flat_draws_is_counted(rng, kind):
     results = [
         pmr.reweight(pmr.as_fit({"x": DEPENDENT[kind](rng)}), lambda d: d["x"] / 3)

@@ -115,3 +115,16 @@ def test_a_level_without_weight_is_reported(survey):
 def test_summary_names_what_it_leaves_out(survey):
     with pytest.warns(UserWarning, match="leaves out band"):
         assert list(pmr.summary(survey).index) == ["age", "female", "y"]
+
+
+def test_counts_as_a_prior_carry_their_noise_and_name_what_they_lack(rng):
+    fit, samples = posterior(k=rng.choice(4, 4000)), pd.Series(rng.choice(3, 100))
+    with pm.Model():
+        pm.Categorical("k", [1 / 4] * 4)
+        with pytest.warns(UserWarning, match=r"lack \[3\]"):
+            counted = pmr.change_prior(fit, {"k": samples.value_counts()})
+        pd.testing.assert_frame_equal(
+            *map(pmr.summary, (counted, pmr.change_prior(fit, {"k": samples})))
+        )
+    with pytest.raises(ValueError, match="samples or counts"):
+        pmr.match_marginals(posterior(k=rng.choice(15, 4000)), {"k": pd.Series(rng.choice(15, 15))})

@@ -1,0 +1,216 @@
+"""A prior on a quantity d that is derived from the parameters.
+
+The parameters keep their old prior given d, so their prior is multiplied by new(d) / old(d). This
+is the pooling of Poole and Raftery, "Inference for deterministic simulation models: the Bayesian
+melding approach", with all the weight on the new prior. A Potential holds the quotient.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.shape_utils import change_dist_size
+
+from ..arrays import Array
+from ..backends.chooser import BatchedFunction
+from ..reporting import warn
+from ..targets.black_box import ArrayFunction
+from ..targets.foreign import as_prior
+from ..targets.layout import Layout
+from ..targets.named_dims import broadcast, oriented
+from ..targets.samples import read_samples
+from ..weights.implied_density import (
+    MOST_DEPENDENT,
+    ImpliedDensity,
+    apparent_bounds,
+    independent_groups,
+)
+from .graph import ModelGraph
+from .parts import Part
+from .prior_map import PriorMap, prior_draws
+from .sample_prior import box_chart, log_density_within
+from .support import support_of
+
+# The old prior's density is then known to about 1.5%, where it is not thin.
+_DRAWS = 2**15
+_MOST_ELEMENTS = 100
+# Of the new prior's mass, the share that may be out of the quantity's reach without a word, and
+# the least that must be within it.
+_UNNOTICED, _LEAST_REACHED = 0.01, 0.05
+# With more of its draws on one value, a quantity has a point mass.
+_TIED = 0.002
+
+Item = tuple[Sequence[Part], Any]
+
+
+@dataclass(frozen=True)
+class _Implied:
+    """The old prior of the quantities' elements, side by side."""
+
+    log_density: Callable[[Any], Any]
+    lower: Array
+    upper: Array
+
+
+def add_derived_priors(model: Any, items: Sequence[Item]) -> None:
+    """Give the parts of each item their target, all at once, in `model` itself."""
+    graph, parts = ModelGraph(model), [part for parts, _ in items for part in parts]
+    flat = pt.concatenate([part.expression(graph).ravel() for part in parts])
+    function = BatchedFunction(graph.at_values([flat]))
+    sources = _sources(graph, function, np.dtype(flat.dtype).kind)
+    # A fixed seed, so that `with_priors` and `change_prior` mean the very same model.
+    rng = np.random.default_rng(0)
+    if sum(part.layout(graph).size for part in parts) > _MOST_ELEMENTS:
+        raise ValueError(f"it has over {_MOST_ELEMENTS} elements. Name a few, or their sum")
+    values = prior_draws(graph, sources, _DRAWS, rng)
+    draws = function(values)[0]
+    implied = _exact(graph, sources, function, rng) or _estimated(draws)
+    new, start = pt.zeros(()), 0
+    for own, target in items:
+        stop = start + sum(part.layout(graph).size for part in own)
+        bounds = implied.lower[start:stop], implied.upper[start:stop]
+        layouts = [part.layout(graph) for part in own]
+        new, start = new + _new_density(target, layouts, bounds, rng)(flat[start:stop]), stop
+    old = implied.log_density(flat)
+    quotient = pt.switch(pt.isnan(old) | pt.isinf(old), -np.inf, new - old)
+    labels = tuple(part.label for part in parts)
+    potential = pm.Potential(f"prior({', '.join(labels)})", quotient, model=model)
+    potential.tag.prior_of, potential.tag.derived = tuple(sources), labels
+    _start_within(graph, new, values)
+
+
+def _sources(graph: ModelGraph, function: BatchedFunction, kind: str) -> list[str]:
+    """The free variables whose priors imply the quantity's."""
+    if not function.input_names:
+        raise ValueError("it depends on no parameter, so it is a constant")
+    if kind != "f" or all(map(graph.is_discrete, function.input_names)):
+        raise ValueError("it is discrete, and so has no density. Use match_marginals")
+    sources = graph.with_ancestors(function.input_names)
+    for term, names in graph.joint_priors.items():
+        if shared := [name for name in sources if name in names]:
+            raise ValueError(
+                f"it depends on {shared}, which {term!r} has shaped already. Start from the "
+                "original model, and give all the priors on derived quantities in one call"
+            )
+    return sources
+
+
+def _exact(
+    graph: ModelGraph, sources: list[str], function: BatchedFunction, rng: np.random.Generator
+) -> _Implied | None:
+    """A linear function of Gaussian parameters, such as a contrast, is Gaussian."""
+    families = {type(graph.free[name].owner.op).__name__ for name in sources}
+    if families - {"NormalRV", "MvNormalRV"} or any(support_of(graph, n).is_cut for n in sources):
+        return None
+    prior = PriorMap.of(graph, sources, rng)
+    trials = 3 * rng.normal(size=(20, prior.dimension))
+    points = np.vstack([np.zeros(prior.dimension), np.eye(prior.dimension), trials])
+    found = function(prior(points)[0])[0]
+    mean, slopes = found[0], found[1 : -len(trials)] - found[0]
+    scale = np.linalg.norm(slopes, axis=0)
+    if not (np.abs(found[-len(trials) :] - mean - trials @ slopes) <= 1e-6 * scale).all():
+        return None
+    if not scale.all() or np.linalg.matrix_rank(slopes / scale, 1e-8) < len(mean):
+        raise ValueError(_REDUNDANT)
+    normal = (
+        pm.MvNormal.dist(mean, slopes.T @ slopes) if len(mean) > 1 else pm.Normal.dist(mean, scale)
+    )
+    ends = np.full(len(mean), np.inf)
+    return _Implied(lambda flat: pm.logp(normal, flat, warn_rvs=False).sum(), -ends, ends)
+
+
+_REDUNDANT = "some of its elements are fixed by the others, so it has no density. Name fewer"
+
+
+def _estimated(draws: Array) -> _Implied:
+    finite = np.isfinite(draws).all(axis=1)
+    if finite.mean() < 1 - _UNNOTICED:
+        raise ValueError(f"it is NaN or infinite under {1 - finite.mean():.0%} of the old prior")
+    draws = draws[finite]
+    for column in draws.T:
+        values, counts = np.unique(column, return_counts=True)
+        if counts.max() > _TIED * len(column):
+            raise ValueError(
+                f"it equals {values[counts.argmax()]:g} under {counts.max() / len(column):.1%} of "
+                "the old prior, so it has no density. Use a smooth quantity, or match_marginals"
+            )
+    lower, upper = np.transpose([apparent_bounds(column) for column in draws.T])
+    terms = []
+    for group in independent_groups(draws):
+        if len(group) > MOST_DEPENDENT:
+            raise ValueError(
+                f"{len(group)} of its elements depend on each other, and a density can be "
+                f"estimated for at most {MOST_DEPENDENT}. Name fewer, or change the priors of its "
+                "parameters"
+            )
+        chart = box_chart(draws[:, group], lower[group], upper[group])
+        if np.linalg.matrix_rank(np.atleast_2d(np.corrcoef(draws[:, group].T)), 1e-9) < len(group):
+            raise ValueError(_REDUNDANT)
+        density = ImpliedDensity(chart.points)
+        terms.append((group, chart, ArrayFunction(density.logpdf_of_rows, 1, source=density)))
+
+    def log_density(flat: Any) -> Any:
+        found = [(op, *chart.forward(flat[group])) for group, chart, op in terms]
+        return sum(op(point) - jacobian.sum() for op, point, jacobian in found)
+
+    return _Implied(log_density, lower, upper)
+
+
+def _new_density(
+    target: Any, layouts: Sequence[Layout], bounds: tuple[Array, Array], rng: np.random.Generator
+) -> Callable[[Any], Any]:
+    """From the flat elements to their log density, normalised within `bounds`."""
+    size = len(bounds[0])
+    layout = layouts[0] if len(layouts) == 1 else Layout("joint", (None,), (size,))
+    if (prior := as_prior(target, layout)) is None:
+        return log_density_within(read_samples(target, layouts), *bounds)
+    if np.dtype(prior.dist.dtype).kind != "f":
+        raise ValueError("it is continuous and its new prior is not")
+    sizes = dict(zip(layout.axis_names, layout.shape))
+    dist, axes = (
+        oriented(prior.dist, prior.dims, layout, sizes)
+        if prior.dims
+        else (prior.dist, tuple(sizes))
+    )
+    dist = broadcast(dist, [sizes[dim] for dim in axes])
+    places = np.arange(size).reshape(layout.shape).transpose([list(sizes).index(d) for d in axes])
+    log_reached = np.log(_share_reached(dist, bounds[0][places], bounds[1][places], layout, rng))
+    return lambda flat: pm.logp(dist, flat[places], warn_rvs=False).sum() - log_reached
+
+
+def _share_reached(
+    dist: Any, lower: Array, upper: Array, layout: Layout, rng: np.random.Generator
+) -> float:
+    """Of the new prior's mass, the share within the quantity's range."""
+    if np.isinf([lower, upper]).all():
+        return 1.0
+    try:
+        x = pm.draw(change_dist_size(dist, 4 * _DRAWS, expand=True), random_seed=rng)
+    except NotImplementedError:
+        return 1.0
+    inside = ((lower <= x) & (x <= upper)).reshape(len(x), -1)
+    least, reach = inside.mean(axis=0).min(), f"{np.min(lower):.3g} to {np.max(upper):.3g}"
+    if least < _LEAST_REACHED:
+        raise ValueError(f"its values run from {reach}, where the new prior has next to no mass")
+    if least < 1 - _UNNOTICED:
+        warn(
+            f"The values of {layout.name!r} run from {reach}. Its new prior is cut off there, "
+            f"which removes {1 - least:.0%} of it.",
+            UserWarning,
+        )
+    joint = getattr(dist.owner.op, "ndim_supp", 0)
+    return float(inside.all(axis=1).mean() if joint else inside.mean(axis=0).prod())
+
+
+def _start_within(graph: ModelGraph, new: Any, values: dict[str, Array]) -> None:
+    """If the new prior forbids some values, a refit starts at a draw that it allows."""
+    some = {name: x[: _DRAWS // 8] for name, x in values.items()}
+    logs = BatchedFunction(graph.at_values([new]))(some)[0]
+    if np.isfinite(logs).any() and not np.isfinite(logs).all():
+        allowed = np.flatnonzero(np.isfinite(logs))
+        row = allowed[np.argsort(logs[allowed])[3 * len(allowed) // 4]]
+        for name, x in some.items():
+            graph.model.set_initval(graph.free[name], x[row])

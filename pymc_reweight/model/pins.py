@@ -1,0 +1,104 @@
+"""A model in which variables are pinned to values: a point null.
+
+It keeps the old model's free variables, so that the old draws can be weighted or moved to it. A
+pinned variable is cut loose. All that depended on it sees the fixed value, and it gets a normalised
+prior much like its old posterior, which leaves the evidence alone and keeps the weights even. By
+weights, this is Chen's "Importance-weighted marginal Bayesian posterior density estimation".
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.distribution import support_point
+
+from ..arrays import Array
+from ..backends.chooser import BatchedFunction
+from ..backends.flags import without_compiler
+from ..backends.graphs import has_named_dims, substitute, with_named_dims
+from ..targets.foreign import Prior
+from .by_element import with_elements
+from .graph import ModelGraph
+from .parts import Part, layout_of, present_prior
+from .rebuild import Plan, rebuild
+from .sample_prior import gaussian_like
+from .swap import fitted
+from .usable import family_of, require_own_density
+
+# Which parameter is the scale, at 0 of which a variable equals its centre.
+_SCALES = dict.fromkeys(["NormalRV", "StudentTRV", "CauchyRV", "LaplaceRV", "LogisticRV"], -1)
+_SCALES |= dict.fromkeys(["LogNormalRV", "HalfNormalRV", "HalfCauchyRV", "HalfStudentTRV"], -1)
+_SCALES |= {"ZeroSumNormalRV": 0}
+
+
+def pinned_model(
+    graph: ModelGraph, pins: Mapping[Part, Array], draws: Mapping[str, Array]
+) -> tuple[Any, BatchedFunction, list[str]]:
+    """The model, a function that gives the values which it sees, and the names of these.
+
+    `draws` are equally weighted draws of the free variables from the old posterior.
+    """
+    plan = Plan()
+    with without_compiler():
+        for name in dict.fromkeys(part.name for part in pins):
+            require_own_density(graph, name)
+            _pin(plan, graph, name, {p: x for p, x in pins.items() if p.name == name}, draws[name])
+        for name in graph.free:
+            if (
+                name not in plan.seen
+                and (centre := _collapsed(graph, name, plan, draws)) is not None
+            ):
+                _cut_loose(plan, graph, name, gaussian_like(graph, name, draws[name]), centre)
+        model = rebuild(graph, plan, copy_data=False)
+    pinned = ModelGraph(model)
+    seen = [pinned.free[name].tag.seen for name in plan.seen]
+    return model, BatchedFunction(pinned.at_values(seen)), list(plan.seen)
+
+
+def _pin(plan: Plan, graph: ModelGraph, name: str, pins: Mapping[Part, Array], x: Array) -> None:
+    value, layout = Part(name, name).expression(graph), layout_of(graph, name)
+    fixed, chosen = np.zeros(layout.shape, value.dtype), np.zeros(layout.shape, dtype=bool)
+    for part, number in pins.items():
+        fixed[part.index or ...], chosen[part.index or ...] = number, True
+    if chosen.all():
+        _cut_loose(plan, graph, name, gaussian_like(graph, name, x), pt.constant(fixed))
+        return
+    elements = {part.index or (): gaussian_like(graph, name, part.of(x)) for part in pins}
+    prior = with_elements(graph, layout, elements)
+    _cut_loose(plan, graph, name, prior, pt.switch(chosen, fixed, value))
+
+
+def _cut_loose(plan: Plan, graph: ModelGraph, name: str, prior: Prior, seen: Any) -> None:
+    rv = graph.free[name]
+    plan.priors[name] = fitted(graph, prior, layout_of(graph, name))
+    plan.seen[name] = with_named_dims(seen, rv) if has_named_dims(rv) else seen
+
+
+def _collapsed(graph: ModelGraph, name: str, plan: Plan, draws: Mapping[str, Array]) -> Any:
+    """The centre of a variable whose scale the pins have made 0, else None."""
+    family = family_of(graph.free[name])
+    if family not in _SCALES or not set(graph.parents(name)) & set(plan.seen):
+        return None
+    prior = present_prior(graph, name)
+    scale = prior.dist.owner.op.dist_params(prior.dist.owner)[_SCALES[family]]
+    (scale,) = substitute([scale], {graph.free[key]: x for key, x in plan.seen.items()})
+    found = BatchedFunction(graph.at_values([scale]))({key: x[:4] for key, x in draws.items()})[0]
+    if found.all():
+        return None
+    if found.any():
+        raise ValueError(
+            f"The point null fixes only some elements of {name!r}. Write that model yourself, and "
+            "compare it by log_evidence."
+        )
+    centre = support_point(prior.dist)
+    return (
+        centre.transpose([prior.dims.index(d) for d in graph.dims(name)]) if prior.dims else centre
+    )
+
+
+def narrow_prior(value: Array, draws: Array, width: float) -> Any:
+    """A stand-in for a pin, `width` of the draws' sd wide, where a part has no term of its own."""
+    low, high = np.quantile(draws, [0.16, 0.84], axis=0)
+    return pm.Normal.dist(value, width * (high - low) / 2)

@@ -1,0 +1,93 @@
+"""`plot_audit` and `plot_tipping_point`."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from ..retarget.audit.diagnosis import (
+    CONFLICT,
+    DOMINATES,
+    ROBUST,
+    SHIFT_LIMIT,
+    UNDECIDED,
+    severity,
+)
+from ..retarget.audit.report import Audit
+from ..retarget.tipping import TippingPoint
+from .canvas import Size, literal, panels, shared_legend
+from .comparison import chosen_rows
+
+_MARKS = {
+    ROBUST: ("C0", "o"),
+    CONFLICT: ("firebrick", "D"),
+    DOMINATES: ("darkorange", "s"),
+    UNDECIDED: ("0.4", "x"),
+}
+_MOST_PRIORS, _MOST_QUANTITIES = 12, 12
+
+
+def plot_audit(
+    audit: Audit, *, var_names: str | Sequence[str] | None = None, figsize: Size = None
+) -> Figure:
+    """For each prior, how far its alternatives move each quantity.
+
+    A line spans the shifts under all alternatives, and the mark is the largest, by its diagnosis.
+    `var_names` takes variables or single labels. The default is the 12 that move most.
+    """
+    if not isinstance(audit, Audit):
+        raise TypeError("plot_audit takes the Audit that audit_priors returns.")
+    table = audit.table
+    quantities = list(table.index.unique("quantity"))
+    if var_names is None:
+        worst = severity(table).groupby(level="quantity").max().nlargest(_MOST_QUANTITIES).index
+        quantities = [name for name in quantities if name in worst]
+    else:
+        quantities = chosen_rows(quantities, var_names, None, {})
+    priors = list(table.index.unique("prior"))
+    figure, grid = panels(len(priors[:_MOST_PRIORS]), figsize, height=1.0 + 0.22 * len(quantities))
+    spans = audit.trials.groupby(level=["prior", "quantity"])["shift"].agg(["min", "max"])
+    shown = spans[spans.index.isin(quantities, level="quantity")]
+    reach, y = 1.1 * np.nanmax([2 * SHIFT_LIMIT, *shown.abs().max()]), np.arange(len(quantities))
+    for axes, prior in zip(grid, priors):
+        rows, span = (each.xs(prior).loc[quantities] for each in (table, spans))
+        axes.axvspan(-SHIFT_LIMIT, SHIFT_LIMIT, color="0.92", zorder=0)
+        axes.hlines(y, span["min"], span["max"], color="0.5", linewidth=1.2)
+        for diagnosis, (color, marker) in _MARKS.items():
+            if (mask := (rows["diagnosis"] == diagnosis).to_numpy()).any():
+                axes.plot(rows["shift"][mask], y[mask], marker, color=color, label=diagnosis)
+        first = axes.get_subplotspec().is_first_col()
+        axes.set_yticks(y, [literal(name) if first else "" for name in quantities])
+        axes.set(xlim=(-reach, reach), ylim=(len(y) - 0.5, -0.5), xlabel="shift, posterior sds")
+        axes.set_title(literal(f"prior of {prior}"), fontsize="medium")
+    if len(priors) > _MOST_PRIORS:
+        figure.suptitle(f"The {_MOST_PRIORS} of {len(priors)} priors that matter most")
+    shared_legend(figure)
+    return figure
+
+
+def plot_tipping_point(result: TippingPoint, *, xlabel: str = "t", figsize: Size = None) -> Figure:
+    """The probability of the conclusion along t, with two errors on each side, and its crossings."""
+    if not isinstance(result, TippingPoint):
+        raise TypeError("plot_tipping_point takes what tipping_point returns.")
+    figure, (axes,) = panels(1, figsize, height=3.3)
+    curve, failed = result.curve, result.curve[~result.curve["reliable"]]
+    ends = [(curve["probability"] + k * curve["mcse"]).clip(0, 1) for k in (-2, 2)]
+    axes.fill_between(curve.index, *ends, color="C0", alpha=0.2, linewidth=0)
+    axes.plot(curve.index, curve["probability"], ".-", color="C0")
+    if len(failed):
+        axes.plot(failed.index, failed["probability"], "x", color="firebrick", label="not reliable")
+    axes.axhline(result.probability, color="0.4", linestyle="--", label=f"{result.probability:g}")
+    for crossing in result.crossings.itertuples():
+        axes.axvline(crossing.value, color="C1", label=f"tips at {crossing.value:.3g}")
+        if np.isfinite(crossing.mcse):
+            span = np.clip(
+                crossing.value + np.array([-2, 2]) * crossing.mcse, *curve.index[[0, -1]]
+            )
+            axes.axvspan(*span, color="C1", alpha=0.2, linewidth=0)
+    axes.set_xscale("log" if curve.attrs.get("log_spaced") else "linear")
+    axes.set(xlabel=literal(xlabel), ylabel="probability of the conclusion")
+    if not result.reliable or result.crossings.empty:
+        axes.set_title("no crossing" if result.reliable else "NOT RELIABLE")
+    shared_legend(figure)
+    return figure

@@ -1,0 +1,1 @@
+"""`audit_priors`: which priors matter, for which quantities, and why."""

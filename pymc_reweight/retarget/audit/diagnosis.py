@@ -1,0 +1,73 @@
+"""From what the alternatives did to each quantity, to a diagnosis."""
+
+import numpy as np
+import pandas as pd
+
+from .influence import Standing
+
+ROBUST, CONFLICT, DOMINATES, UNDECIDED = "robust", "conflict", "prior dominates", "undecided"
+# A prior matters if an alternative moves a mean by this many sds, or changes an interval's width by
+# this factor. The usual alternatives do so once it gives a quarter to a half of the information.
+SHIFT_LIMIT, WIDTH_LIMIT = 0.5, 1.25
+# Data that would disagree this seldom with a right prior, at 3 sds, are in conflict with it. Then
+# half the shift is worth reporting.
+_CONFLICT = 0.003
+# Where the data give most of the information, a prior that matters must be pulling against them.
+_TENSION, _MOST_INFORMATION = 0.05, 0.5
+# With a larger error, in sds, a shift that is within two errors of its limit decides nothing.
+_NOISY = 0.15
+
+
+def diagnosed(trials: pd.DataFrame, standing: Standing, own_rows: list[str]) -> pd.DataFrame:
+    """A row for each quantity, from the `trials` of one prior, by (alternative, quantity).
+
+    `own_rows` name the prior's own elements, in the order of `standing`.
+    """
+    rows = []
+    for quantity, tried in trials.groupby(level="quantity", sort=False):
+        tried = tried.droplevel("quantity")
+        usable = tried[tried["reliable"]] if tried["reliable"].any() else tried
+        # Each counts by what is beyond its own noise, or the noisiest would win.
+        worst = usable.loc[
+            (usable["shift"].abs() - usable["mcse_shift"].fillna(0)).fillna(-1).idxmax()
+        ]
+        widths = np.log1p(usable["interval_change"]).abs() - usable["mcse_interval"]
+        widest = usable.loc[widths.fillna(-1).idxmax()]
+        surprise, share = standing.surprise, float(standing.shares.max())
+        if quantity in own_rows and standing.surprise > _CONFLICT:
+            share = float(standing.shares[own_rows.index(quantity)])
+        diagnosis = _diagnosis(worst, widths.max() > np.log(WIDTH_LIMIT), surprise, share)
+        is_reliable = bool(tried["reliable"].all())
+        if not worst["reliable"] or (diagnosis == ROBUST and not is_reliable):
+            diagnosis = UNDECIDED
+        rows.append(
+            {
+                "quantity": quantity,
+                "diagnosis": diagnosis,
+                "shift": worst["shift"],
+                "mcse_shift": worst["mcse_shift"],
+                "alternative": worst.name,
+                "new_mean": worst["mean"],
+                "interval_change": widest["interval_change"],
+                "interval_alternative": widest.name,
+                "reliable": is_reliable,
+            }
+        )
+    return pd.DataFrame(rows).set_index("quantity")
+
+
+def _diagnosis(worst: pd.Series, widens: bool, surprise: float, share: float) -> str:
+    shift, error = abs(worst["shift"]), worst["mcse_shift"]
+    limit = SHIFT_LIMIT / 2 if surprise < _CONFLICT else SHIFT_LIMIT
+    if not widens and (np.isnan(shift) or (error > _NOISY and abs(shift - limit) < 2 * error)):
+        return UNDECIDED
+    if not widens and shift - np.nan_to_num(error) < limit:
+        return ROBUST
+    pulls = surprise < _CONFLICT or (surprise < _TENSION and share < _MOST_INFORMATION)
+    return CONFLICT if pulls else DOMINATES
+
+
+def severity(table: pd.DataFrame) -> pd.Series:
+    """How far each row is towards its limits, where 1 is at one of them."""
+    widths = np.log1p(table["interval_change"]).abs() / np.log(WIDTH_LIMIT)
+    return np.fmax(table["shift"].abs() / SHIFT_LIMIT, widths).fillna(0)

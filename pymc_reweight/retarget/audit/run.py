@@ -1,0 +1,288 @@
+"""`audit_priors`."""
+
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from ...adapters.base import Adapter
+from ...adapters.registry import adapter_for, alternative_for
+from ...arrays import Array, Seed
+from ...execution import Runner
+from ...model.fit import Fit
+from ...model.parts import Part
+from ...reporting import Progress, warn
+from ...results.errors import WeightedSample
+from ...results.quantities import Quantities
+from ...results.report import Interval, column_blocks, labels_of
+from ...results.weighting import stored_problems
+from ...targets.laws import is_distribution
+from ..change import Change
+from ..effort import LEAST_ESS, Effort, budget_for, checked_min_ess
+from ..priors import checked_fit
+from ..search import Search
+from ..study import Answer, Study, measured, under_label
+from .alternatives import Trial, alternatives_for, describe, describe_target
+from .diagnosis import CONFLICT, DOMINATES, ROBUST, diagnosed, severity
+from .influence import local_sensitivity, log_likelihood_of, log_prior_of, standing_of
+from .report import Audit, versions
+from .subjects import NON_CENTRED, reasons_to_skip
+
+# A shift is then known to a tenth of an sd, which is enough beside a limit of a half.
+_AUDIT_ESS = 150
+# A larger Deterministic is mostly one value for each observation.
+_LARGEST_DETERMINISTIC = 100
+# The sd that a probability is given at the least, so that 5 points are always a large shift.
+_PROBABILITY_UNIT = 0.1
+_ONE_SD = stats.norm.cdf([-1, 0, 1])
+
+
+def audit_priors(
+    idata: Any,
+    *,
+    model: Any = None,
+    var_names: str | Sequence[str] | None = None,
+    priors: Any = None,
+    quantities: Quantities | None = None,
+    ci_prob: float | None = None,
+    min_ess: float | None = None,
+    budget: int | None = None,
+    executor: Any = None,
+    progressbar: bool = True,
+    random_seed: int | None = None,
+) -> Audit:
+    """Find which priors the results depend on, by trying sensible alternatives to each.
+
+    Args:
+        idata: The fit.
+        model: The PyMC, Bambi or pymc-marketing model that `idata` follows.
+        var_names: The variables to report. The default is the free ones, without the standardised
+            parts of non-centred terms, and Deterministics of up to 100 elements.
+        priors: The priors to audit, in place of every top-level one: a list of names, or a dict
+            from names to your own alternatives. These are a target as in `change_prior`, a list of
+            them, {label: target}, or None for the usual ones.
+        quantities: Functions of the draws to report too, as in `summary`.
+        ci_prob: The mass of the interval whose width is compared.
+        min_ess: The ESS that each alternative needs. The default, 150, gives shifts to 0.1 sd.
+        budget: The most density evaluations for each alternative.
+        executor: A `concurrent.futures.Executor` or a Dask `Client`, to try them in parallel.
+        progressbar: Show progress.
+        random_seed: Seeds the moves. Without one, a seed is drawn and reported.
+
+    Example:
+        >>> audit = audit_priors(idata, model=model)  # doctest: +SKIP
+        >>> audit.to_html("priors.html")  # doctest: +SKIP
+    """
+    adapter, seed = adapter_for(model), _reportable(random_seed)
+    fit = checked_fit(idata, adapter, "posterior")
+    skipped, interval = reasons_to_skip(fit), Interval.of(ci_prob)
+    asked = _asked(fit, priors, skipped)
+    names = _reported(fit, skipped) if var_names is None else var_names
+    # Moving draws cannot make up for a fit that is unsound, and takes long.
+    is_sound = not fit.draws.convergence.faults and not stored_problems(fit.draws)
+    study = Study.of(fit, names, None, quantities, interval, "auto" if is_sound else "ratio")
+    wanted = checked_min_ess(fit, min_ess) or max(LEAST_ESS, min(_AUDIT_ESS, fit.draws.count / 4))
+    runner, budget = Runner(executor, seed, None), budget_for(fit, budget)
+    with Progress(progressbar, delay=0) as progress:
+        progress.update(0.0, "building the alternatives")
+        searches = {
+            (part.label, trial.label): Search(
+                _change(fit, adapter, part, trial, own is None), budget
+            )
+            for part, own in asked.items()
+            for trial in own or alternatives_for(fit, part)
+        }
+        effort = Effort(progress, runner.rng, wanted, is_rough=True)
+        measure = partial(_measure, study, _units(study))
+        by_label = dict(zip(map(repr, searches), searches.values()))
+        tables = measured(study, measure, by_label, effort, runner, executor)
+    trials = pd.concat(dict(zip(searches, tables)), names=["prior", "alternative", "quantity"])
+    table = _table(study, list(asked), trials, runner.rng)
+    audited = {part.name for part in asked}
+    audit = Audit(
+        table,
+        trials.drop(columns="mcse_interval"),
+        {name: describe(fit, name) for name in fit.graph.free},
+        {n: skipped.get(n, "It was not asked for.") for n in fit.graph.free if n not in audited},
+        interval.mass,
+        seed,
+        versions(),
+    )
+    if audit.problems:
+        warn(f"Some of the audit's answers are not reliable. {audit.problems[0]}")
+    return audit
+
+
+def _reportable(seed: Seed) -> int:
+    if isinstance(seed, int | np.integer):
+        return int(seed)
+    return int(np.random.default_rng(seed).integers(2**31))
+
+
+def _asked(fit: Fit, priors: Any, skipped: Mapping[str, str]) -> dict[Part, list[Trial] | None]:
+    """Each prior to audit, with the user's own alternatives if there are any."""
+    if priors is None:
+        priors = [name for name in fit.graph.free if name not in skipped]
+    if not isinstance(priors, Mapping):
+        priors = dict.fromkeys([priors] if isinstance(priors, str) else priors)
+    if not priors:
+        raise ValueError("There is no prior to audit. Name some in priors.")
+    return {
+        Part.named(fit.graph, _name_of(key)): None if own is None else _own_trials(key, own)
+        for key, own in priors.items()
+    }
+
+
+def _name_of(key: Any) -> str:
+    if not isinstance(name := getattr(key, "name", key), str):
+        raise TypeError(f"priors must name each prior by a string, not by {key!r}.")
+    return name
+
+
+def _own_trials(key: Any, given: Any) -> list[Trial]:
+    if isinstance(given, Mapping) and not any(map(np.isscalar, given.values())):
+        trials = [Trial(str(label), "", target) for label, target in given.items()]
+    else:
+        is_list = isinstance(given, list | tuple) and not any(map(np.isscalar, given))
+        targets = given if is_list and not is_distribution(given) else [given]
+        texts = list(map(describe_target, targets))
+        trials = [
+            Trial("" if text and texts.count(text) == 1 else f"alternative {k + 1}", text, target)
+            for k, (text, target) in enumerate(zip(texts, targets))
+        ]
+    if not trials:
+        raise ValueError(f"There are no alternatives for {key!r}. Give None for the usual ones.")
+    return trials
+
+
+def _reported(fit: Fit, skipped: Mapping[str, str]) -> list[str]:
+    graph, draws = fit.graph, fit.draws
+    return [
+        name
+        for name in draws.names
+        if (name in graph.free and skipped.get(name) != NON_CENTRED and name not in graph.imputed)
+        or (
+            name in graph.deterministics
+            and draws.dataset[name].size <= _LARGEST_DETERMINISTIC * draws.count
+        )
+    ]
+
+
+def _change(fit: Fit, adapter: Adapter, part: Part, trial: Trial, is_ours: bool) -> Change:
+    if trial.target is None:
+        joint = [term for term, names in fit.graph.joint_priors.items() if part.name in names]
+        return Change(fit, fit.graph, [part.name, *joint], [part.name, *joint], trial.power)
+    with under_label(repr(f"{part.label}, {trial.label}")):
+        priors = {part.label: trial.target}
+        # Ours are for the PyMC model's own variables, so its library need not build anything.
+        return Change.to(
+            fit,
+            Adapter.alternative(adapter, priors) if is_ours else alternative_for(adapter, priors),
+        )
+
+
+def _spread(variables: Mapping[str, Any], sample: WeightedSample) -> Array:
+    """The median of each row, and half the width of its central 68%."""
+    low, middle, high = np.hstack([sample.quantiles(x, _ONE_SD) for x in column_blocks(variables)])
+    return np.array([middle, (high - low) / 2])
+
+
+def _units(study: Study) -> pd.DataFrame:
+    """What each row's shifts are measured from, and in."""
+    median, spread = _spread(study.variables, study.sample)
+    events = labels_of({name: x for name, x in study.variables.items() if x.dtype == bool})
+    whole = labels_of({name: x for name, x in study.variables.items() if x.dtype.kind in "biu"})
+    units = study.before.assign(
+        median=median, spread=spread, is_whole=study.before.index.isin(whole)
+    )
+    units.loc[events, "sd"] = np.maximum(units.loc[events, "sd"], _PROBABILITY_UNIT)
+    return units
+
+
+def _measure(study: Study, old: pd.DataFrame, search: Search, effort: Effort) -> pd.DataFrame:
+    try:
+        found = study.answer(search, effort)
+    except ValueError as error:
+        if "All weights are zero" not in str(error):
+            raise
+        numbers = [
+            "mean",
+            "ci_lower",
+            "ci_upper",
+            "shift",
+            "mcse_shift",
+            "interval_change",
+            "mcse_interval",
+            "ess",
+        ]
+        blank = {"method": "none", "reliable": False, "advice": str(error), "unchecked": ""}
+        return pd.DataFrame(dict.fromkeys(numbers, np.nan) | blank, old.index)
+    new, verdict = found.table, found.outcome.weighting.diagnostics
+    old = old if found.paired else old.reindex(new.index)
+    with np.errstate(all="ignore"):
+        shift, error = _shifts(study, old, found)
+        widths = [table["ci_upper"] - table["ci_lower"] for table in (new, old)]
+        change = (widths[0] / widths[1] - 1).where(~old["is_whole"] & (old["spread"] > 0))
+    columns = {
+        **new[["mean", "ci_lower", "ci_upper"]],
+        "shift": shift,
+        "mcse_shift": error,
+        "interval_change": change,
+        "mcse_interval": 1 / np.sqrt(new["ess_mean"].fillna(verdict.ess).clip(upper=verdict.ess)),
+        **{key: getattr(verdict, key) for key in ("ess", "method", "reliable", "advice")},
+        "unchecked": " ".join(verdict.unchecked),
+    }
+    return pd.DataFrame(columns, new.index)
+
+
+def _shifts(study: Study, old: pd.DataFrame, found: Answer) -> tuple[pd.Series, pd.Series]:
+    """In old sds. Where a mean may not exist, the median and a robust sd take their place."""
+    new, sample = found.table, found.sample
+    error = np.hypot(new["mcse_mean"], old["mcse_mean"])
+    if found.paired and sample.replicates is None:
+        error[:] = np.concatenate(
+            [study.paired_error(np.nan_to_num(x), sample) for x in column_blocks(found.variables)]
+        )
+    # A row that is a constant, but for rounding, cannot shift.
+    unit = old["sd"].where(old["sd"] > 1e-9 * old["mean"].abs(), np.inf)
+    shift, error = (new["mean"] - old["mean"]) / unit, error / unit
+    is_heavy = ((new["heavy_tail"] == 1) | (old["heavy_tail"] == 1)) & (old["spread"] > 0)
+    if is_heavy.any():
+        median, spread = _spread(found.variables, sample)
+        ess = found.outcome.weighting.diagnostics.ess
+        shift = shift.mask(is_heavy, (median - old["median"]) / old["spread"])
+        error = error.mask(is_heavy, np.sqrt(np.pi / 2 / ess) * spread / old["spread"])
+    return shift, error
+
+
+def _table(
+    study: Study, parts: list[Part], trials: pd.DataFrame, rng: np.random.Generator
+) -> pd.DataFrame:
+    """By (prior, quantity), with the priors that matter most first."""
+    fit, tables = study.fit, {}
+    to_likelihood = local_sensitivity(study, log_likelihood_of(fit))
+    for part in parts:
+        standing = standing_of(fit, part, study.sample.weights, rng)
+        own = trials.xs(part.label, level="prior")
+        table = diagnosed(own, standing, part.layout(fit.graph).labels())
+        table.insert(4, "old_mean", study.before["mean"])
+        local = {
+            "prior_sensitivity": local_sensitivity(study, log_prior_of(fit, part)),
+            "likelihood_sensitivity": to_likelihood,
+        }
+        table = table.join(pd.DataFrame(local, study.before.index))
+        tables[part.label] = table[[*table.columns.drop("reliable"), "reliable"]]
+
+    def rank(label: str) -> tuple[Any, ...]:
+        found = tables[label]["diagnosis"]
+        return (
+            found.isin([CONFLICT, DOMINATES]).any(),
+            (found != ROBUST).any(),
+            severity(tables[label]).max(),
+        )
+
+    ranked = sorted(tables, key=rank, reverse=True)
+    return pd.concat({label: tables[label] for label in ranked}, names=["prior", "quantity"])

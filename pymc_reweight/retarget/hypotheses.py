@@ -1,0 +1,206 @@
+"""`log_bayes_factor`."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pymc as pm
+
+from ..adapters.base import Adapter, Alternative
+from ..adapters.registry import adapter_for, alternative_for, checked_priors, is_model
+from ..arrays import Array, Seed, as_floats, library_of, require_finite
+from ..backends.chooser import BatchedFunction
+from ..backends.workers import evaluating_on
+from ..model.fit import Fit
+from ..model.graph import ModelGraph
+from ..model.parts import Part
+from ..model.pins import narrow_prior, pinned_model
+from ..model.support import support_of
+from ..reporting import Progress
+from ..results.builder import Revision
+from ..results.weighting import stored_sample
+from ..sampling.bridge_sampling import MCSE_LIMIT
+from ..sampling.estimate import Estimate
+from ..targets.layout import is_labelled
+from ..targets.named_dims import aligned_parameter
+from ..targets.samples import target_items
+from ..weights.resampling import systematic_resample
+from .bayes_factor import log_ratio_of_integrals
+from .change import Change
+from .effort import Effort, budget_for, checked_min_ess
+from .ladder import answer
+from .priors import checked_fit
+from .revision import result_of
+from .search import Search
+
+# In posterior sds. For a null z sds out, so narrow a prior errs by (z x this)^2 / 2 nats.
+_NARROW = 0.02
+# With a larger error than this, in nats, the two evidences are also estimated one by one.
+_PRECISE = 0.02
+
+
+def log_bayes_factor(
+    idata: Any,
+    priors: Any,
+    *,
+    model: Any = None,
+    min_ess: float | None = None,
+    budget: int | None = None,
+    executor: Any = None,
+    progressbar: bool = True,
+    random_seed: Seed = None,
+) -> Estimate:
+    """Estimate log(evidence under `priors` / evidence of the model as it was fitted).
+
+    Args:
+        idata: The fit.
+        priors: As in `change_prior`. A number, or an array of the variable's shape, is a point
+            null: it pins the variable, and all that depends on it follows. A positive value then
+            favours the null.
+        model: The PyMC, Bambi or pymc-marketing model that `idata` follows.
+        min_ess: As in `change_prior`.
+        budget: As in `change_prior`.
+        executor: As in `change_prior`.
+        progressbar: Show progress while draws are moved.
+        random_seed: Seeds the moves.
+
+    Returns:
+        An `Estimate`, whose `idata` is the posterior under `priors`.
+
+    Example:
+        >>> pmr.log_bayes_factor(idata, {"effect": 0}, model=model)  # doctest: +SKIP
+    """
+    adapter, rng = adapter_for(model), np.random.default_rng(random_seed)
+    fit = checked_fit(idata, adapter, "posterior")
+    budget, min_ess = budget_for(fit, budget), checked_min_ess(fit, min_ess)
+    pins, priors = ({}, priors) if is_model(priors) else _sorted(fit, checked_priors(priors), rng)
+    alternative = alternative_for(adapter, priors) if priors or not pins else None
+    seen = None
+    names: list[str] = []
+    if pins:
+        alternative, seen, names = _with_pins(fit, adapter, alternative, pins, rng)
+    assert alternative is not None
+    with Progress(progressbar, delay=0) as progress, evaluating_on(executor):
+        change = Change.to(fit, alternative)
+        normaliser, mass_error = change.log_mass_ratio(rng)
+        _require_some_weight(change, pins)
+        search = Search(change, budget)
+        outcome = answer(search, "auto", Effort(progress, rng, min_ess))
+        progress.update(0.9, "evidence")
+        value, error = log_ratio_of_integrals(change, outcome, rng, _PRECISE)
+    # A pinned variable's stand-in prior is fitted to the very draws that it weights.
+    fitted = 2 * sum(
+        fit.values([name])[name][0].size for name in names if outcome.log_mean is not None
+    )
+    error = float(np.linalg.norm([error, mass_error, fitted / fit.draws.count]))
+    weighting = replace(outcome.weighting, remark=_remark(change) or outcome.weighting.remark)
+    if not error <= MCSE_LIMIT and weighting.diagnostics.reliable:
+        fault = f"The Bayes factor's error is {error:.2g} nats, above {MCSE_LIMIT}."
+        weighting = replace(weighting, faults=(fault,), next_step="Use a longer fit.")
+    outcome, record = replace(outcome, weighting=weighting), None
+    if seen is not None:
+        values = dict(outcome.moved or fit.values(fit.graph.free))
+        for name, x in zip(names, seen(values)):
+            values[name] = np.broadcast_to(x, values[name].shape).copy()
+        outcome = replace(outcome, moved=values)
+        record = Revision({"tilted_by": "log_bayes_factor"}, new_model=True)
+    result = result_of(change, outcome, rng, record)
+    spent = weighting.settings["evaluations"] + fit.evidence_evaluations
+    spent += 2 * fit.draws.count * (not change.is_of_priors)
+    return Estimate(float(value - normaliser), error, spent, weighting.diagnostics, result)
+
+
+def _typical_draws(fit: Fit, rng: np.random.Generator) -> dict[str, Array]:
+    rows = systematic_resample(stored_sample(fit.draws).weights, fit.draws.count, rng)
+    return fit.values(fit.graph.free, rows)
+
+
+def _sorted(
+    fit: Fit, priors: Mapping[Any, Any], rng: np.random.Generator
+) -> tuple[dict[Part, Array], dict[Any, Any]]:
+    """The pins that replace a part's own term, and all else as priors."""
+    graph, pins, others = fit.graph, {}, {}
+    for (names, target), key in zip(target_items(priors, "priors"), priors):
+        if not (found := _pins_in(graph, names, target)):
+            others[key] = target
+        for part, value in found.items():
+            is_cut = part.index and part.name in graph.free and support_of(graph, part.name).is_cut
+            if part.name in graph.free and graph.is_discrete(part.name):
+                if (value % 1).any():
+                    raise ValueError(
+                        f"{part.label!r} is discrete, so it cannot be pinned at {value}."
+                    )
+                others[part.label] = pm.DiracDelta.dist(value.astype(np.int64))
+            elif part.has_own_term(graph) and not is_cut:
+                pins[part] = value
+            else:
+                function = BatchedFunction(graph.at_values([part.expression(graph)]))
+                draws = function(_typical_draws(fit, rng))[0]
+                others[part.label] = narrow_prior(value, draws, _NARROW)
+    return pins, others
+
+
+def _pins_in(graph: ModelGraph, names: tuple[str, ...], target: Any) -> dict[Part, Array]:
+    """None if the target is a distribution or samples."""
+    is_plain = library_of(target) in ("builtins", "numpy") or is_labelled(target)
+    if not is_plain or callable(target) or isinstance(target, Mapping | str | type(None)):
+        return {}
+    if np.asarray(target).dtype.kind not in "biuf":
+        return {}
+    parts = [Part.named(graph, name) for name in names]
+    layouts = [part.layout(graph) for part in parts]
+    if len(parts) > 1:
+        is_one_each = np.shape(target) in ((), (len(parts),))
+        values = list(np.broadcast_to(target, len(parts))) if is_one_each else []
+    elif np.ndim(target) == 0 or sorted(np.shape(target)) == sorted(layouts[0].shape):
+        axes = layouts[0].axis_names
+        values = [
+            aligned_parameter(target, layouts[0], axes, axes) if is_labelled(target) else target
+        ]
+    else:
+        values = []
+    pins = {}
+    for part, layout, value in zip(parts, layouts, values):
+        pins[part] = np.broadcast_to(as_floats(value, part.label), layout.shape)
+        require_finite(pins[part], f"The point null for {part.label!r}")
+    return pins
+
+
+def _with_pins(
+    fit: Fit,
+    adapter: Adapter,
+    alternative: Alternative | None,
+    pins: Mapping[Part, Array],
+    rng: np.random.Generator,
+) -> tuple[Alternative, BatchedFunction, list[str]]:
+    draws = _typical_draws(fit, rng)
+    stored = fit.as_stored(draws)
+    for part in pins:
+        if not np.array_equal(stored[part.name], draws[part.name]):
+            raise ValueError(
+                f"The model samples {part.name!r} at the predictors' means and stores it at zero, "
+                "so a point null on it is ambiguous. Fit with center_predictors=False."
+            )
+    alternative = alternative or Alternative(adapter.pymc_model)
+    model, seen, names = pinned_model(ModelGraph(alternative.model), pins, draws)
+    return replace(alternative, model=model, named=None), seen, names
+
+
+def _require_some_weight(change: Change, pins: Mapping[Part, Array]) -> None:
+    try:
+        change.log_ratios  # noqa: B018
+    except ValueError as error:
+        if not pins or "All weights are zero" not in str(error):
+            raise
+        labels = ", ".join(repr(part.label) for part in pins)
+        raise ValueError(
+            f"With {labels} pinned, the model's density is zero or undefined at every draw. Either "
+            "the data rule the null out, or its value is not valid for a variable that uses it."
+        ) from None
+
+
+def _remark(change: Change) -> str:
+    if not (names := change.changed_potentials):
+        return ""
+    return f"The Potentials {names} were counted as likelihood."

@@ -1,0 +1,202 @@
+"""Quantities, Bayes factors and tipping points."""
+
+import arviz as az
+import numpy as np
+import pymc as pm
+import pytest
+from scipy import stats
+
+import pymc_reweight as pmr
+from pymc_reweight.demo import EFFECTS, ERRORS
+from tests.helpers import (
+    Regression,
+    Z,
+    assert_moments,
+    eight_schools_truth,
+    group,
+    posterior,
+    quadrature,
+)
+from tests.retarget.conjugate import Trial, benefit, sceptical
+
+QUIET = {"progressbar": False, "random_seed": 0}
+CASE = Regression.simulate(np.random.default_rng(1), 3, rows=12)
+
+
+def assert_estimate(found, truth, largest=0.05):
+    assert abs(found.value - truth) < Z * found.mcse < Z * largest
+
+
+def test_quantities_have_rows_errors_and_verdicts(rng):
+    trial = Trial(1.0)
+    quantities = {
+        "P": benefit,
+        "sure": lambda d: d["effect"] < 50,
+        "ratio": lambda d: 1 / d["effect"],
+    }
+    grid = {"near": sceptical(2), "far": {"effect": pm.Normal.dist(-3, 0.3)}}
+    with pytest.warns(pmr.UnreliableWeightsWarning, match="no mean"):
+        table = pmr.sensitivity(
+            trial.fit(rng), grid, model=trial.model(), quantities=quantities, **QUIET
+        )
+    for label, law in (("near", trial.exact(0, 2)), ("far", trial.exact(-3, 0.3))):
+        row = table.loc[label, "P"]
+        assert abs(row["mean"] - law.sf(0)) < Z * row["mcse_mean"] < 0.05
+    assert table.loc["near", "reliable"].tolist() == [True, True, True, False]
+    alone = pmr.summary(trial.fit(rng), var_names=[], quantities={"sure": quantities["sure"]})
+    assert alone[["mean", "mcse_mean", "reliable"]].values.tolist() == [
+        [1, pytest.approx(1 / 4000), True]
+    ]
+    with pytest.raises(ValueError, match="'P' must give a value for each draw"):
+        pmr.summary(trial.fit(rng), quantities={"P": lambda d: benefit(d).mean()})
+
+
+def test_the_highest_density_interval(rng):
+    x = rng.gamma(2, 1, 4000)
+    plain = pmr.summary(posterior(x=x), ci_prob=0.8, ci_kind="hdi")[["ci_lower", "ci_upper"]]
+    np.testing.assert_allclose(plain.values[0], az.hdi(x, 0.8), atol=0.02)
+    weighted = pmr.reweight(posterior(x=x), -np.log(x) / 2 - x)
+    low, high = pmr.summary(weighted, ci_prob=0.8, ci_kind="hdi")[["ci_lower", "ci_upper"]].values[
+        0
+    ]
+    law, starts = stats.gamma(1.5, scale=0.5), np.linspace(0, 0.2, 2000, endpoint=False)
+    assert high - low == pytest.approx((law.ppf(starts + 0.8) - law.ppf(starts)).min(), rel=0.05)
+
+
+@pytest.mark.parametrize("estimate", [0.5, 3.0, 6.0])
+@pytest.mark.parametrize("null", [0, stats.norm(0, 0.5)])
+def test_a_bayes_factor_near_and_far(rng, estimate, null):
+    trial = Trial(estimate)
+    found = pmr.log_bayes_factor(
+        trial.fit(rng, 0.5), {"effect": null}, model=trial.model(), **QUIET
+    )
+    assert_estimate(found, trial.log_bayes_factor(0, 0.5 * (null != 0)))
+
+
+@pytest.mark.parametrize(
+    ("priors", "pinned"),
+    [
+        ({"beta[b1]": 0}, {1: 0}),
+        ({"beta[0]": 4, "beta[2]": 0.5}, {0: 4, 2: 0.5}),
+        ({"beta": [0, 1, 0]}, {0: 0, 1: 1, 2: 0}),
+        ({"beta": 0}, {0: 0, 1: 0, 2: 0}),
+    ],
+)
+def test_point_nulls_in_a_regression(rng, priors, pinned):
+    found = pmr.log_bayes_factor(CASE.fit(rng), priors, model=CASE.model(), **QUIET)
+    mean, sd = np.zeros(3), np.full(3, 3.0)
+    mean[list(pinned)], sd[list(pinned)] = list(pinned.values()), 1e-6
+    assert_estimate(found, CASE.log_evidence(mean, sd) - CASE.log_evidence())
+    table, (centre, spread) = pmr.summary(found.idata, var_names="beta"), CASE.moments(mean, sd)
+    assert (np.abs(table["mean"] - centre) <= Z * table["mcse_mean"] + 1e-9).all()
+    np.testing.assert_allclose(table["sd"], spread, rtol=0.12, atol=1e-5)
+    draws = group(found.idata, "posterior")
+    np.testing.assert_allclose(draws["fitted"], draws["beta"].values @ CASE.x.T, atol=1e-9)
+
+
+def test_a_null_on_a_contrast(rng):
+    with CASE.model() as model:
+        pm.Deterministic("gap", model["beta"][0] - model["beta"][1])
+    (centre, covariance), c = CASE.exact(), np.array([1, -1, 0])
+    truth = stats.norm.logpdf(0, c @ centre, np.sqrt(c @ covariance @ c)) - stats.norm.logpdf(
+        0, 0, 18**0.5
+    )
+    assert_estimate(pmr.log_bayes_factor(CASE.fit(rng), {"gap": 0}, model=model, **QUIET), truth)
+
+
+def test_nulls_at_a_bound_and_on_a_discrete_variable(rng):
+    with pm.Model() as model:
+        pm.Binomial("k", 5, pm.Beta("p", 2.0, 2.0), observed=0)
+        pm.Normal("y", pm.Bernoulli("on", 0.5), 1, observed=1.0)
+    chance = 1 / (1 + np.exp(-0.5))
+    fit = posterior(p=rng.beta(2, 7, 4000), on=(rng.random(4000) < chance).astype(int))
+    found = pmr.log_bayes_factor(fit, {"p": 0}, model=model, **QUIET)
+    assert_estimate(found, -stats.betabinom.logpmf(0, 5, 2, 2))
+    assert_estimate(pmr.log_bayes_factor(fit, {"on": 1}, model=model, **QUIET), np.log(2 * chance))
+    with pytest.raises(ValueError, match="With 'p' pinned"):
+        pmr.log_bayes_factor(fit, {"p": 1}, model=model, **QUIET)
+
+
+@pytest.mark.parametrize("centred", [False, True])
+def test_the_children_of_a_scale_of_zero_follow_it(schools, centred):
+    model, fit = schools
+    if centred:
+        with pm.Model() as model:
+            theta = pm.Normal("theta", pm.Normal("mu", 0, 20), pm.HalfCauchy("tau", 25), shape=8)
+            pm.Normal("y", theta, ERRORS, observed=EFFECTS)
+        fit = posterior(
+            **{n: np.concatenate(group(fit, "posterior")[n].values) for n in ("mu", "tau", "theta")}
+        )
+    found = pmr.log_bayes_factor(fit, {"tau": 0}, model=model, **QUIET)
+    pooled = quadrature(
+        lambda mu: (
+            stats.norm.logpdf(mu, 0, 20) + stats.norm.logpdf(EFFECTS, mu[:, None], ERRORS).sum(1)
+        ),
+        -40,
+        50,
+    )
+    assert_estimate(
+        found,
+        pooled[2] - eight_schools_truth(20, stats.halfcauchy(0, 25).logpdf)["log_evidence"],
+        0.1,
+    )
+    assert_moments(found.idata, "theta", np.full(8, pooled[0]), np.full(8, pooled[1]))
+
+
+def test_an_improper_prior_has_no_bayes_factor(rng):
+    with pm.Model() as model:
+        pm.Normal("y", pm.Flat("x"), 1, observed=0.0)
+    with pytest.raises(ValueError, match="'x' is improper"):
+        pmr.log_bayes_factor(posterior(x=rng.normal(size=400)), {"x": 0}, model=model)
+
+
+@pytest.mark.parametrize("estimate", [2.2, 5.0])
+def test_the_tipping_point_of_a_sceptical_prior(rng, estimate):
+    trial = Trial(estimate)
+    found = pmr.tipping_point(
+        trial.fit(rng), sceptical, benefit, bounds=(0.05, 10), model=trial.model(), **QUIET
+    )
+    assert found.reliable and found.crossings["rises"].item()
+    assert_estimate(found, truth := trial.sceptical_scale(0.95), 0.1 * truth)
+    exact = [trial.exact(0, sd).sf(0) for sd in found.curve.index]
+    assert ((found.curve["probability"] - exact).abs() < Z * found.curve["mcse"]).all()
+
+
+def test_the_tipping_point_of_a_robust_mixture(rng):
+    trial = Trial(1.0)
+    options = {"bounds": (0, 1), "probability": 0.975, "model": trial.model(), **QUIET}
+    found = pmr.tipping_point(trial.fit(rng), trial.robust_mixture(2, 0.6), benefit, **options)
+    assert_estimate(found, trial.borrowed_weight(0.975, 2, 0.6))
+
+
+def test_no_crossing_and_several_are_told(rng):
+    trial = Trial(1.0)
+    fit, options = trial.fit(rng), {"model": trial.model(), **QUIET}
+    none = pmr.tipping_point(fit, sceptical, benefit, bounds=(1, 10), **options)
+    assert np.isnan(none.value) and none.reliable and "no crossing" in repr(none)
+    with pytest.warns(UserWarning, match="2 times"):
+        two = pmr.tipping_point(
+            fit,
+            lambda t: {"effect": pm.Normal.dist(t**2, 1)},
+            benefit,
+            bounds=(-1.6, 1.6),
+            **options,
+        )
+    truth = np.sqrt(stats.norm.ppf(0.95) * np.sqrt(2) - 1) * np.array([-1, 1])
+    assert (np.abs(two.crossings["value"] - truth) < Z * two.crossings["mcse"]).all()
+    assert np.isnan(two.value)
+
+
+@pytest.mark.parametrize(
+    ("changes", "cause"),
+    [
+        ({"bounds": (2, 1)}, "lower first"),
+        ({"probability": 95}, "between 0 and 1"),
+        ({"conclusion": lambda d: d["effect"]}, "whether it holds"),
+        ({"bounds": (0, 1)}, "t = 0.0"),
+    ],
+)
+def test_a_bad_question_is_refused(rng, changes, cause):
+    arguments = {"family": sceptical, "conclusion": benefit, "bounds": (1, 2), **QUIET} | changes
+    with pytest.raises(ValueError, match=cause):
+        pmr.tipping_point(Trial(1.0).fit(rng), model=Trial(1.0).model(), **arguments)
