@@ -178,7 +178,7 @@ def _new_density(
     dist = broadcast(dist, [sizes[dim] for dim in axes])
     places = np.arange(size).reshape(layout.shape).transpose([list(sizes).index(d) for d in axes])
     log_reached = np.log(_share_reached(dist, bounds[0][places], bounds[1][places], layout, rng))
-    return lambda flat: pm.logp(dist, flat[places], warn_rvs=False).sum() - log_reached
+    return lambda flat: pm.logp(dist, pt.take(flat, places), warn_rvs=False).sum() - log_reached
 
 
 def _share_reached(

@@ -13,6 +13,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.distribution import support_point
+from pytensor.graph.traversal import ancestors
 
 from ..arrays import Array
 from ..backends.chooser import BatchedFunction
@@ -54,6 +55,8 @@ def pinned_model(
         model = rebuild(graph, plan, copy_data=False)
     pinned = ModelGraph(model)
     seen = [pinned.free[name].tag.seen for name in plan.seen]
+    for name, value in zip(plan.seen, seen):
+        pinned.free[name].tag.is_idle = pinned.free[name] not in set(ancestors([value]))
     return model, BatchedFunction(pinned.at_values(seen)), list(plan.seen)
 
 

@@ -211,8 +211,8 @@ def _doubt(values: Mapping[str, Array], gap: Array, jacobians: Array) -> Finding
     if differs_as_priors_do(values, gap, jacobians):
         return Findings(
             (
-                "The fit's log density differs from the model's as it would under other priors. Check "
-                "that the model has the priors that were fitted.",
+                "The fit's log density differs from the model's as it would under other priors. "
+                "Check that the model has the priors that were fitted.",
             )
         )
     return Findings(

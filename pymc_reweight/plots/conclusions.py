@@ -67,7 +67,7 @@ def plot_audit(
 
 
 def plot_tipping_point(result: TippingPoint, *, xlabel: str = "t", figsize: Size = None) -> Figure:
-    """The probability of the conclusion along t, with two errors on each side, and its crossings."""
+    """The probability of the conclusion along t, give or take two errors, and its crossings."""
     if not isinstance(result, TippingPoint):
         raise TypeError("plot_tipping_point takes what tipping_point returns.")
     figure, (axes,) = panels(1, figsize, height=3.3)

@@ -95,7 +95,9 @@ class Change:
             if term not in graph.free
             for name in graph.parents(term)
         }
-        return [name for name in self.new.free if name in fed or name in self.variables]
+        # A pinned variable has a plain stand-in for a prior, and nothing depends on it.
+        pinned = {name for name, rv in self.new.free.items() if getattr(rv.tag, "is_idle", False)}
+        return [n for n in self.new.free if (n in fed or n in self.variables) and n not in pinned]
 
     @property
     def changes_likelihood(self) -> bool:

@@ -35,7 +35,7 @@ MOST_FOR_VALUES = 30
 
 @dataclass(frozen=True)
 class Effort:
-    """`min_ess` is the caller's, if any. If the answer `is_rough`, that ESS is all that it needs."""
+    """`min_ess` is the caller's, if any. If the answer `is_rough`, that ESS is all it needs."""
 
     progress: Progress
     rng: np.random.Generator

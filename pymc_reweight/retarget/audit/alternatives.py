@@ -325,13 +325,11 @@ def describe(fit: Fit, name: str) -> str:
 
 def describe_target(target: Any) -> str:
     """A user's own alternative, in a few words."""
-    if (
-        library_of(target) == "pytensor"
-        and target.owner
-        and hasattr(target.owner.op, "dist_params")
-    ):
-        if not any(x.name for x in ancestors([target]) if x.owner):
-            return str(_form_of(target) or family_of(target).removesuffix("RV"))
+    is_pymc = library_of(target) == "pytensor" and hasattr(
+        getattr(target.owner, "op", None), "dist_params"
+    )
+    if is_pymc and not any(x.name for x in ancestors([target]) if x.owner):
+        return str(_form_of(target) or family_of(target).removesuffix("RV"))
     if library_of(target) == "scipy" and hasattr(target, "dist"):
         values = [*map(_shown, target.args), *(f"{k}={_shown(x)}" for k, x in target.kwds.items())]
         return f"{target.dist.name}({', '.join(values)})"

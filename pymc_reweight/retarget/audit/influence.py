@@ -58,7 +58,7 @@ def standing_of(fit: Fit, part: Part, weights: Array, rng: np.random.Generator) 
         sum(np.searchsorted(column, x, side) for side in ("left", "right")) / 2
         for column, x in zip(before.T, after.T)
     ]
-    scores = stats.norm.ppf((np.transpose(ranks) + 0.5) / (count + 1))
+    scores = stats.norm.ppf((np.array(ranks).T + 0.5) / (count + 1))
     mean = weights @ scores
     variance = np.minimum(weights @ np.square(scores - mean), 1)
     # Over data from the prior, the posterior's mean varies by as much as its variance has shrunk.
@@ -74,7 +74,7 @@ def standing_of(fit: Fit, part: Part, weights: Array, rng: np.random.Generator) 
 
 
 def _is_where_prior_is_high(fit: Fit, name: str, prior: dict[str, Array], weights: Array) -> Array:
-    """A scale near 0 is in its prior's lowest quantiles, and yet at its peak. That is no conflict."""
+    """A scale near 0 is in its prior's lowest quantiles, yet at its peak. That is no conflict."""
     function = fit.graph.function(name)
     before, after = function(prior)[0], fit.evaluate(function)[0]
     if before.shape[1:] != prior[name].shape[1:]:

@@ -17,7 +17,8 @@ body { font: 15px/1.5 system-ui, sans-serif; color: #1f1f1f; background: #fff;
 h2 { margin-top: 2rem; border-bottom: 1px solid #ccc }
 .wide { overflow-x: auto }
 table { border-collapse: collapse; margin: .5rem 0; font-size: 14px; overflow-wrap: normal }
-th, td { padding: .2rem .6rem; text-align: left; vertical-align: top; border-bottom: 1px solid #e4e4e4 }
+th, td { padding: .2rem .6rem; text-align: left; vertical-align: top;
+  border-bottom: 1px solid #e4e4e4 }
 td.number { text-align: right; white-space: nowrap; font-variant-numeric: tabular-nums }
 .diagnosis { font-weight: 600; white-space: nowrap }
 summary { cursor: pointer }
@@ -110,8 +111,8 @@ error. Where a mean may not exist, the median is used. "Interval" is the largest
 of the central {ci_prob:.0%} interval. ESS is the effective sample size. The two local sensitivities
 are those of Kallioinen, Paananen, Bürkner and Vehtari, "Detecting and diagnosing prior and
 likelihood sensitivity with power-scaling", who take 0.05 as large.</p><ul>
-<li>{_diagnosis(ROBUST)}: no alternative moved the mean by {SHIFT_LIMIT} sd (the grey band), or changed
-the interval by a factor of {WIDTH_LIMIT}.</li>
+<li>{_diagnosis(ROBUST)}: no alternative moved the mean by {SHIFT_LIMIT} sd (the grey band), or
+changed the interval by a factor of {WIDTH_LIMIT}.</li>
 <li>{_diagnosis(CONFLICT)}: one did, and the data lie where the prior makes them unlikely. Under a
 strong conflict, half that shift is enough.</li>
 <li>{_diagnosis(DOMINATES)}: one did, and the data are too weak to outweigh the prior.</li>

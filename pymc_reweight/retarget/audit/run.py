@@ -205,8 +205,8 @@ def _units(study: Study) -> pd.DataFrame:
 def _measure(study: Study, old: pd.DataFrame, search: Search, effort: Effort) -> pd.DataFrame:
     try:
         found = study.answer(search, effort)
-    except ValueError as error:
-        if "All weights are zero" not in str(error):
+    except ValueError as failure:
+        if "All weights are zero" not in str(failure):
             raise
         numbers = [
             "mean",
@@ -218,7 +218,7 @@ def _measure(study: Study, old: pd.DataFrame, search: Search, effort: Effort) ->
             "mcse_interval",
             "ess",
         ]
-        blank = {"method": "none", "reliable": False, "advice": str(error), "unchecked": ""}
+        blank = {"method": "none", "reliable": False, "advice": str(failure), "unchecked": ""}
         return pd.DataFrame(dict.fromkeys(numbers, np.nan) | blank, old.index)
     new, verdict = found.table, found.outcome.weighting.diagnostics
     old = old if found.paired else old.reindex(new.index)
