@@ -1,0 +1,166 @@
+"""The audit, on models whose answers under every alternative are known."""
+
+import re
+from concurrent.futures import ThreadPoolExecutor
+from html.parser import HTMLParser
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytest
+from scipy import stats
+
+import pymc_reweight as pmr
+from tests.helpers import Regression, Z, posterior, scalar_case
+
+QUIET = {"progressbar": False, "random_seed": 0}
+# For each mean, its prior's sd, and its estimate with an error of 1.
+MEANS = {"pulled": (1.0, 7.0), "held": (0.3, 0.4), "free": (20.0, 1.0)}
+VERDICTS = {"pulled": "conflict", "held": "prior dominates", "free": "robust"}
+
+
+def exact(name, mean=0.0, sd=None):
+    sd, estimate = sd or MEANS[name][0], MEANS[name][1]
+    variance = 1 / (1 + sd**-2)
+    return stats.norm(variance * (estimate + mean / sd**2), variance**0.5)
+
+
+@pytest.fixture(scope="module")
+def three_means():
+    with pm.Model() as model:
+        for name, (sd, estimate) in MEANS.items():
+            pm.Normal(f"{name}_seen", pm.Normal(name, 0, sd), 1, observed=estimate)
+    rng = np.random.default_rng(0)
+    return model, posterior(**{name: exact(name).rvs(4000, rng) for name in MEANS})
+
+
+@pytest.fixture(scope="module")
+def audit(three_means):
+    model, fit = three_means
+    quantities = {"P(held > 0)": lambda d: d["held"] > 0}
+    return pmr.audit_priors(fit, model=model, quantities=quantities, **QUIET)
+
+
+def test_each_prior_is_blamed_for_its_own_quantity_alone(audit):
+    for (prior, quantity), diagnosis in audit.table["diagnosis"].items():
+        assert diagnosis == (VERDICTS[prior] if prior in quantity else "robust"), (prior, quantity)
+    assert audit.table.index[-1][0] == "free"
+    assert "pulled: conflict" in repr(audit) and "Robust: free." in repr(audit)
+
+
+def test_each_alternative_s_shift_is_the_exact_one(audit):
+    checked = 0
+    for (prior, label, quantity), row in audit.trials.iterrows():
+        if prior == quantity and (found := re.search(r" Normal\(mu=(.*), sigma=(.*)\)", label)):
+            old, new = exact(prior), exact(prior, *map(float, found.groups()))
+            truth = (new.mean() - old.mean()) / old.std()
+            # The old sd, in which a shift is measured, has an error of 1.1%.
+            assert abs(row["shift"] - truth) < Z * np.hypot(row["mcse_shift"], 0.011 * truth)
+            ratio = (1 + row["interval_change"]) * old.std() / new.std()
+            assert abs(np.log(ratio)) < Z / np.sqrt(row["ess"])
+            checked += 1
+    assert checked == 12
+
+
+def test_the_local_sensitivities_are_those_of_arviz(rng):
+    psense = pytest.importorskip("arviz_stats").psense
+    case = Regression.simulate(rng, 3, rows=8)
+    fit = case.fit(rng, sd=0.5)
+    table = pmr.audit_priors(fit, model=case.model(sd=0.5), var_names="beta", **QUIET).table
+    for component in ("prior", "likelihood"):
+        theirs = psense(fit, var_names="beta", group=component)["beta"].values
+        np.testing.assert_allclose(table[f"{component}_sensitivity"], theirs, rtol=0.1)
+
+
+@pytest.mark.parametrize(
+    ("family", "arguments", "law"),
+    [
+        (pm.HalfNormal, {"sigma": 2}, stats.halfnorm(0, 2)),
+        (pm.Exponential, {"lam": 0.5}, stats.expon(0, 2)),
+        (pm.Gamma, {"alpha": 2, "beta": 2}, stats.gamma(2, 0, 0.5)),
+        (pm.InverseGamma, {"alpha": 3, "beta": 2}, stats.invgamma(3, 0, 2)),
+        (pm.Beta, {"alpha": 2, "beta": 2}, stats.beta(2, 2)),
+        (pm.Uniform, {"lower": 0, "upper": 5}, stats.uniform(0, 5)),
+        (pm.Weibull, {"alpha": 2, "beta": 1}, stats.weibull_min(2)),
+        (pm.Gumbel, {"mu": 0, "beta": 1}, stats.gumbel_r()),
+    ],
+)
+def test_alternatives_do_what_their_names_say(rng, family, arguments, law):
+    # The data say nothing, so each posterior is its prior.
+    model, fit = scalar_case(rng, lambda: family("x", **arguments), law, 0.0, 30.0)
+    trials = pmr.audit_priors(fit, model=model, **QUIET).trials.droplevel(["prior", "quantity"])
+    trials = trials.rename(lambda label: label.partition(":")[0])
+    assert trials.loc["wider", "interval_change"] > 0 > trials.loc["narrower", "interval_change"]
+    assert trials.loc["shifted up", "shift"] > 0 > trials.loc["shifted down", "shift"]
+
+
+def test_the_standard_normals_of_a_non_centred_model_are_left_alone(schools):
+    model, fit = schools
+    audit = pmr.audit_priors(fit, model=model, **QUIET)
+    assert set(audit.table.index.unique("prior")) == {"mu", "tau"}
+    assert (audit.table["diagnosis"] == "robust").all() and "non-centred" in audit.skipped["z"]
+
+
+def test_standard_normal_coefficients_are_a_belief(rng):
+    case = Regression.simulate(rng, 3)
+    audit = pmr.audit_priors(case.fit(rng, sd=1.0), model=case.model(sd=1.0), **QUIET)
+    assert not audit.skipped
+
+
+def test_the_user_s_own_choice_replaces_ours(three_means):
+    model, fit = three_means
+    priors = {"free": {"strict": pm.Normal.dist(0, 0.5)}, "held": [stats.norm(0, 0.31)]}
+    audit = pmr.audit_priors(fit, model=model, priors=priors, **QUIET)
+    row = audit.table.loc["free", "free"]
+    assert row["alternative"] == "strict" and row["diagnosis"] != "robust"
+    assert abs(row["new_mean"] - exact("free", sd=0.5).mean()) < Z * row["mcse_shift"]
+    assert audit.table.loc[("held", "held"), "diagnosis"] == "robust" and "pulled" in audit.skipped
+    with pytest.raises(ValueError, match="'hedl'.*held"):
+        pmr.audit_priors(fit, model=model, priors=["hedl"])
+
+
+def test_a_fit_that_has_not_converged_is_never_called_robust(rng, three_means):
+    draws = {name: exact(name).rvs(4000, rng) for name in MEANS}
+    draws["free"][:1000] += 5
+    with pytest.warns(pmr.UnreliableWeightsWarning):
+        audit = pmr.audit_priors(posterior(**draws), model=three_means[0], **QUIET)
+    assert (audit.table["diagnosis"] == "undecided").all() and not audit.reliable
+
+
+def test_the_reported_seed_repeats_the_audit_on_any_executor(three_means):
+    model, fit = three_means
+    options = {"model": model, "priors": ["pulled"], "progressbar": False}
+    first = pmr.audit_priors(fit, random_seed=np.random.default_rng(0), **options)
+    with ThreadPoolExecutor(2) as pool:
+        again = pmr.audit_priors(fit, random_seed=first.random_seed, executor=pool, **options)
+    pd.testing.assert_frame_equal(first.table, again.table)
+
+
+class Page(HTMLParser):
+    def __init__(self, html):
+        super().__init__()
+        self.tags, self.attributes, self.text = set(), set(), ""
+        self.feed(html)
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.add(tag)
+        self.attributes.update(name for name, _ in attributes)
+
+    def handle_data(self, data):
+        self.text += data
+
+
+def test_the_page_fetches_nothing_and_keeps_names_as_text(rng, tmp_path):
+    name, label = "<img src=x onerror=f()>", "<script>β</script>"
+    with pm.Model() as model:
+        pm.Normal("y", pm.Normal(name, 0, 0.3), 1, observed=0.4)
+    fit = posterior(**{name: exact("held").rvs(4000, rng)})
+    priors, quantities = {name: {label: stats.norm(0, 0.5)}}, {"<i>&": lambda d: d[name] > 0}
+    audit = pmr.audit_priors(fit, model=model, priors=priors, quantities=quantities, **QUIET)
+    audit.to_html(tmp_path / "audit.html")
+    written = Page((tmp_path / "audit.html").read_text(encoding="utf-8"))
+    for page in (written, Page(audit._repr_html_())):
+        assert not page.tags & {"img", "script", "link", "i"}
+        assert not page.attributes & {"src", "href"}
+        assert name in page.text and label in page.text
+    assert pm.__version__ in written.text and "random_seed" in written.text
