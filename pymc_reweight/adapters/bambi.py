@@ -73,7 +73,7 @@ class Bambi(Adapter):
         own, others = self._sorted(priors)
         if own:
             return self.second_model(Bambi(self.with_priors(priors)))
-        model = swap_priors(ModelGraph(self.pymc_model), others, copy_data=False)
+        model = swap_priors(self.graph, others, copy_data=False)
         return Alternative(model, names_in(others), self.model)
 
     def second_model(self, other: Adapter) -> Alternative:

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import xarray as xr
@@ -53,6 +54,11 @@ class Adapter:
     def pymc_model(self) -> Any:
         return self.model
 
+    @cached_property
+    def graph(self) -> ModelGraph:
+        """An adapter lasts for one call, in which the model does not change."""
+        return ModelGraph(self.pymc_model)
+
     def fit(self, draws: Draws) -> Fit:
         """The library's stored draws as values of the PyMC model's variables."""
         return Fit(draws, self.pymc_model)
@@ -79,11 +85,11 @@ class Adapter:
 
     def with_priors(self, priors: Mapping[Any, Any]) -> Any:
         """A new model of the library's own kind."""
-        return swap_priors(ModelGraph(self.pymc_model), priors, copy_data=True)
+        return swap_priors(self.graph, priors, copy_data=True)
 
     def alternative(self, priors: Mapping[Any, Any]) -> Alternative:
         """What these priors ask for."""
-        model = swap_priors(ModelGraph(self.pymc_model), priors, copy_data=False)
+        model = swap_priors(self.graph, priors, copy_data=False)
         return Alternative(model, names_in(priors))
 
     def second_model(self, other: "Adapter") -> Alternative:

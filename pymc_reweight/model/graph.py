@@ -15,7 +15,7 @@ from ..backends.chooser import BatchedFunction
 from ..backends.flags import without_compiler
 from ..backends.graphs import beneath_views, bind, lowered, placeholder, substitute, total
 from ..backends.rewrites import stabilised, with_wide_literals, without_parameter_checks
-from ..backends.shapes import evaluate_constant
+from ..backends.shapes import evaluate_constant, shape_of
 
 # The usual priors, whose formulas are stable as PyMC writes them. Rewriting one takes as long as
 # the rest of an answer by weights.
@@ -42,12 +42,16 @@ class ModelGraph:
         self._terms: dict[str, Any] = {}
         self._stable: dict[str, Any] = {}
         self._lenders: dict[str, ModelGraph] = {}
+        self._shapes: dict[str, tuple[int, ...]] = {}
         self.supports: dict[str, Any] = {}
         self._functions: dict[tuple[str, ...], BatchedFunction] = {}
 
     def borrow(self, other: "ModelGraph", names: Iterable[str]) -> None:
         """Take these terms, which are known to be the same, from `other` when they are needed."""
         self._lenders |= dict.fromkeys(names, other)
+
+    def lender_of(self, name: str) -> "ModelGraph | None":
+        return self._lenders.get(name)
 
     def _as_own(self, borrowed: Any) -> Any:
         inputs = explicit_graph_inputs([self._values[rv] for rv in self.free.values()])
@@ -89,6 +93,11 @@ class ModelGraph:
 
     def transform(self, name: str) -> Any:
         return self.model.rvs_to_transforms.get(self.free[name])
+
+    def shape(self, name: str) -> tuple[int, ...]:
+        if name not in self._shapes:
+            self._shapes[name] = shape_of(self.model.named_vars[name])
+        return self._shapes[name]
 
     def dims(self, name: str) -> tuple[str | None, ...]:
         named = self.model.named_vars_to_dims.get(name)

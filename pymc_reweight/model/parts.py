@@ -7,7 +7,6 @@ import numpy as np
 
 from ..arrays import Array, suggestion
 from ..backends.graphs import has_named_dims
-from ..backends.shapes import shape_of
 from ..targets.foreign import Prior, as_prior
 from ..targets.layout import Layout
 from .graph import ModelGraph
@@ -17,7 +16,7 @@ from .support import support_of
 def layout_of(graph: ModelGraph, name: str, shape: tuple[int, ...] | None = None) -> Layout:
     dims = graph.dims(name)
     coords = {dim: graph.model.coords[dim] for dim in dims if dim and graph.model.coords.get(dim)}
-    return Layout(name, dims, shape or shape_of(graph.model.named_vars[name]), coords)
+    return Layout(name, dims, shape or graph.shape(name), coords)
 
 
 @dataclass(frozen=True)

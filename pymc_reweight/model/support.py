@@ -79,9 +79,13 @@ def exceeds(a: Array, b: Array) -> Array:
 
 
 def support_of(graph: ModelGraph, name: str) -> Support:
+    # Where bounds follow other variables, they are probed at values that those priors allow.
+    if (lender := graph.lender_of(name)) and not support_of(lender, name).parents:
+        return support_of(lender, name)
     if name not in graph.supports:
-        rv = graph.free[name]
-        region, own = region_of(graph, rv, graph.transform(name)), _own_region(graph, name)
+        rv, shape = graph.free[name], graph.shape(name)
+        region = region_of(graph, rv, graph.transform(name), shape)
+        own = _own_region(graph, name, shape)
         graph.supports[name] = Support(region, region if same_region(region, own) else own)
     return graph.supports[name]
 
@@ -102,22 +106,22 @@ def transform_of(prior: Prior) -> Any:
     return default_transform(prior.dist) if prior.transform is UNSET else prior.transform
 
 
-def _own_region(graph: ModelGraph, name: str) -> Region:
+def _own_region(graph: ModelGraph, name: str, shape: tuple[int, ...]) -> Region:
     rv = graph.free[name]
     if hasattr(rv.tag, "own_transform") or not has_named_dims(rv):
-        return region_of(graph, rv, default_transform(rv))
+        return region_of(graph, rv, default_transform(rv), shape)
     # A distribution with named dims keeps no note of its transform, but the plain one in it does.
     base, order = beneath_views(lowered(graph.given_parents(name))[0])
     # Its own shape may be that of a parent, which is here a value yet to be given.
-    shape = tuple(shape_of(rv)[axis] for axis in np.argsort(order))
-    region = region_of(graph, base, default_transform(base), shape)
+    inner_shape = tuple(shape[axis] for axis in np.argsort(order))
+    region = region_of(graph, base, default_transform(base), inner_shape)
     if order == tuple(sorted(order)):
         return region
-    value = pt.tensor(VALUE, dtype=rv.dtype, shape=shape_of(rv))
+    value = pt.tensor(VALUE, dtype=rv.dtype, shape=shape)
     roots = {x: value.transpose(np.argsort(order).tolist()) for x in _roots(region.maps.forward)}
     backward = region.maps.backward.transpose(order)
     maps = Maps(substitute([region.maps.forward], roots)[0], backward, region.maps.log_jacobian)
-    return Region(maps, shape_of(rv), region.examples)
+    return Region(maps, shape, region.examples)
 
 
 def _roots(forward: Any) -> list[Any]:

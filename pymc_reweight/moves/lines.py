@@ -16,6 +16,8 @@ _HOLE_DRAWS, _HOLE_VARIANCE = 12, 0.03
 # Holes may hold this much mass and variance. That moves a mean by about 0.05 sd, and an sd by 5%.
 MISSED_MASS, MISSED_VARIANCE = 0.015, 0.1
 _USUAL_DRAWS = 4000
+# For a rough answer, a missed tail counts only if it would move the mean by this many sds.
+_ROUGH_SHIFT = 0.1
 # The log of a half-normal variable is 0.13 nats from a Gaussian, and small steps cover it well.
 AWKWARD_NEGENTROPY = 0.17
 # Above this kurtosis, the sd of 1,000 equally weighted draws errs by more than 6%.
@@ -49,10 +51,13 @@ class Holes:
     low: float
     high: float
     draws: int
+    is_rough: bool = False
 
     def exceed(self, factor: float = 1.0) -> bool:
         # Fewer draws have larger errors, which cover more.
         factor *= max(1.0, np.sqrt(_USUAL_DRAWS / self.draws))
+        if self.is_rough and self.mass * self.variance < _ROUGH_SHIFT**2 * (1 - self.variance):
+            return self.mass > factor * MISSED_MASS
         return self.mass > factor * MISSED_MASS or self.variance > factor * MISSED_VARIANCE
 
 
@@ -78,6 +83,8 @@ class Line:
         follower: Another parameter, whose variance comes from a rare stretch of this line.
         has_neck: Whether it is a scale that pinches its children, and their spread was fitted.
         spike: The ends of the prior's spike, if it has one.
+        is_level_nearby: Whether the new prior favours no place near the draws more than the old.
+        is_rough: Whether only means and central intervals are wanted, and no sds.
     """
 
     column: int
@@ -93,6 +100,8 @@ class Line:
     may_lean: bool = False
     follower: Follower | None = None
     has_neck: bool = False
+    is_level_nearby: bool = False
+    is_rough: bool = False
 
     @cached_property
     def squares(self) -> Array:
@@ -198,7 +207,7 @@ class Line:
         worst = np.argmax(mass / MISSED_MASS + variance / MISSED_VARIANCE)
         levels = table.cdf(starts[worst]) + mass[worst] * np.array([0.05, 0.95])
         low, high = np.sort(np.interp(table.ppf(levels), table.middles, self.values))
-        return Holes(mass @ hole, variance @ hole, low, high, len(points))
+        return Holes(mass @ hole, variance @ hole, low, high, len(points), self.is_rough)
 
     def with_follower(
         self, values: Array, variances: Array, labels: Callable[[int], str]
@@ -229,7 +238,8 @@ class Line:
         low, high = within_reach(points[:, self.column])
         beyond = self.table.masses * ((self.table.middles < low) | (self.table.middles > high))
         variance = 0.0 if self.has_no_variance else beyond @ self.squares
-        return self.may_lean and not Holes(beyond.sum(), variance, low, high, len(points)).exceed()
+        holes = Holes(beyond.sum(), variance, low, high, len(points), self.is_rough)
+        return self.may_lean and not holes.exceed()
 
     @property
     def extent(self) -> str:

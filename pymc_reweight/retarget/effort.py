@@ -35,12 +35,11 @@ MOST_FOR_VALUES = 30
 
 @dataclass(frozen=True)
 class Effort:
-    """`min_ess` is the caller's, if any. If the answer `is_rough`, that ESS is all it needs."""
+    """`min_ess` is the caller's, if any."""
 
     progress: Progress
     rng: np.random.Generator
     min_ess: float | None = None
-    is_rough: bool = False
 
     def goal(self, price: Price, fit: Fit, points: Array, is_bent: bool = False) -> float | None:
         """The ESS at which moving stops. None if evaluations are too cheap to be worth saving."""

@@ -51,7 +51,7 @@ def answer(search: Search, method: str, effort: Effort) -> Outcome:
     if route.needs_samples and not change.sample_priors:
         raise ValueError(f"method={method!r} estimates a prior from samples, and none was given.")
     weighting = _weighting(change, route.estimator, effort)
-    if effort.is_rough:
+    if search.is_rough:
         weighting = replace(weighting, ess_floor=LEAST_ESS)
     origin = check_origin(change, may_use_likelihood=bool(route.moves))
     log_mean = (weighting.weights.log_mean or 0.0) + np.log(change.fit.draws.count)

@@ -29,7 +29,7 @@ from ..weights.resampling import systematic_resample
 from .change import Change
 
 # What the fit itself may have missed can grow by this factor, wherever it is.
-_HARMLESS_RATIO = np.log(2)
+HARMLESS_RATIO = np.log(2)
 # Elsewhere, ratio x (1 + z^2) may reach this share of the ESS: 3% of the mass or of the variance.
 _HARMLESS_SHARE = 0.01
 # Where the new prior is this many nats lower than at the draws, only a likelihood that would have
@@ -251,7 +251,7 @@ class PriorLines:
             leverage = np.log1p(np.nan_to_num(squares, posinf=1e300))
         ess = kish_ess(normalise(fit.draws.log_ratios))
         excess = np.minimum(
-            ratio - _HARMLESS_RATIO, ratio + leverage - np.log(_HARMLESS_SHARE * ess)
+            ratio - HARMLESS_RATIO, ratio + leverage - np.log(_HARMLESS_SHARE * ess)
         )
         beyond = (self.grid < self.points.min(axis=0)) | (self.grid > self.points.max(axis=0))
         return excess.max(axis=0), np.where(beyond, ratio, -np.inf).max(axis=0)

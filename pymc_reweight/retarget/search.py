@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, kish_ess
 from ..draws.convergence import Findings
 from ..model.provenance import has_fitted_data
 from ..model.unconstrained import LogDensity
@@ -22,6 +22,7 @@ from ..moves.scan import reshaping_cost
 from ..weights.container import normalise
 from .change import Change
 from .commons import Commons
+from .effort import LEAST_ESS
 from .hidden_spikes import hidden_spikes, may_hide_spikes
 from .joint_modes import joint_modes
 from .placement import CannotMove, Placement
@@ -42,18 +43,23 @@ class Leeway(NamedTuple):
 _NO_LEEWAY = Leeway()
 # Faults on more lines than this are no accident of one scan.
 _MOST_SECOND_SCANS = 2
+# Weights that keep this share of the ESS have moved no parameter by more than a third of an sd.
+_NEARLY_EVEN = 0.9
 
 
 class Search:
-    """The search for one change. It does no work until asked, and keeps what it has found."""
+    """The search for one change. It does no work until asked, and keeps what it has found.
+
+    An answer that `is_rough` needs only means and central intervals, at the ESS asked for.
+    """
 
     _has_moved = False
     # Once a stand-in has carried the draws, it leads the search too.
     guide: Guide | None = None
     commons: Commons | None = None
 
-    def __init__(self, change: Change, budget: int) -> None:
-        self.change, self.budget = change, budget
+    def __init__(self, change: Change, budget: int, is_rough: bool = False) -> None:
+        self.change, self.budget, self.is_rough = change, budget, is_rough
         self.survey: Survey | None = None
         # Of the budget, by the search and by any moves.
         self.spent = 0
@@ -62,7 +68,7 @@ class Search:
 
     def __getstate__(self) -> dict[str, object]:
         # The rest is quicker to rebuild in another process than to send.
-        kept = ("change", "budget", "survey", "spent", "commons", "tried")
+        kept = ("change", "budget", "is_rough", "survey", "spent", "commons", "tried")
         return {key: getattr(self, key) for key in kept}
 
     @cached_property
@@ -110,7 +116,9 @@ class Search:
     def forget_rigid_lines(self) -> None:
         """Once draws have moved, scan again if the first scan holds only near the old ones."""
         rigid = self.survey and any(line.is_rigid for line in self.survey.lines)
-        if rigid and not self._has_moved and not self.is_rugged:
+        # If the weights kept enough draws for a rough answer, the new ones are near the old.
+        stayed = self.is_rough and kish_ess(self.weights) > LEAST_ESS
+        if rigid and not (self._has_moved or self.is_rugged or stayed):
             self.survey = None
         self._has_moved = True
 
@@ -178,7 +186,13 @@ class Search:
             return
         suspects = [s for s in self.suspects if s.column_in(density.coordinates) in doubtful]
         request = Request(
-            self.change, suspects, len(suspects), self.is_single, self.is_rugged, thorough=True
+            self.change,
+            suspects,
+            len(suspects),
+            self.is_single,
+            self.is_rugged,
+            self.is_rough,
+            thorough=True,
         )
         cloud, left = cloud_of(points, weights), self.budget - self.spent
         (again,), spent = survey([request], density, cloud, False, left, self.guide)
@@ -207,11 +221,15 @@ class Search:
 
     def judge_lines(self, points: Array | None = None, allowed: Leeway = _NO_LEEWAY) -> Findings:
         found = self.look(points)
-        if found.lines and points is None:
+        lines = found.lines
+        if lines and points is None:
             points = self.placement.points[self.placement.alive]
+            if kish_ess(self.weights) > _NEARLY_EVEN * kish_ess(self.old_weights):
+                # The fit's own chains would have gone to mass that is so near, and no likelier.
+                lines = [ln for ln in lines if not (ln.is_level_nearby and ln.only_leans(points))]
         missed = [
             (holes.mass + holes.variance, line.describe(holes))
-            for line in found.lines
+            for line in lines
             if points is not None and (holes := _missed(line, points, allowed))
         ]
         faults = [text for _, text in sorted(missed, reverse=True)[:2]]
@@ -269,7 +287,8 @@ def _survey(
     searches: Sequence[Search], density: LogDensity, cloud: Cloud, of_old_model: bool
 ) -> None:
     requests = [
-        Request(s.change, s.suspects, len(s.places), s.is_single, s.is_rugged) for s in searches
+        Request(s.change, s.suspects, len(s.places), s.is_single, s.is_rugged, s.is_rough)
+        for s in searches
     ]
     left = searches[0].budget - searches[0].spent
     surveys, spent = survey(

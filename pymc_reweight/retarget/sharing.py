@@ -28,13 +28,16 @@ SHARED_PROGRESS = 0.3
 
 def share_work(searches: Sequence[Search], effort: Effort, may_be_frugal: bool) -> None:
     usable = list(filter(_has_weights, searches))
-    is_near = partial(_keeps, effort.min_ess if effort.is_rough else None)
-    far = _by_space(s for s in usable if _keeps_the_likelihood(s) and not is_near(s))
-    far = [group for group in far if len(group) > 1]
-    for group in far:
+    is_rough = all(search.is_rough for search in searches)
+    is_near = partial(_keeps, effort.min_ess if is_rough else None)
+    # Weights that keep their ESS can still fail another check, so all may need the likelihood.
+    spaces = _by_space(filter(_keeps_the_likelihood, usable))
+    for group in (group for group in spaces if len(group) > 1):
         commons = Commons([search.change for search in group])
         for search in group:
             search.commons = commons
+    far = [[search for search in group if not is_near(search)] for group in spaces]
+    far = [group for group in far if len(group) > 1]
     scannable = (s for s in usable if is_near(s) or s.can_start_from_old_draws)
     for group in _by_space(s for s in scannable if s.suspects and s.suits_old_model):
         if not group[0].obstacle():
@@ -42,7 +45,7 @@ def share_work(searches: Sequence[Search], effort: Effort, may_be_frugal: bool) 
             survey_old_model(group)
     for group in far if may_be_frugal else ():
         _share_points(group, effort)
-    if has_executor() and not effort.is_rough and sum(not is_near(search) for search in usable) > 1:
+    if has_executor() and not is_rough and sum(not is_near(search) for search in usable) > 1:
         # Each worker would find it for itself. An error is for the labels that need it to report.
         with suppress(ValueError):
             old_integral(usable[0].change.fit)

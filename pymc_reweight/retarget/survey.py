@@ -39,6 +39,7 @@ class Request:
     wanted: int
     is_single: bool
     is_rugged: bool
+    is_rough: bool
     # Whether to fit the other parameters' spread, whatever that costs.
     thorough: bool = False
 
@@ -92,9 +93,12 @@ class _Question:
         values = self._coordinates.constrained(ridge.points(path.positions, path.centres))
         return ridge.profile + request.change.log_ratio_at(values) - new
 
-    def _has_narrow_peak(self, width: float) -> bool:
-        """Whether the prior has one, anywhere that it has mass."""
-        t = self.nodes[(self.even[0] <= self.nodes) & (self.nodes <= self.even[1])]
+    def _has_narrow_peak(self, scan: Scan) -> bool:
+        """Whether the prior has one where it has mass, and the new draws may be."""
+        low, high = scan.visited if scan.visited[0] < scan.visited[1] else self.even
+        t, width = self.nodes[(low <= self.nodes) & (self.nodes <= high)], scan.width
+        if not len(t):
+            return False
         sides = np.maximum(*(self.suspect.log_prior(t + step) for step in (-width, width)))
         return bool((self.suspect.log_prior(t) - sides > _NARROW_PEAK).any())
 
@@ -112,8 +116,10 @@ class _Question:
             cut_short=suspect.cut_short(self.nodes, table.middles),
             spike=suspect.spike,
             is_rigid=is_rigid,
-            may_lean=is_rigid and not self._has_narrow_peak(scan.width),
+            may_lean=is_rigid and not self._has_narrow_peak(scan),
             has_neck=scan.reshaped and suspect.is_centred_scale,
+            is_level_nearby=self.request.change.is_of_priors and suspect.is_level_nearby,
+            is_rough=self.request.is_rough,
         )
         follows = scan.reshaped and line.is_marginal
         return self._with_follower(line, scan, cloud) if follows else line
@@ -159,7 +165,8 @@ def survey(
         shares = dict.fromkeys(suspects, reshaping_cost(cloud.points.shape[1]))
     else:
         shares = allowances(suspects, density, cloud, evaluate)
-    is_dearest = density.backend_for(cloud.points).price.draw > DEAREST_SECONDS
+    is_sparing = all(request.is_rough for request in requests)
+    is_sparing |= density.backend_for(cloud.points).price.draw > DEAREST_SECONDS
     scanned, surveys = [], []
     with single_threaded_blas(), np.errstate(all="ignore"):
         with suppress(BudgetExhausted):
@@ -167,7 +174,7 @@ def survey(
                 questions = [
                     _Question(*pair, density.coordinates, of_old_model) for pair in asked[column]
                 ]
-                for question in questions if is_dearest else ():
+                for question in questions if is_sparing else ():
                     question.keep_to_likely_nodes()
                 scan = Scan(evaluate, cloud, column, questions, share)
                 scanned += [(q, scan, q.line(scan, column, cloud)) for q in questions]

@@ -7,10 +7,11 @@ import numpy as np
 from ..arrays import Array
 from ..model.fit import TINY
 from ..model.unconstrained import Coordinates
+from ..moves.lines import within_reach
 from ..moves.ridges import has_modes
 from ..moves.tables import LOG_ZERO, Table, floored, log_masses, resolved
 from ..weights.container import normalise
-from .prior_lines import FARTHEST, NEGLIGIBLE_PRIOR, PriorLines
+from .prior_lines import FARTHEST, HARMLESS_RATIO, NEGLIGIBLE_PRIOR, PriorLines
 
 # The scan goes far beyond what the certificate counts, since a few more positions cost little.
 _HOPELESS_PRIOR = 1000.0
@@ -30,7 +31,7 @@ _SPIKE_HEIGHT = 3.0
 _LOOSE_SCALE = 0.15
 # A prior that still has mass this many sds of the draws away is taken to go on.
 _OPEN_END = 1e5
-_LEVEL_STRIDE = 10
+_LEVEL_STRIDE, _NEARBY_POSITIONS = 10, 41
 # Ratios that are harmless one by one may multiply. Past this, the largest few are followed up.
 _HARMLESS_TOGETHER, _FOLLOWED_UP = np.log(20), 3
 
@@ -181,6 +182,14 @@ class Suspect:
         return outside[outside < peak].max(initial=-np.inf), outside[outside > peak].min(
             initial=np.inf
         )
+
+    @property
+    def is_level_nearby(self) -> bool:
+        """Whether the priors' ratio is harmless within twice the draws' range."""
+        t = np.linspace(*within_reach(self._draws), _NEARBY_POSITIONS)
+        with np.errstate(invalid="ignore"):
+            ratio = np.subtract(*self.logs(np.round(t) if self.lines.discrete else t))
+            return bool(np.ptp(ratio) < HARMLESS_RATIO)
 
     @property
     def may_be_a_funnel(self) -> bool:

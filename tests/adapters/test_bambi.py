@@ -123,3 +123,43 @@ def test_bambi_s_own_log_prior_neither_condemns_the_model_nor_misleads(study):
         assert pmr.diagnose(result).reliable
     with pytest.warns(pmr.UnreliableWeightsWarning, match="shifted the intercept"):
         pmr.power_scale(fit, 1.01)
+
+
+def test_the_audit_reports_bambi_s_own_variables(study):
+    _, model, fit = study
+    audit = pmr.audit_priors(fit, model=model, random_seed=0, progressbar=False)
+    assert set(audit.table.index.unique("prior")) == {"Intercept", "x", "kind", "1|site_sigma"}
+    stored = pmr.summary(fit, var_names="Intercept")["mean"].item()
+    assert audit.table.loc[("x", "Intercept"), "old_mean"] == pytest.approx(stored)
+    own = pmr.audit_priors(fit, model=model, priors={"x": PRIORS["x"]}, random_seed=0)
+    assert own.table.loc[("x", "x"), "diagnosis"] != "robust"
+
+
+def test_a_point_null_is_the_model_without_the_term(study):
+    data, model, fit = study
+    full = bmb.Model(FORMULA, data, family="binomial")
+    kept = {name: full.components["p"].terms[name].prior for name in ("Intercept", "x", "1|site")}
+    null = bmb.Model("p(k, n) ~ x + (1 | site)", data, family="binomial", priors=kept)
+    without = pmr.log_evidence(fitted(null), model=null, random_seed=0)
+    with_it = pmr.log_evidence(fit, model=model, random_seed=0)
+    found = pmr.log_bayes_factor(fit, {"kind": 0}, model=model, random_seed=0)
+    error = np.linalg.norm([found.mcse, without.mcse, with_it.mcse])
+    assert abs(found.value - without.value + with_it.value) < Z * error < 0.3
+
+
+def test_one_level_s_prior_and_a_tipping_point(study):
+    _, model, fit = study
+    new = pmr.change_prior(fit, {"kind[v]": pm.Normal.dist(0.2, 0.02)}, model=model, random_seed=0)
+    spreads = pmr.summary(new, var_names="kind")["sd"]
+    assert spreads["kind[v]"] < 0.025 < 0.1 < spreads["kind[w]"]
+
+    def sceptical(sd):
+        return {"x": bmb.Prior("Normal", mu=0, sigma=sd)}
+
+    options = {"model": model, "random_seed": 0, "progressbar": False}
+    found = pmr.tipping_point(
+        fit, sceptical, lambda d: d["x"] > 0.5, bounds=(0.1, 1), points=3, **options
+    )
+    there = pmr.change_prior(fit, sceptical(found.value), **options)
+    row = pmr.summary(there, var_names=[], quantities={"P": lambda d: d["x"] > 0.5}).iloc[0]
+    assert abs(row["mean"] - 0.95) < Z * np.sqrt(2) * row["mcse_mean"]

@@ -50,6 +50,15 @@ def test_the_prior_of_the_variable_that_was_summed_out(mixture):
     assert [rv.name for rv in pmr.with_priors(model, priors).free_RVs] == ["b"]
 
 
+def test_the_conclusions_of_a_marginalised_model(mixture):
+    model, fit = mixture
+    audit = pmr.audit_priors(fit, model=model, random_seed=0)
+    assert audit.table["diagnosis"].to_dict() == {("b", "b"): "robust"}
+    found = pmr.log_bayes_factor(fit, {"b": 1.5}, model=model, random_seed=0)
+    null = np.log((stats.norm.pdf(Y, 1.5) + stats.norm.pdf(Y, -1)) / 2).sum()
+    assert abs(found.value - null + mixture_truth(0.5, stats.norm(2, 1))[2]) < Z * found.mcse
+
+
 def test_a_state_space_model():
     rng, steps = np.random.default_rng(0), 15
     y = np.cumsum(rng.normal(0, 0.5, steps)) + rng.normal(0, 0.5, steps)

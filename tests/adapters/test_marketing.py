@@ -168,3 +168,21 @@ def test_a_clv_model(tmp_path):
     assert loaded.id == refit.id != old.id
     assert new.expected_purchases(future_t=5).shape == (2, 1000, 60)
     assert pmr.with_priors(loaded, {"r": old.model_config["r"]}).id == old.id
+
+
+def test_the_audit_and_a_prior_on_what_the_media_earn(study):
+    model, _ = study
+    options = {"model": model, "random_seed": 0, "progressbar": False}
+    quantities = {"media": lambda d: d["channel_contribution"].sum(["date", "geo"])}
+    audit = pmr.audit_priors(
+        model.idata, priors=["saturation_beta"], quantities=quantities, **options
+    )
+    assert audit.table.loc[("saturation_beta", "media[tv]"), "reliable"]
+    total = "total_media_contribution_original_scale"
+    old = pmr.summary(model.idata, var_names=total).iloc[0]
+    belief = pm.Normal.dist(old["mean"] + old["sd"], 0.1 * old["sd"])
+    with pytest.warns(UserWarning, match="model_config cannot hold"):
+        new = pmr.change_prior(model.idata, {total: belief}, **options)
+    # The prior has a hundred times the data's information.
+    found = pmr.summary(new, var_names=total).iloc[0]
+    assert abs(found["mean"] - old["mean"] - old["sd"]) < 0.05 * old["sd"]

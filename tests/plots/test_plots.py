@@ -9,6 +9,7 @@ from scipy import stats
 import pymc_reweight as pmr
 from benchmarks import manifolds
 from tests.helpers import Regression, Z, posterior, reloaded, weights_of
+from tests.retarget.conjugate import Trial, benefit, sceptical
 
 
 @pytest.fixture(autouse=True)
@@ -126,3 +127,24 @@ def test_requests_that_cannot_be_drawn(rng):
         pmr.plot_shift(result)
     with pytest.raises(ValueError, match="no eigenvalue"):
         pmr.plot_spectrum(result)
+
+
+def test_both_priors_are_drawn_with_their_own_densities(rng):
+    trial = Trial(1.0, prior_sd=3.0)
+    options = {"model": trial.model(), "priors": sceptical(1.0)}
+    axes = pmr.plot_shift(pmr.change_prior(trial.fit(rng), **options), **options).axes[0]
+    for label, sd in (("old prior", 3), ("new prior", 1)):
+        grid, density = line(axes, label)
+        np.testing.assert_allclose(density, stats.norm.pdf(grid, 0, sd), rtol=1e-6)
+
+
+def test_the_pictures_of_an_audit_and_a_tipping_point(rng):
+    trial, options = Trial(2.5, prior_sd=0.8), {"random_seed": 0, "progressbar": False}
+    fit, options["model"] = trial.fit(rng), trial.model()
+    audit = pmr.audit_priors(fit, quantities={"$a$ & b": benefit}, **options)
+    figure, row = pmr.plot_audit(audit), audit.table.iloc[0]
+    assert row["shift"] in line(figure.axes[0], row["diagnosis"])[0]
+    assert "$a$ &amp; b" in rendered(figure)
+    found = pmr.tipping_point(fit, sceptical, benefit, bounds=(0.1, 2), **options)
+    axes = pmr.plot_tipping_point(found).axes[0]
+    assert line(axes, f"tips at {found.value:.3g}")[0][0] == found.value

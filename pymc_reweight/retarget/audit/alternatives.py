@@ -161,10 +161,13 @@ def _scaled(form: _Form, factor: Any) -> Array:
 
 def _by_counts(form: _Form, step: float) -> Forms:
     a, b = form.arguments.values() if form.family == "Beta" else (1.0, 1.0)
-    less = np.minimum(np.maximum(WIDER**-2, 1 / np.minimum(a, b)), 0.5)
+    # Counts below 1 put spikes at the bounds, so only a flat prior is widened to them.
+    less = np.maximum(WIDER**-2, 1 / np.minimum(a, b))
+    wider = [np.where(less < 1, less * x, np.maximum(x / WIDER, np.minimum(x, 1))) for x in (a, b)]
+    wider = [np.where(np.maximum(a, b) > 1, x, x / WIDER) for x in wider]
     odds = np.exp(step * np.sqrt(np.minimum(1 / a + 1 / b, 1)) / 2)
     pairs = {
-        "wider": (less * a, less * b),
+        "wider": tuple(wider),
         "narrower": (a / NARROWER**2, b / NARROWER**2),
         "shifted up": (a * odds, b / odds),
         "shifted down": (a / odds, b * odds),

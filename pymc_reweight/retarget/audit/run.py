@@ -90,12 +90,12 @@ def audit_priors(
         progress.update(0.0, "building the alternatives")
         searches = {
             (part.label, trial.label): Search(
-                _change(fit, adapter, part, trial, own is None), budget
+                _change(fit, adapter, part, trial, own is None), budget, is_rough=True
             )
             for part, own in asked.items()
             for trial in own or alternatives_for(fit, part)
         }
-        effort = Effort(progress, runner.rng, wanted, is_rough=True)
+        effort = Effort(progress, runner.rng, wanted)
         measure = partial(_measure, study, _units(study))
         by_label = dict(zip(map(repr, searches), searches.values()))
         tables = measured(study, measure, by_label, effort, runner, executor)
