@@ -37,6 +37,8 @@ _CROWD_DIMENSION, _SCOUTS = 50, 256
 _FEWEST_PARTICLES, _MOST_PARTICLES, _DRAWS_PER_PARTICLE = 1000, 8000, 4
 # Where evaluations are costly and no separate modes are known, this many will do.
 _FEWEST_IF_COSTLY = 500
+# These give a mode's weight to 0.035, and so a mean to 0.07 sd.
+_FEWEST_IF_ROUGH = 200
 _MOST_ROUNDS, _ROUNDS_KEPT = 40, 2
 # The kernels have tuned themselves after this many rounds, so their pace will not improve.
 _TELLING_ROUNDS = 5
@@ -92,16 +94,20 @@ def cross(
     lines: Sequence[Line] = (),
     lookout: Lookout | None = None,
     ess: float | None = None,
+    is_rough: bool = False,
 ) -> Crossing:
     """Carry `points`, which `log_base` weights to the start, to (chain, draw) = `shape` draws.
 
     `jump` is an extra kernel for the target, such as one that crosses to a mirror mode. Jumps along
     `lines` reach the target at once, and take the place of the stages. With `ess`, drawing stops
-    there, and each draw may fill several neighbouring places.
+    there, and each draw may fill several neighbouring places. An answer that `is_rough` needs
+    nothing but that ESS.
     """
     count = shape[0] * shape[1]
     size = int(np.clip(count // _DRAWS_PER_PARTICLE, _FEWEST_PARTICLES, _MOST_PARTICLES))
-    if ess is not None and not lines:
+    if ess is not None and is_rough:
+        size = min(size, max(_FEWEST_IF_ROUGH, int(ess)))
+    elif ess is not None and not lines:
         size = min(size, max(_FEWEST_IF_COSTLY, int(ess / 2)))
     mixer = Mixer(evaluate, rng, jump)
 
@@ -137,7 +143,7 @@ def cross(
             affordable = (evaluate.budget - evaluate.spent) * size // (2 * count * mixer.sweep_cost)
             sweeps = max(1, min(-(-sweeps // 2) if len(lines) > _FEW_LINES else sweeps, affordable))
         # A variance that comes from a rare stretch needs more draws than the means' ESS shows.
-        enough = np.inf if ess is None or tilted.lines else ess
+        enough = np.inf if ess is None or (tilted.lines and not is_rough) else ess
         draws, last = _draw(mixer, particles, sweeps, shape, enough, progress)
     if Features(particles, lines).drift(last) > _FINAL_DRIFT and not faults:
         faults.append(_DRIFTING)

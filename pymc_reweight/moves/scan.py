@@ -108,7 +108,7 @@ class Scan:
         self.width = 1.0 if self._discrete else float(local_width(cloud.points[:, column]))
         # A guide's scan starts from chains that have arrived, so it need only look beyond them.
         guided = evaluate.shortfall is not None
-        self.visited = within_reach(cloud.points[:, column]) if guided else (np.inf, -np.inf)
+        self._visited = within_reach(cloud.points[:, column]) if guided else (np.inf, -np.inf)
         self.ridge = ridge = Ridge(evaluate, cloud, column)
         self._limit, size = (
             evaluate.spent + allowance * evaluate.gradient_cost,
@@ -226,7 +226,7 @@ class Scan:
                 return
             needs: Array = np.max([self._needs(question) for question in self._questions], axis=0)
             wide = np.diff(t) > 1 if self._discrete else can_halve(t)
-            wide &= (t[:-1] < self.visited[0]) | (t[1:] > self.visited[1])
+            wide &= (t[:-1] < self._visited[0]) | (t[1:] > self._visited[1])
             split = np.flatnonzero((needs > _RELEVANT) & wide)
             # Half of what is left, so that the best candidates are followed to the end.
             room = min(max(self._affordable() // 2, 4), _MOST_POSITIONS)

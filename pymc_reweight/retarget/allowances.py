@@ -14,12 +14,21 @@ from .suspects import Suspect
 _FEWEST_LINES, _LINES_TIMES_PARAMETERS = 4, 5000
 _RESHAPING_SECONDS = 0.5
 _MOST_GUIDED_LINES = 10
+# An answer that has cost much is worth this share of its cost again, to have every line scanned.
+_SHARE_OF_SPENT = 0.1
 
 
 def allowances(
-    suspects: Mapping[int, Suspect], density: LogDensity, cloud: Cloud, evaluate: Evaluator
+    suspects: Mapping[int, Suspect],
+    density: LogDensity,
+    cloud: Cloud,
+    evaluate: Evaluator,
+    spent: int,
 ) -> dict[int, int]:
-    """The gradients for each column that is to be scanned. `suspects` has the likeliest first."""
+    """The gradients for each column that is to be scanned. `suspects` has the likeliest first.
+
+    `spent` evaluations have gone into the answer so far.
+    """
     dimension, backend = cloud.points.shape[1], density.backend_for(cloud.points)
     columns, total = list(suspects), scan_allowance(density, cloud.points)
     if cloud.rugged:
@@ -27,6 +36,7 @@ def allowances(
         total = max(total, FEWEST_PER_LINE * len(columns))
     else:
         columns = columns[: max(_FEWEST_LINES, _LINES_TIMES_PARAMETERS // dimension)]
+    total = max(total, min(FEWEST_PER_LINE * len(columns), int(_SHARE_OF_SPENT * spent)))
     reshaping = len(columns[:_FEWEST_LINES]) * reshaping_cost(dimension)
     too_dear = is_dear(backend.price) and backend.price.of(reshaping) > _RESHAPING_SECONDS
     if guided := evaluate.shortfall is not None:

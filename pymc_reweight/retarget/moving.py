@@ -20,7 +20,7 @@ from ..results.weighting import Weighting
 from ..threads import single_threaded_blas
 from ..weights.pareto import fit_tail
 from ..weights.resampling import tempering_power
-from .effort import Effort, bridge_evaluations
+from .effort import LEAST_ESS, Effort, bridge_evaluations
 from .forecast import Forecast
 from .frugal import FrugalRoutes
 from .jumps import jump_beyond
@@ -202,7 +202,7 @@ class Mover:
         """If it `stops_early`, a bridge that is slow gives only the ESS that is needed."""
         change, draws = self._change, self._change.fit.draws
         # Few draws that are nearly independent are as good as a refit of that size.
-        floor = min(ess_limit(draws.count), draws.count / 4)
+        floor = min(LEAST_ESS if self._search.is_rough else ess_limit(draws.count), draws.count / 4)
         discrete = self._coordinates.owners[self._coordinates.discrete]
         if len(discrete) > MOST_DISCRETE_VALUES:
             raise CannotMove(
@@ -228,6 +228,7 @@ class Mover:
                     self._awkward_lines,
                     self._lines_to_jump,
                     None if goal is None else max(goal, _OVER_THE_FLOOR * floor),
+                    self._search.is_rough,
                 )
         except BudgetExhausted:
             raise self._out_of_budget() from None

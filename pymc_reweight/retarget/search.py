@@ -287,7 +287,9 @@ def _survey(
     searches: Sequence[Search], density: LogDensity, cloud: Cloud, of_old_model: bool
 ) -> None:
     requests = [
-        Request(s.change, s.suspects, len(s.places), s.is_single, s.is_rugged, s.is_rough)
+        Request(
+            s.change, s.suspects, len(s.places), s.is_single, s.is_rugged, s.is_rough, spent=s.spent
+        )
         for s in searches
     ]
     left = searches[0].budget - searches[0].spent

@@ -42,6 +42,7 @@ class Request:
     is_rough: bool
     # Whether to fit the other parameters' spread, whatever that costs.
     thorough: bool = False
+    spent: int = 0
 
 
 @dataclass(frozen=True)
@@ -93,12 +94,9 @@ class _Question:
         values = self._coordinates.constrained(ridge.points(path.positions, path.centres))
         return ridge.profile + request.change.log_ratio_at(values) - new
 
-    def _has_narrow_peak(self, scan: Scan) -> bool:
-        """Whether the prior has one where it has mass, and the new draws may be."""
-        low, high = scan.visited if scan.visited[0] < scan.visited[1] else self.even
-        t, width = self.nodes[(low <= self.nodes) & (self.nodes <= high)], scan.width
-        if not len(t):
-            return False
+    def _has_narrow_peak(self, width: float) -> bool:
+        """Whether the prior has one, anywhere that it has mass."""
+        t = self.nodes[(self.even[0] <= self.nodes) & (self.nodes <= self.even[1])]
         sides = np.maximum(*(self.suspect.log_prior(t + step) for step in (-width, width)))
         return bool((self.suspect.log_prior(t) - sides > _NARROW_PEAK).any())
 
@@ -116,7 +114,7 @@ class _Question:
             cut_short=suspect.cut_short(self.nodes, table.middles),
             spike=suspect.spike,
             is_rigid=is_rigid,
-            may_lean=is_rigid and not self._has_narrow_peak(scan),
+            may_lean=is_rigid and not self._has_narrow_peak(scan.width),
             has_neck=scan.reshaped and suspect.is_centred_scale,
             is_level_nearby=self.request.change.is_of_priors and suspect.is_level_nearby,
             is_rough=self.request.is_rough,
@@ -164,7 +162,7 @@ def survey(
     if any(request.thorough for request in requests):
         shares = dict.fromkeys(suspects, reshaping_cost(cloud.points.shape[1]))
     else:
-        shares = allowances(suspects, density, cloud, evaluate)
+        shares = allowances(suspects, density, cloud, evaluate, requests[0].spent)
     is_sparing = all(request.is_rough for request in requests)
     is_sparing |= density.backend_for(cloud.points).price.draw > DEAREST_SECONDS
     scanned, surveys = [], []
