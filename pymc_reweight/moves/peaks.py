@@ -20,12 +20,13 @@ _LOWER_BY = 4.0
 def missed_peak(evaluate: Evaluator, draws: Array, starts: Array) -> tuple[Array, int] | None:
     """A peak as high as those of `draws` (n, D) and far from them, and its farthest column."""
     cloud = Cloud(draws)
-    peaks, heights, outside = _climbed(evaluate, cloud, starts)
+    own_starts = draws[:: -(-len(draws) // _OWN_STARTS)]
+    probe = _probe_for(evaluate, cloud, own_starts)
+    peaks, heights, outside = _climbed(evaluate, cloud, probe, starts)
     if not (apart := outside.max(axis=1) > _APART).any():
         return None
     # These go on for as long as the others did, or their heights could not be compared.
-    own_starts = draws[:: -(-len(draws) // _OWN_STARTS)]
-    _, own, own_outside = _climbed(evaluate, cloud, own_starts, patient=True)
+    _, own, own_outside = _climbed(evaluate, cloud, probe, own_starts, patient=True)
     if (own_outside > _APART).any():
         # If the draws' own climbs leave them, peaks say nothing of where this density's mass is.
         return None
@@ -35,8 +36,25 @@ def missed_peak(evaluate: Evaluator, draws: Array, starts: Array) -> tuple[Array
     return peaks[best], int(outside[best].argmax())
 
 
+def _probe_for(evaluate: Evaluator, cloud: Cloud, draws: Array) -> Array:
+    """An offset, in scales. An average over both its signs keeps a climb out of a funnel's neck.
+
+    Across a thin ridge it is shortened, or the climbs would seek the ridge's widest place.
+    """
+    moving = ~evaluate.discrete
+    probe, offset = (
+        np.random.default_rng(0).choice([-0.5, 0.5], moving.sum()),
+        np.zeros(len(moving)),
+    )
+    offset[moving] = probe * cloud.scales[moving]
+    values = evaluate(np.vstack([draws, draws + offset, draws - offset])).values[:, 0]
+    at, *sides = values.reshape(3, -1)
+    cost = np.median(at - np.mean(sides, axis=0))
+    return probe * np.sqrt(len(probe) / cost) if len(probe) < cost < np.inf else probe
+
+
 def _climbed(
-    evaluate: Evaluator, cloud: Cloud, starts: Array, patient: bool = False
+    evaluate: Evaluator, cloud: Cloud, probe: Array, starts: Array, patient: bool = False
 ) -> tuple[Array, Array, Array]:
     """The points reached, their heights, and how far each coordinate lies outside the cloud.
 
@@ -44,8 +62,6 @@ def _climbed(
     """
     x, moving = starts.copy(), ~evaluate.discrete
     scales, low, high = cloud.scales[moving], cloud.points.min(axis=0), cloud.points.max(axis=0)
-    # As on a ridge, an average over two points keeps a climb out of the neck of a funnel.
-    probe = np.random.default_rng(0).choice([-0.5, 0.5], len(scales))
     heights, outside, going = np.empty(len(x)), np.empty(x.shape), np.arange(len(x))
 
     def objective(rows: Array, z: Array) -> tuple[Array, Array]:

@@ -9,8 +9,10 @@ from scipy import fft
 
 from ..arrays import Array
 
-# From this many blocks, an estimate is this many times too low about once in 2,000 series.
+# From this many blocks, an estimate is this many times too low in up to 1% of series.
 _BLOCKS, _CLEARLY_LOWER = 128, 2.5
+# So the blocks must also be too spread, or too like their neighbours, by this many errors.
+_SIGNIFICANT = 4.0
 
 
 def relative_efficiency(series: Array) -> Array:
@@ -48,7 +50,11 @@ def cautious_efficiency(series: Array) -> Array:
     means = series[:, : draws // size * size].reshape(chains, -1, size, columns).mean(axis=2)
     spread, overall = size * means.var(axis=(0, 1)), series.var(axis=(0, 1))
     coarse = relative_efficiency(means) * overall / np.where(spread > 0, spread, np.nan)
-    return np.where(coarse < np.minimum(fine, 1) / _CLEARLY_LOWER, coarse, fine)
+    centred, limit = means - means.mean(axis=(0, 1)), _SIGNIFICANT / np.sqrt(_BLOCKS)
+    is_linked = size * (centred[:, 1:] * centred[:, :-1]).mean(axis=(0, 1)) > limit * spread
+    is_spread = spread * np.minimum(fine, 1) > (1 + np.sqrt(2) * limit) * overall
+    is_lower = coarse < np.minimum(fine, 1) / _CLEARLY_LOWER
+    return np.where(is_lower & (is_linked | is_spread), coarse, fine)
 
 
 def variance_of_sum(terms: Array, chains: int, are_own: bool = False) -> Array:

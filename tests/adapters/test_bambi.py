@@ -6,6 +6,7 @@ import pytest
 from scipy import special, stats
 
 import pymc_reweight as pmr
+from pymc_reweight.adapters.bambi import _parameters
 from tests.helpers import Z, assert_agrees_with_refit, group, weights_of
 
 pytestmark = pytest.mark.filterwarnings("error::FutureWarning:pymc_reweight")
@@ -138,7 +139,7 @@ def test_the_audit_reports_bambi_s_own_variables(study):
 def test_a_point_null_is_the_model_without_the_term(study):
     data, model, fit = study
     full = bmb.Model(FORMULA, data, family="binomial")
-    kept = {name: full.components["p"].terms[name].prior for name in ("Intercept", "x", "1|site")}
+    kept = {name: _parameters(full)["p"].terms[name].prior for name in ("Intercept", "x", "1|site")}
     null = bmb.Model("p(k, n) ~ x + (1 | site)", data, family="binomial", priors=kept)
     without = pmr.log_evidence(fitted(null), model=null, random_seed=0)
     with_it = pmr.log_evidence(fit, model=model, random_seed=0)

@@ -320,7 +320,7 @@ def test_degenerate_weights_warn_with_the_next_step(normal):
     ("priors", "message"),
     [
         ({"taw": pm.Normal.dist()}, "Did you mean 'tau'"),
-        ({"theta": pm.Normal.dist()}, "'theta' is a Deterministic"),
+        ({"theta": pm.Normal.dist()}, "'theta'.*depend on each other"),
         ({"y": pm.Normal.dist()}, "'y' is observed"),
         ({"z": pm.Normal.dist(shape=3)}, r"'z'.*\(3,\).*\(8,\)"),
         ({"z": np.zeros((100, 3))}, r"'z'.*\(100, 3\)"),

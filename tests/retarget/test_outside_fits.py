@@ -223,7 +223,7 @@ def test_a_mask_is_a_mask_and_plain_weights_are_caught(rng):
     with pytest.raises(ValueError, match="np.log"):
         pmr.reweight(fit, special.softmax(x))
     for plain in ((x > 0) * 1.0, np.exp(x / 4 - 1 / 32), np.exp(x - x.max())):
-        with pytest.warns(UserWarning, match="np.log"):
+        with pytest.warns(UserWarning, match="np.log|as booleans"):
             pmr.reweight(fit, plain)
 
 
