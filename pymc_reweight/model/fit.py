@@ -133,6 +133,12 @@ class Fit:
             data = data.reshape(*self.draws.shape, *data.shape[1:])
         else:
             data = per_draw_data(graph, name, values, self.draws.shape)
+        return self.labelled(data, template, name, graph)
+
+    def labelled(
+        self, data: Any, template: xr.DataArray, name: str, graph: ModelGraph
+    ) -> xr.DataArray:
+        """`data` (chain, draw, ...) that belong to `name`, with the model's dims."""
         shape = data.shape[2:]
         named = graph.dims_for(name, shape)
         dims = [dim or f"{name}_dim_{axis}" for axis, dim in enumerate(named)]

@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -163,7 +164,11 @@ def _from_stored(
         unchecked=("Mass beyond the draws, such as another mode. Pass model= to look for it.",),
         settings={"changed": terms},
     )
-    return build_result(draws, weighting, _revision(draws, component, terms, alpha), rng)
+    priors = draws.companion("log_prior")
+    if priors and component == "prior":
+        priors = priors.assign({name: alpha * priors[name] for name in terms})
+    revision = replace(_revision(draws, component, terms, alpha), groups={"log_prior": priors})
+    return build_result(draws, weighting, revision, rng)
 
 
 def summed_over_elements(variable: Any) -> Array:

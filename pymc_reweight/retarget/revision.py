@@ -10,7 +10,10 @@ import xarray as xr
 from ..adapters.base import Alternative
 from ..arrays import Array
 from ..backends.graphs import same_computation
+from ..draws.container import SAMPLE_DIMS
+from ..model.fit import Fit, per_draw_data
 from ..model.provenance import signature
+from ..model.usable import missing_density
 from ..results.builder import Revision, build_result
 from .change import Change
 from .moving import Outcome
@@ -35,6 +38,8 @@ def result_of(
     stored = draws.groups.get("log_likelihood")
     if stored and not draws.is_prior and (outcome.moved or change.changes_likelihood):
         groups["log_likelihood"] = _log_likelihood(change, outcome.moved, stored)
+    if "log_prior" in draws.groups and not draws.is_prior:
+        groups["log_prior"] = _log_prior(change, outcome.moved)
     if outcome.adaptation is not None:
         groups["adaptation"] = outcome.adaptation
     if record is None:
@@ -94,13 +99,32 @@ def _log_likelihood(
     lined_up = fit.draws.companion("log_likelihood") or xr.Dataset()
     names = [n for n in new.observed if n in stored or n not in fit.graph.observed]
     values = moved or fit.values(new.free)
-    blank = xr.DataArray(
-        np.zeros(fit.draws.shape),
-        {dim: fit.draws.dataset[dim] for dim in ("chain", "draw")},
-        ("chain", "draw"),
-    )
+    blank = _blank(fit)
     variables = {n: fit.variable_like(lined_up.get(n, blank), n, new, values) for n in names}
     return xr.Dataset(variables, attrs=stored.attrs) if variables else None
+
+
+def _log_prior(change: Change, moved: Mapping[str, Array] | None) -> xr.Dataset | None:
+    """The new priors' log densities, for the variables that had one. A point null has none."""
+    fit, new, stored = change.fit, change.new, change.fit.draws.groups["log_prior"]
+    if any(hasattr(rv.tag, "seen") for rv in new.free.values()):
+        return None
+    lined_up, variables = fit.draws.companion("log_prior") or xr.Dataset(), {}
+    for name in [*(n for n in new.free if n in stored), *new.joint_priors]:
+        if moved is None and name in lined_up and name not in change.new_terms:
+            variables[name] = lined_up[name]
+        elif not missing_density(new, name):
+            values = moved or fit.values(new.function(name).input_names)
+            data = per_draw_data(new, name, values, fit.draws.shape)
+            logs = fit.labelled(data, lined_up.get(name, _blank(fit)), name, new)
+            is_scaled = change.power != 1 and name in change.new_terms
+            variables[name] = change.power * logs if is_scaled else logs
+    return xr.Dataset(variables, attrs=stored.attrs) if variables else None
+
+
+def _blank(fit: Fit) -> xr.DataArray:
+    coords = {dim: fit.draws.dataset[dim] for dim in SAMPLE_DIMS}
+    return xr.DataArray(np.zeros(fit.draws.shape), coords, SAMPLE_DIMS)
 
 
 def _data_groups(change: Change) -> dict[str, xr.Dataset | None]:

@@ -42,7 +42,6 @@ def test_auto_stops_at_the_first_reliable_step(rng, dimension, mean, sd, path, t
     fitted = group(new, "posterior")["beta"].values @ case.x.T
     np.testing.assert_allclose(group(new, "posterior")["fitted"], fitted, atol=1e-10)
     np.testing.assert_allclose(group(new, "log_likelihood")["y"], stats.norm.logpdf(case.y, fitted))
-    assert "log_prior" not in groups_of(new)
 
 
 @pytest.mark.parametrize(
