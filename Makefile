@@ -7,7 +7,7 @@ INSTALL := $(UV_INSTALL) --python $(BIN)/python
 CORE_TESTS := tests/test_package.py tests/weights tests/plots tests/backends tests/model/test_transforms.py \
 	tests/retarget/test_marginals.py tests/draws/test_saved_results.py tests/sampling/test_evidence.py
 
-.PHONY: demo test test-adapters test-bounds lint docs notebooks benchmark-tools
+.PHONY: demo test test-adapters test-bounds lint docs benchmark-tools
 .PRECIOUS: $(VENV)/.group-%
 
 demo: $(VENV)/.installed
@@ -33,10 +33,7 @@ lint: $(VENV)/.group-lint
 	$(BIN)/mypy
 
 docs: $(VENV)/.group-docs
-	$(BIN)/sphinx-build --quiet --fail-on-warning docs site
-
-notebooks: $(VENV)/.group-docs
-	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter execute notebooks/*.ipynb
+	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/sphinx-build --quiet --fail-on-warning docs site
 
 benchmark-tools: $(VENV)/.group-benchmark
 

@@ -8,9 +8,9 @@ The peer is ArviZ's `psense_summary`. It is called once for each prior, so that 
 
 import argparse
 import json
+import logging
 import tempfile
 import warnings
-from contextlib import redirect_stdout
 from pathlib import Path
 from typing import Any
 
@@ -61,7 +61,8 @@ def peer_alarms(case: Planted) -> tuple[dict[str, str], bool]:
 
 def one_model(seed: int) -> dict[str, Any]:
     case = planted(seed)
-    with warnings.catch_warnings(action="ignore"), redirect_stdout(None):
+    logging.disable(logging.WARNING)
+    with warnings.catch_warnings(action="ignore"):
         audit = pmr.audit_priors(case.fit, model=case.model, progressbar=False, random_seed=seed)
         ours, (theirs, flags_offsets) = alarms(audit.table), peer_alarms(case)
     expected = {case.prior: case.kind} if case.prior else {}

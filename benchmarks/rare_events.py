@@ -8,7 +8,9 @@ levels just fit, and a run that passes 22,000 calls is stopped and counted as fa
 
 import argparse
 import warnings
+from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -36,10 +38,18 @@ def ours(name: str, seed: int) -> tuple[float, ...]:
     )
 
 
-def openturns(name: str, method: str, seed: int) -> float:
+def peer_error(name: str, method: str, seed: int) -> float:
+    case = INTEGRALS[name]
+    return openturns(
+        method, lambda x: distance_inside(case, case.fn(x)), case.inputs, case.exact, seed
+    )
+
+
+def openturns(method: str, margin: Callable[..., Any], size: int, exact: float, seed: int) -> float:
+    """The relative error of P(margin > 0), for standard normal inputs. NaN if the run fails."""
     import openturns as ot
 
-    case, calls = INTEGRALS[name], [0]
+    calls = [0]
     ot.Log.Show(ot.Log.NONE)
     ot.RandomGenerator.SetSeed(seed)
 
@@ -47,15 +57,12 @@ def openturns(name: str, method: str, seed: int) -> float:
         calls[0] += len(x := np.asarray(x))
         if calls[0] > 1.1 * BUDGET:
             raise RuntimeError("over the cap")
-        return distance_inside(case, case.fn(x))[:, None]
+        return margin(x)[:, None]
 
-    normal = isinstance(case.inputs, int)
-    size = case.inputs if normal else len(case.inputs)
-    law = ot.Normal(size) if normal else ot.JointDistribution([ot.Exponential()] * size)
     output = ot.CompositeRandomVector(
-        ot.PythonFunction(size, 1, func_sample=score), ot.RandomVector(law)
+        ot.PythonFunction(size, 1, func_sample=score), ot.RandomVector(ot.Normal(size))
     )
-    event, levels = ot.ThresholdEvent(output, ot.Greater(), 0.0), np.ceil(-np.log10(case.exact))
+    event, levels = ot.ThresholdEvent(output, ot.Greater(), 0.0), np.ceil(-np.log10(exact))
     if method == "subset":
         algorithm = ot.SubsetSampling(event, 2.0, 0.1)
     else:
@@ -67,7 +74,7 @@ def openturns(name: str, method: str, seed: int) -> float:
         algorithm.run()
     except Exception:
         return np.nan
-    return algorithm.getResult().getProbabilityEstimate() / case.exact - 1
+    return algorithm.getResult().getProbabilityEstimate() / exact - 1
 
 
 def distance_inside(case: Integral, values: np.ndarray) -> np.ndarray:
@@ -97,7 +104,7 @@ def main() -> None:
         row |= {"within 2 MCSE": np.mean(np.abs(error) <= 2 * mcse), "seconds": seconds.mean()}
         for method in ("subset", "cross-entropy") if args.peer_runs else ():
             comparable = name in list(INTEGRALS)[:5]
-            peer = partial(openturns, name, method)
+            peer = partial(peer_error, name, method)
             row[method] = (
                 rmse(np.array(in_parallel(peer, range(args.peer_runs)))) if comparable else "-"
             )

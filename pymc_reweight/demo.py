@@ -23,6 +23,18 @@ def eight_schools(mu_sd: float = 20.0, tau_scale: float = 25.0) -> Any:
     return model
 
 
+def small_trial(prior_sd: float = 10.0) -> tuple[Any, Any]:
+    """A model and its fit, for examples. An effect is estimated as 2.4, with an error of 1.
+
+    The posterior is normal, so the draws are exact and take no time.
+    """
+    with pm.Model() as model:
+        pm.Normal("estimate", pm.Normal("effect", 0, prior_sd), 1, observed=2.4)
+    variance = 1 / (1 + prior_sd**-2)
+    draws = np.random.default_rng(0).normal(2.4 * variance, np.sqrt(variance), (4, 1000))
+    return model, pmr.as_fit({"effect": draws}, model=model)
+
+
 def show(title: str, draws: Any, group: str, names: list[str]) -> None:
     table = pmr.summary(draws, group=group, var_names=names)
     print(f"\n{title}\n{table.drop(columns=['mcse_sd', 'ess_mean']).round(2)}")

@@ -1,17 +1,24 @@
 import doctest
-import importlib
-import pkgutil
+import inspect
 import re
 import subprocess
 import sys
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 import pytest
 from threadpoolctl import threadpool_info
 
 import pymc_reweight as pmr
+from pymc_reweight.reporting import Progress
 
 ROOT = Path(__file__).parents[1]
+FUNCTIONS = {
+    name: found
+    for module in (pmr, pmr.weights)
+    for name in module.__all__
+    if inspect.isfunction(found := getattr(module, name))
+}
 
 
 def loaded_by(code):
@@ -39,18 +46,26 @@ def test_every_public_name_is_in_the_reference():
     assert [name for name in names if not re.search(rf"\b{name}\b", reference)] == []
 
 
-def test_docstring_examples():
-    modules = pkgutil.walk_packages(pmr.__path__, "pymc_reweight.")
-    outcomes = [doctest.testmod(importlib.import_module(module.name)) for module in modules]
-    assert sum(outcome.failed for outcome in outcomes) == 0 < sum(o.attempted for o in outcomes)
+@pytest.mark.parametrize("name", FUNCTIONS)
+def test_every_public_function_has_an_example_that_runs_by_itself(name, monkeypatch):
+    monkeypatch.setattr(Progress, "update", lambda *_: None)
+    example = doctest.DocTestParser().get_doctest(FUNCTIONS[name].__doc__, {}, name, None, 0)
+    outcome = doctest.DocTestRunner().run(example)
+    plt.close("all")
+    assert outcome.failed == 0 < outcome.attempted
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/quickstart.md"])
-def test_the_manual_s_code_runs(page, tmp_path, monkeypatch):
+@pytest.mark.parametrize("page", ["README.md", "docs/case.md"])
+def test_a_new_user_s_first_code_runs(page, tmp_path, monkeypatch):
+    code = "\n".join(
+        re.findall(r"```(?:python|{code-cell})\n(.*?)```", (ROOT / page).read_text(), re.S)
+    )
+    if "statsmodels" in code:
+        pytest.importorskip("statsmodels")
     monkeypatch.chdir(tmp_path)
-    names = {}
-    exec("\n".join(re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.S)), names)
-    assert pmr.diagnose(names["new"]).reliable
+    exec(code, names := {})
+    plt.close("all")
+    assert pmr.diagnose(names["new"]).reliable and names["audit"].reliable
 
 
 def test_blas_threads_can_be_limited():

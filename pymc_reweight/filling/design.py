@@ -122,7 +122,9 @@ def fill_space(
         random_seed: Seeds the run. The result does not depend on the executor.
 
     Example:
-        >>> design = fill_space(lambda x: np.exp(-x), [(0, 50)], 500, progressbar=False)
+        >>> import numpy as np
+        >>> import pymc_reweight as pmr
+        >>> design = pmr.fill_space(lambda x: np.exp(-x), [(0, 50)], 500, progressbar=False)
         >>> round(float(design.outputs.mean()), 1)
         0.5
     """

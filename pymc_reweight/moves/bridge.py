@@ -1,4 +1,4 @@
-"""A tempered bridge from one density to another: start x ratio^beta, for beta from 0 to 1.
+"""The bridge: sequential Monte Carlo through start x ratio^beta, for beta from 0 to 1.
 
 Each stage raises beta until the weights' ESS halves, resamples, and moves the particles until they
 forget where they were. At beta = 1 the particles run on as short parallel chains, first until they

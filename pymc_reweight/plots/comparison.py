@@ -28,6 +28,15 @@ def plot_sensitivity(
     """Means and intervals across the priors of a `sensitivity` table. Unreliable ones are crossed.
 
     `var_names` takes variables or single labels such as "theta[A]", and `coords` picks by label.
+
+    Example:
+        >>> import pymc as pm
+        >>> import pymc_reweight as pmr
+        >>> from pymc_reweight.demo import small_trial
+        >>> model, idata = small_trial()
+        >>> grid = {f"sd {sd}": {"effect": pm.Normal.dist(0, sd)} for sd in (1, 2)}
+        >>> table = pmr.sensitivity(idata, grid, model=model, random_seed=1)
+        >>> figure = pmr.plot_sensitivity(table)
     """
     if not isinstance(table, pd.DataFrame) or "shift" not in table:
         raise TypeError("plot_sensitivity takes the DataFrame that sensitivity returns.")
@@ -96,6 +105,12 @@ def plot_design(
     """A design's inputs beside its outputs, by pairs. A point has the same colour in every panel.
 
     Takes a `Design`, or its `to_idata()`. Each side shows its first six pairs.
+
+    Example:
+        >>> import numpy as np
+        >>> import pymc_reweight as pmr
+        >>> design = pmr.fill_space(lambda x: np.exp(-x), [(0, 9), (0, 9)], 500, random_seed=1)
+        >>> figure = pmr.plot_design(design)
     """
     draws = Draws.read(draws_of(design))
     if "outputs" not in draws.dataset.attrs:

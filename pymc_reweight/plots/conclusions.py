@@ -34,6 +34,12 @@ def plot_audit(
 
     A line spans the shifts under all alternatives, and the mark is the largest, by its diagnosis.
     `var_names` takes variables or single labels. The default is the 12 that move most.
+
+    Example:
+        >>> import pymc_reweight as pmr
+        >>> from pymc_reweight.demo import small_trial
+        >>> model, idata = small_trial()
+        >>> figure = pmr.plot_audit(pmr.audit_priors(idata, model=model, random_seed=1))
     """
     if not isinstance(audit, Audit):
         raise TypeError("plot_audit takes the Audit that audit_priors returns.")
@@ -67,7 +73,23 @@ def plot_audit(
 
 
 def plot_tipping_point(result: TippingPoint, *, xlabel: str = "t", figsize: Size = None) -> Figure:
-    """The probability of the conclusion along t, give or take two errors, and its crossings."""
+    """The probability of the conclusion along t, give or take two errors, and its crossings.
+
+    Example:
+        >>> import pymc as pm
+        >>> import pymc_reweight as pmr
+        >>> from pymc_reweight.demo import small_trial
+        >>> model, idata = small_trial()
+        >>> found = pmr.tipping_point(
+        ...     idata,
+        ...     lambda sd: {"effect": pm.Normal.dist(0, sd)},
+        ...     lambda draws: draws["effect"] > 0,
+        ...     bounds=(0.1, 10),
+        ...     model=model,
+        ...     random_seed=1,
+        ... )
+        >>> figure = pmr.plot_tipping_point(found, xlabel="sd of the prior")
+    """
     if not isinstance(result, TippingPoint):
         raise TypeError("plot_tipping_point takes what tipping_point returns.")
     figure, (axes,) = panels(1, figsize, height=3.3)

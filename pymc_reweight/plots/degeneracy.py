@@ -18,7 +18,17 @@ _LIMIT = {"color": "0.35", "linestyle": "--", "linewidth": 1}
 
 
 def plot_weights(result: Any, *, figsize: Size = None) -> Figure:
-    """Degeneracy at a glance: cumulative mass, the Pareto tail, and ESS and k by their limits."""
+    """Degeneracy at a glance: cumulative mass, the Pareto tail, and ESS and k by their limits.
+
+    Example:
+        >>> import pymc as pm
+        >>> import pymc_reweight as pmr
+        >>> from pymc_reweight.demo import small_trial
+        >>> model, idata = small_trial()
+        >>> priors = {"effect": pm.Normal.dist(0, 1)}
+        >>> new = pmr.change_prior(idata, priors, model=model, random_seed=1)
+        >>> figure = pmr.plot_weights(new)
+    """
     idata = draws_of(result)
     diagnostics, draws = diagnose(idata), Draws.read(idata)
     figure, (mass, tail, gauges) = panels(3, figsize, height=3.0)
@@ -83,7 +93,13 @@ def _draw_gauge(axes: Any, title: str, value: float, limit: float, passes: bool)
 
 
 def plot_adaptation(result: Any, *, figsize: Size = None) -> Figure:
-    """ESS and Pareto k by round or stage, for moved draws, samplers, estimates and designs."""
+    """ESS and Pareto k by round or stage, for moved draws, samplers, estimates and designs.
+
+    Example:
+        >>> import pymc_reweight as pmr
+        >>> tail = pmr.rare_event(lambda x: x.sum(axis=1), 16, above=16, random_seed=1)
+        >>> figure = pmr.plot_adaptation(tail)
+    """
     history = adaptation_of(
         result, "round", "a method that adapts, such as the bridge or rare_event"
     )
@@ -115,6 +131,11 @@ def plot_spectrum(result: Any, *, figsize: Size = None) -> Figure:
     """Eigenvalues in order of l(v) = v - 1 - log v, with the noise band and the rank that was kept.
 
     Takes a fitted `LowRankGaussian`, a result of `sample_importance`, or an `Estimate`.
+
+    Example:
+        >>> import pymc_reweight as pmr
+        >>> tail = pmr.rare_event(lambda x: x.sum(axis=1), 16, above=16, random_seed=1)
+        >>> figure = pmr.plot_spectrum(tail)
     """
     if (spectrum := getattr(result, "spectrum", None)) is not None:
         values, base, band, rank = (

@@ -56,6 +56,15 @@ def plot_shift(
         model: The model that was fitted, to draw its priors too.
         priors: The new priors, as they were given to `change_prior`, to draw them as well.
         figsize: In inches.
+
+    Example:
+        >>> import pymc as pm
+        >>> import pymc_reweight as pmr
+        >>> from pymc_reweight.demo import small_trial
+        >>> model, idata = small_trial()
+        >>> priors = {"effect": pm.Normal.dist(0, 1)}
+        >>> new = pmr.change_prior(idata, priors, model=model, random_seed=1)
+        >>> figure = pmr.plot_shift(new, model=model)
     """
     require_choice(kind, ["kde", "ecdf"], "kind")
     idata = draws_of(result)

@@ -26,6 +26,16 @@ def diagnose(result: Any) -> Diagnostics:
     """Say whether `result` can be trusted and, if not, what to do next.
 
     Works on any result of this package, also after a round trip through netCDF.
+
+    Example:
+        >>> import pymc as pm
+        >>> import pymc_reweight as pmr
+        >>> from pymc_reweight.demo import small_trial
+        >>> model, idata = small_trial()
+        >>> priors = {"effect": pm.Normal.dist(0, 1)}
+        >>> new = pmr.change_prior(idata, priors, model=model, random_seed=1)
+        >>> pmr.diagnose(new).reliable
+        True
     """
     draws = Draws.read(draws_of(result))
     if draws.stored is None and draws.is_from_as_fit:
@@ -66,6 +76,16 @@ def summary(
         holds: above a Pareto k of 0.7, and where `heavy_tail` is 1. That marks a parameter whose
         sd does not exist or rests on a few extreme draws. Its interval still holds. With
         `quantities`, a column `reliable` gives each row's verdict.
+
+    Example:
+        >>> import pymc_reweight as pmr
+        >>> from pymc_reweight.demo import small_trial
+        >>> model, idata = small_trial()
+        >>> table = pmr.summary(idata, quantities={"P(benefit)": lambda draws: draws["effect"] > 0})
+        >>> print(table[["mean", "sd"]].round(1))
+                    mean   sd
+        effect       2.4  1.0
+        P(benefit)   1.0  0.1
     """
     draws = Draws.read(draws_of(result), group)
     interval = Interval.of(ci_prob, ci_kind)

@@ -14,7 +14,7 @@ from ..weights.container import normalise
 
 # The bridge makes about this many evaluations, more for each parameter, in this many batches.
 _BRIDGE_EVALUATIONS, _PER_PARAMETER, _BRIDGE_BATCHES = 100_000, 1000, 2000
-# Along a bent ridge it makes three times as many or more, and each is a gradient, worth four.
+# Along a curved ridge it makes three times as many or more, and each is a gradient, worth four.
 _BENT_FACTOR = 12
 # Seconds that it would take, above which a likelihood counts as costly. With few parameters the
 # other routes are much quicker, so they take over sooner.

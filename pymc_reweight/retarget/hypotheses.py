@@ -69,7 +69,11 @@ def log_bayes_factor(
         An `Estimate`, whose `idata` is the posterior under `priors`.
 
     Example:
-        >>> pmr.log_bayes_factor(idata, {"effect": 0}, model=model)  # doctest: +SKIP
+        >>> import pymc_reweight as pmr
+        >>> from pymc_reweight.demo import small_trial
+        >>> model, idata = small_trial()
+        >>> round(pmr.log_bayes_factor(idata, {"effect": 0}, model=model, random_seed=1).value, 1)
+        -0.5
     """
     adapter, rng = adapter_for(model), np.random.default_rng(random_seed)
     fit = checked_fit(idata, adapter, "posterior")

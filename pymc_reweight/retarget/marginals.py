@@ -54,7 +54,14 @@ def match_marginals(
         random_seed: Seeds the resampling, and any samples that represent a target.
 
     Example:
-        >>> new = match_marginals(prior_draws, {"mu": stats.norm(1, 2)})  # doctest: +SKIP
+        >>> from scipy import stats
+        >>> import pymc_reweight as pmr
+        >>> from pymc_reweight.demo import small_trial
+        >>> model, idata = small_trial()
+        >>> matched = pmr.match_marginals(idata, {"effect": stats.norm(2, 0.5)}, random_seed=1)
+        >>> print(pmr.summary(matched)[["mean", "sd"]].round(1))
+                mean   sd
+        effect   2.0  0.5
     """
     matcher = Matcher(method, ridge, bandwidth, strata, max_draws, progressbar)
     draws, rng = Draws.read(idata, group), np.random.default_rng(random_seed)

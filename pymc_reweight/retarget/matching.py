@@ -96,7 +96,7 @@ class Matcher:
         ):
             # All that is left to gain is variance, and Mehler weights give up the least ESS for it.
             return replace(self, method="mehler")
-        # Between levels, raking gives each its share exactly.
+        # Between levels, proportional fitting gives each its share exactly.
         by_levels = all(map(_has_few_levels, blocks))
         return replace(self, method="wasserstein" if columns == 1 or by_levels else "l2o")
 
@@ -214,7 +214,7 @@ def _has_few_levels(block: Block) -> bool:
 
 
 def _runs(blocks: list[Block]) -> Array:
-    """One number for each stay of a sampler, or a resampling, at a draw, where that can be told."""
+    """A number for each row, shared by neighbouring rows that repeat one draw."""
     x = np.hstack([block.x for block in blocks])
     if all(map(_is_discrete, blocks)):
         return np.arange(len(x))

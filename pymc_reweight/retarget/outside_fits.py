@@ -61,6 +61,7 @@ def as_fit(
         whose draws can still be moved and have an evidence.
 
     Example:
+        >>> import numpy as np
         >>> import pymc_reweight as pmr
         >>> x = np.random.default_rng(0).normal(0, 2, 4000)
         >>> fit = pmr.as_fit({"x": x}, log_weights=x**2 / 8 - (x - 1) ** 2 / 2)

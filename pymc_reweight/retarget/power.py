@@ -48,6 +48,14 @@ def power_scale(
         executor: Where a costly likelihood is evaluated, as in `change_prior`.
         progressbar: Show progress while draws are moved.
         random_seed: Seeds the moves and the resampling.
+
+    Example:
+        >>> import pymc_reweight as pmr
+        >>> from pymc_reweight.demo import small_trial
+        >>> model, idata = small_trial()
+        >>> half = pmr.power_scale(idata, 0.5, component="likelihood", model=model, random_seed=1)
+        >>> pmr.summary(half)["sd"].round(1).item()
+        1.4
     """
     require_choice(component, ["prior", "likelihood"], "component")
     require_choice(method, ["auto", "ratio", "moment_match", "bridge"], "method")

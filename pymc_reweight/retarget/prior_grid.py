@@ -70,6 +70,16 @@ def sensitivity(
         distance; `log_bayes_factor`, new over old, which is NaN if a changed prior is improper or
         the answer is unreliable; and `method`, `ess`, `pareto_k`, `reliable`, `advice` and
         `unchecked`.
+
+    Example:
+        >>> import pymc as pm
+        >>> import pymc_reweight as pmr
+        >>> from pymc_reweight.demo import small_trial
+        >>> model, idata = small_trial()
+        >>> grid = {f"sd {sd}": {"effect": pm.Normal.dist(0, sd)} for sd in (1, 2)}
+        >>> table = pmr.sensitivity(idata, grid, model=model, random_seed=1)
+        >>> table["mean"].round(1).tolist()
+        [1.2, 1.9]
     """
     require_choice(method, METHODS, "method")
     if not isinstance(priors, Mapping) or not priors:

@@ -49,8 +49,9 @@ def change_prior(
         method: "auto" tries weights, then ever costlier ways to move the draws, and stops at the
             first that is reliable, also in a search for mass beyond the draws. "ratio", "l2o" and
             "wasserstein" only weight the draws, and never evaluate an unchanged likelihood.
-            "moment_match" and "bridge" move them, and search too. "kde", "kmm", "ulsif" and "kliep"
-            weight them under a prior known by samples; "auto" uses "kde".
+            "moment_match" and "bridge", which is sequential Monte Carlo, move them, and search too.
+            "kde", "kmm", "ulsif" and "kliep" weight them under a prior known by samples; "auto"
+            uses "kde".
         min_ess: The ESS at which "auto" stops moving the draws. For a costly likelihood the default
             is 1,000, or the fit's own if that is less. Cheap ones get over half of the draws.
         budget: The most density evaluations that searching and moving may use. The default is 500
@@ -64,7 +65,15 @@ def change_prior(
         A container like `idata`. `summary` describes it and `diagnose` judges it.
 
     Example:
-        >>> new = change_prior(idata, {"tau": pm.HalfNormal.dist(1)}, model=model)  # doctest: +SKIP
+        >>> import pymc as pm
+        >>> import pymc_reweight as pmr
+        >>> from pymc_reweight.demo import small_trial
+        >>> model, idata = small_trial()
+        >>> priors = {"effect": pm.Normal.dist(0, 1)}
+        >>> new = pmr.change_prior(idata, priors, model=model, random_seed=1)
+        >>> print(pmr.summary(new)[["mean", "sd"]].round(1))
+                mean   sd
+        effect   1.2  0.7
     """
     require_choice(method, METHODS, "method")
     adapter = adapter_for(model)
@@ -83,6 +92,15 @@ def with_priors(model: Any, priors: Mapping[Any, Any]) -> Any:
     `priors` is as in `change_prior`. Each variable keeps its shape and dims and gets the transform
     of its new prior. The original model is not changed, and shares no `pm.Data` with the new one. A
     model of Bambi or pymc-marketing gives one of its own kind, not yet fitted.
+
+    Example:
+        >>> import pymc as pm
+        >>> import pymc_reweight as pmr
+        >>> from pymc_reweight.demo import small_trial
+        >>> model, idata = small_trial()
+        >>> sceptical = pmr.with_priors(model, {"effect": pm.Normal.dist(0, 1)})
+        >>> round(pm.draw(sceptical["effect"], 1000, random_seed=1).std())
+        1
     """
     return priors if is_model(priors) else adapter_for(model).with_priors(checked_priors(priors))
 

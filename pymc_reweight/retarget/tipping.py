@@ -97,9 +97,20 @@ def tipping_point(
         random_seed: Seeds the moves.
 
     Example:
-        >>> sceptical = lambda sd: {"effect": pm.Normal.dist(0, sd)}
-        >>> benefit = lambda draws: draws["effect"] > 0
-        >>> tipping_point(idata, sceptical, benefit, bounds=(0.01, 10))  # doctest: +SKIP
+        >>> import pymc as pm
+        >>> import pymc_reweight as pmr
+        >>> from pymc_reweight.demo import small_trial
+        >>> model, idata = small_trial()
+        >>> found = pmr.tipping_point(
+        ...     idata,
+        ...     lambda sd: {"effect": pm.Normal.dist(0, sd)},
+        ...     lambda draws: draws["effect"] > 0,
+        ...     bounds=(0.1, 10),
+        ...     model=model,
+        ...     random_seed=1,
+        ... )
+        >>> round(found.value, 1)
+        0.9
     """
     low, high = _checked_bounds(bounds)
     if not 0 < probability < 1:

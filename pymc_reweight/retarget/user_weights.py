@@ -40,7 +40,12 @@ def reweight(
         random_seed: Seeds the resampling.
 
     Example:
-        >>> new = reweight(idata, lambda d: d["mu"] > 0)  # doctest: +SKIP
+        >>> import pymc_reweight as pmr
+        >>> from pymc_reweight.demo import small_trial
+        >>> model, idata = small_trial()
+        >>> positive = pmr.reweight(idata, lambda draws: draws["effect"] > 0)
+        >>> bool(positive["posterior"]["effect"].min() > 0)
+        True
     """
     draws = Draws.read_as_given(idata, group)
     if callable(log_weights):

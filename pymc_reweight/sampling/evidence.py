@@ -52,6 +52,13 @@ def log_evidence(
             renormalised. "auto" takes those that only forbid a region as prior.
         progressbar: Show progress on long runs.
         random_seed: Seeds the proposal's draws.
+
+    Example:
+        >>> import pymc_reweight as pmr
+        >>> from pymc_reweight.demo import small_trial
+        >>> model, idata = small_trial()
+        >>> round(float(pmr.log_evidence(idata, model=model, random_seed=1)), 1)
+        -3.3
     """
     require_choice(method, ["auto", "importance", "bridge"], "method")
     require_choice(potentials, ["auto", "likelihood", "prior"], "potentials")

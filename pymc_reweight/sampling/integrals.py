@@ -66,8 +66,10 @@ def expectation(
         An `Estimate`, whose `idata` holds draws of X weighted by abs(fn).
 
     Example:
+        >>> import numpy as np
+        >>> import pymc_reweight as pmr
         >>> quiet = {"random_seed": 0, "progressbar": False}
-        >>> round(expectation(lambda x: np.exp(x.sum(axis=1)), 4, **quiet).value)
+        >>> round(pmr.expectation(lambda x: np.exp(x.sum(axis=1)), 4, **quiet).value)
         7
     """
     require_choice(estimator, ["auto", "plain", "self_normalised"], "estimator")
@@ -112,8 +114,9 @@ def rare_event(
         reached, its value is NaN and it is not reliable.
 
     Example:
+        >>> import pymc_reweight as pmr
         >>> quiet = {"random_seed": 0, "progressbar": False}
-        >>> tail = rare_event(lambda x: x.sum(axis=1) / 10, 100, above=5, **quiet)
+        >>> tail = pmr.rare_event(lambda x: x.sum(axis=1) / 10, 100, above=5, **quiet)
         >>> f"{tail.value:.0e}"
         '3e-07'
     """

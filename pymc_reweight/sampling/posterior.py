@@ -48,15 +48,16 @@ def sample_importance(
 ) -> Any:
     """Posterior draws by adaptive importance sampling, for a model of continuous variables.
 
-    The proposal is a Gaussian in unconstrained space, projected on its l-ranked eigenvectors, with
-    a defensive share of t. It is split into modes, or its marginals bent, where that fits better.
+    The proposal is a Gaussian in unconstrained space, whose covariance is fitted only in the
+    directions that matter. A share of Student t keeps the weights bounded. Where it fits better,
+    each mode gets a Gaussian, or each parameter is first transformed to remove its skew.
     Above 20 parameters, short Markov chains check it, and supply the draws if it falls short.
 
     Args:
         draws: The number of draws, returned as one chain.
         model: The PyMC, Bambi or pymc-marketing model. Defaults to the enclosing `with` block.
         pilot: An earlier fit to start from: NUTS, ADVI, Pathfinder or Laplace draws. Without one,
-            or if it proves too far off, a tempered bridge from the prior supplies the start.
+            or if it proves too far off, sequential Monte Carlo from the prior supplies the start.
         rank: An int, "gap", "full", or "auto", which chooses by held-out fit and may use gradients.
         executor: A `concurrent.futures.Executor` or a Dask `Client` to evaluate the density on.
         resume: The `checkpoint` of the exception that stopped the same call.
@@ -65,6 +66,15 @@ def sample_importance(
 
     Returns:
         A result, whose `adaptation` group holds the rounds and the l-ranked eigenvalues.
+
+    Example:
+        >>> import pymc_reweight as pmr
+        >>> from pymc_reweight.demo import small_trial
+        >>> model, idata = small_trial()
+        >>> fresh = pmr.sample_importance(model=model, random_seed=1)
+        >>> print(pmr.summary(fresh)[["mean", "sd"]].round(1))
+                mean   sd
+        effect   2.4  1.0
     """
     draws = require_count(draws, "draws", 2)
     require_rank(rank)

@@ -33,6 +33,14 @@ def kde(
         target: Samples (m,) or (m, d), or a distribution to take them from.
         target_weights: Weights (m,) of the target's samples.
         random_seed: Seeds the samples that represent a distribution.
+
+    Example:
+        >>> import numpy as np
+        >>> import pymc_reweight as pmr
+        >>> rng = np.random.default_rng(0)
+        >>> x, target = rng.normal(0, 2, 500), rng.normal(1, 1, 500)
+        >>> round(np.average(x, weights=pmr.weights.kde(x, target, random_seed=1)))
+        1
     """
     return _weights("kde", ratio_models.density_quotient, x, target, target_weights, random_seed)
 
@@ -40,21 +48,48 @@ def kde(
 def kmm(
     x: ArrayLike, target: Any, *, target_weights: ArrayLike | None = None, random_seed: Seed = None
 ) -> Weights:
-    """Kernel mean matching: the simplex QP with a Gaussian kernel. Arguments as in `kde`."""
+    """Kernel mean matching: the simplex QP with a Gaussian kernel. Arguments as in `kde`.
+
+    Example:
+        >>> import numpy as np
+        >>> import pymc_reweight as pmr
+        >>> rng = np.random.default_rng(0)
+        >>> x, target = rng.normal(0, 2, 500), rng.normal(1, 1, 500)
+        >>> round(np.average(x, weights=pmr.weights.kmm(x, target, random_seed=1)))
+        1
+    """
     return _weights("kmm", ratio_models.mean_matching, x, target, target_weights, random_seed)
 
 
 def ulsif(
     x: ArrayLike, target: Any, *, target_weights: ArrayLike | None = None, random_seed: Seed = None
 ) -> Weights:
-    """Unconstrained least-squares importance fitting. Arguments as in `kde`."""
+    """Unconstrained least-squares importance fitting. Arguments as in `kde`.
+
+    Example:
+        >>> import numpy as np
+        >>> import pymc_reweight as pmr
+        >>> rng = np.random.default_rng(0)
+        >>> x, target = rng.normal(0, 2, 500), rng.normal(1, 1, 500)
+        >>> round(np.average(x, weights=pmr.weights.ulsif(x, target, random_seed=1)))
+        1
+    """
     return _weights("ulsif", ratio_models.least_squares, x, target, target_weights, random_seed)
 
 
 def kliep(
     x: ArrayLike, target: Any, *, target_weights: ArrayLike | None = None, random_seed: Seed = None
 ) -> Weights:
-    """Kullback-Leibler importance estimation. Arguments as in `kde`."""
+    """Kullback-Leibler importance estimation. Arguments as in `kde`.
+
+    Example:
+        >>> import numpy as np
+        >>> import pymc_reweight as pmr
+        >>> rng = np.random.default_rng(0)
+        >>> x, target = rng.normal(0, 2, 500), rng.normal(1, 1, 500)
+        >>> round(np.average(x, weights=pmr.weights.kliep(x, target, random_seed=1)))
+        1
+    """
     return _weights("kliep", ratio_models.likelihood, x, target, target_weights, random_seed)
 
 

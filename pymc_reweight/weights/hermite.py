@@ -60,8 +60,10 @@ def mehler(
         random_seed: Seeds the samples that represent a multivariate distribution.
 
     Example:
+        >>> import numpy as np
+        >>> import pymc_reweight as pmr
         >>> x = np.random.default_rng(0).normal(size=100)
-        >>> bool(abs(np.asarray(mehler(x)) @ x) < 0.1 * abs(x.mean()))
+        >>> bool(abs(np.asarray(pmr.weights.mehler(x)) @ x) < 0.1 * abs(x.mean()))
         True
     """
     target, rng = stats.norm() if target is None else target, np.random.default_rng(random_seed)

@@ -65,8 +65,10 @@ def l2o(
         Weights whose `distance` is the square root of the integral.
 
     Example:
+        >>> import numpy as np
+        >>> import pymc_reweight as pmr
         >>> from scipy import stats
-        >>> np.asarray(l2o([0.0, 0.2, 1.0], stats.uniform()))
+        >>> np.asarray(pmr.weights.l2o([0.0, 0.2, 1.0], stats.uniform()))
         array([0.1, 0.5, 0.4])
     """
     options = SolverOptions(solver, tol, max_iter, progressbar, step, max_draws)

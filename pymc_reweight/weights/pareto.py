@@ -41,7 +41,9 @@ def psis(log_ratios: ArrayLike, *, r_eff: float | None = None) -> Weights:
         Flat weights in chain order, with `pareto_k` and `log_mean`.
 
     Example:
-        >>> np.asarray(psis(np.log([3, 1, 3, 1])))
+        >>> import numpy as np
+        >>> import pymc_reweight as pmr
+        >>> np.asarray(pmr.weights.psis(np.log([3, 1, 3, 1])))
         array([0.375, 0.125, 0.375, 0.125])
     """
     logs = checked_log_ratios(log_ratios, "log_ratios")

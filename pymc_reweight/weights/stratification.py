@@ -39,8 +39,10 @@ def strata(
         Weights whose `distance` is the mass that empty strata passed on.
 
     Example:
+        >>> import numpy as np
+        >>> import pymc_reweight as pmr
         >>> from scipy import stats
-        >>> np.asarray(strata([-1.0, 0.5, 2.0], stats.norm(), strata=2))
+        >>> np.asarray(pmr.weights.strata([-1.0, 0.5, 2.0], stats.norm(), strata=2))
         array([0.5 , 0.25, 0.25])
     """
     rng = np.random.default_rng(random_seed)

@@ -46,8 +46,10 @@ def wasserstein(
         Weights whose `distance` is the remaining W1 distance.
 
     Example:
+        >>> import numpy as np
+        >>> import pymc_reweight as pmr
         >>> from scipy import stats
-        >>> np.asarray(wasserstein([0.0, 0.2, 1.0], stats.uniform()))
+        >>> np.asarray(pmr.weights.wasserstein([0.0, 0.2, 1.0], stats.uniform()))
         array([0.1, 0.5, 0.4])
     """
     rng = np.random.default_rng(random_seed)

@@ -73,8 +73,12 @@ def audit_priors(
         random_seed: Seeds the moves. Without one, a seed is drawn and reported.
 
     Example:
-        >>> audit = audit_priors(idata, model=model)  # doctest: +SKIP
-        >>> audit.to_html("priors.html")  # doctest: +SKIP
+        >>> import pymc_reweight as pmr
+        >>> from pymc_reweight.demo import small_trial
+        >>> model, idata = small_trial(prior_sd=0.5)
+        >>> audit = pmr.audit_priors(idata, model=model, random_seed=1)
+        >>> audit.table.loc[("effect", "effect"), "diagnosis"]
+        'prior dominates'
     """
     adapter, seed = adapter_for(model), _reportable(random_seed)
     fit = checked_fit(idata, adapter, "posterior")
