@@ -1,7 +1,9 @@
 """`rare_event` on the reliability problems of otbenchmark, beside OpenTURNS' subset sampling.
 
-    pip install --no-deps otbenchmark  # it pins NumPy 1, which it does not need
+    pip install --no-deps otbenchmark openturns==1.24
     python -m benchmarks.reliability [--runs 10]
+
+otbenchmark pins NumPy 1, which it does not need, and fails on newer OpenTURNS.
 
 Each stated probability is checked first, by a method that shares no code with either side: a fine
 grid in two dimensions, and otherwise four million draws from a plain Gaussian proposal.
@@ -14,6 +16,7 @@ from typing import Any
 
 import numpy as np
 import openturns as ot
+import otbenchmark
 from scipy import special, stats
 
 import pymc_reweight as pmr
@@ -29,10 +32,6 @@ ROUNDING = 0.02
 
 @cache
 def problems() -> list[Any]:
-    # The name that otbenchmark uses has left OpenTURNS.
-    ot.ComposedDistribution = ot.JointDistribution
-    import otbenchmark
-
     ot.Log.Show(ot.Log.NONE)
     return otbenchmark.ReliabilityBenchmarkProblemList()
 

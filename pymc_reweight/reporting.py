@@ -5,9 +5,13 @@ import os
 import time
 import warnings
 from collections.abc import Callable
+from importlib import import_module
+from importlib.util import find_spec
 from typing import Any, Self
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
+
+_REDRAW_SECONDS = 0.2
 
 
 class UnreliableWeightsWarning(UserWarning):
@@ -31,6 +35,7 @@ class Progress:
     def __init__(self, enabled: bool, *, delay: float = 0.5) -> None:
         self._due = time.monotonic() + delay if enabled else float("inf")
         self._bar: Any = None
+        self._output: Any = None
         self.counting: Callable[[], int] | None = None
 
     def update(self, fraction: float, description: str) -> None:
@@ -48,8 +53,15 @@ class Progress:
                 progress.TimeRemainingColumn(),
             )
             self._task = self._bar.add_task(description, total=1.0, count=_Count(self))
-            self._bar.start()
+            if self._bar.console.is_jupyter and not find_spec("ipywidgets"):
+                # Without widgets, rich would print a warning at every redraw.
+                self._output = import_module("IPython.display").display(self._bar, display_id=True)
+            else:
+                self._bar.start()
         self._bar.update(self._task, completed=min(fraction, 0.999), description=description)
+        if self._output is not None:
+            self._output.update(self._bar)
+            self._due = time.monotonic() + _REDRAW_SECONDS
 
     def parts(self, count: int, low: float, high: float, title: str) -> list["Progress"]:
         """Bars for `count` jobs, which take turns to fill this one from `low` to `high`.
@@ -69,7 +81,10 @@ class Progress:
         if self._bar is not None:
             if failure is None:
                 self._bar.update(self._task, completed=1.0)
-            self._bar.stop()
+            if self._output is None:
+                self._bar.stop()
+            else:
+                self._output.update(self._bar)
 
 
 class _Part(Progress):

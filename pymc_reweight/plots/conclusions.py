@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+from matplotlib import ticker
 from matplotlib.figure import Figure
 
 from ..retarget.audit.diagnosis import (
@@ -25,6 +26,8 @@ _MARKS = {
     UNDECIDED: ("0.4", "x"),
 }
 _MOST_PRIORS, _MOST_QUANTITIES = 12, 12
+# Over a wider range, a log axis has room only for the powers of ten.
+_WIDE_RANGE = 300
 
 
 def plot_audit(
@@ -107,7 +110,12 @@ def plot_tipping_point(result: TippingPoint, *, xlabel: str = "t", figsize: Size
                 crossing.value + np.array([-2, 2]) * crossing.mcse, *curve.index[[0, -1]]
             )
             axes.axvspan(*span, color="C1", alpha=0.2, linewidth=0)
-    axes.set_xscale("log" if curve.attrs.get("log_spaced") else "linear")
+    if curve.attrs.get("log_spaced"):
+        axes.set_xscale("log")
+        is_wide = curve.index[-1] / curve.index[0] > _WIDE_RANGE
+        axes.xaxis.set_major_locator(ticker.LogLocator(subs=(1,) if is_wide else (1, 2, 5)))
+        axes.xaxis.set_major_formatter("{x:g}")
+        axes.xaxis.set_minor_formatter(ticker.NullFormatter())
     axes.set(xlabel=literal(xlabel), ylabel="probability of the conclusion")
     if not result.reliable or result.crossings.empty:
         axes.set_title("no crossing" if result.reliable else "NOT RELIABLE")

@@ -107,8 +107,9 @@ def _method(ci_prob: float) -> str:
     return f"""<p>Each prior was replaced in turn by each of its alternatives. The fit's draws were
 weighted or moved to the posterior that a refit would give, and each answer was checked. A shift is
 the largest change of a posterior mean, in posterior standard deviations (sd), with its Monte Carlo
-error. Where a mean may not exist, the median is used. "Interval" is the largest change in the width
-of the central {ci_prob:.0%} interval. ESS is the effective sample size. The two local sensitivities
+error. Where a mean may not exist, the median is used. A probability shifts on the probit scale.
+"Interval" is the largest change in the width of the central {ci_prob:.0%} interval.
+ESS is the effective sample size. The two local sensitivities
 are those of Kallioinen, Paananen, Bürkner and Vehtari, "Detecting and diagnosing prior and
 likelihood sensitivity with power-scaling", who take 0.05 as large.</p><ul>
 <li>{_diagnosis(ROBUST)}: no alternative moved the mean by {SHIFT_LIMIT} sd (the grey band), or

@@ -35,8 +35,8 @@ from .subjects import NON_CENTRED, reasons_to_skip
 _AUDIT_ESS = 150
 # A larger Deterministic is mostly one value for each observation.
 _LARGEST_DETERMINISTIC = 100
-# The sd that a probability is given at the least, so that 5 points are always a large shift.
-_PROBABILITY_UNIT = 0.1
+# Within this of 0 or 1, a probability supports the same conclusion whatever its digits.
+_AS_GOOD_AS_SURE = 0.01
 _ONE_SD = stats.norm.cdf([-1, 0, 1])
 
 
@@ -199,11 +199,10 @@ def _units(study: Study) -> pd.DataFrame:
     median, spread = _spread(study.variables, study.sample)
     events = labels_of({name: x for name, x in study.variables.items() if x.dtype == bool})
     whole = labels_of({name: x for name, x in study.variables.items() if x.dtype.kind in "biu"})
-    units = study.before.assign(
-        median=median, spread=spread, is_whole=study.before.index.isin(whole)
+    rows = study.before.index
+    return study.before.assign(
+        median=median, spread=spread, is_whole=rows.isin(whole), is_event=rows.isin(events)
     )
-    units.loc[events, "sd"] = np.maximum(units.loc[events, "sd"], _PROBABILITY_UNIT)
-    return units
 
 
 def _measure(study: Study, old: pd.DataFrame, search: Search, effort: Effort) -> pd.DataFrame:
@@ -250,6 +249,11 @@ def _shifts(study: Study, old: pd.DataFrame, found: Answer) -> tuple[pd.Series, 
         error[:] = np.concatenate(
             [study.paired_error(np.nan_to_num(x), sample) for x in column_blocks(found.variables)]
         )
+    # A probability moves as far as the mean of a normal variable would have to, to change it so.
+    scores = [
+        stats.norm.ppf(x["mean"].clip(_AS_GOOD_AS_SURE, 1 - _AS_GOOD_AS_SURE)) for x in (new, old)
+    ]
+    of_events = scores[0] - scores[1], error / stats.norm.pdf(np.mean(scores, axis=0))
     # A row that is a constant, but for rounding, cannot shift.
     unit = old["sd"].where(old["sd"] > 1e-9 * old["mean"].abs(), np.inf)
     shift, error = (new["mean"] - old["mean"]) / unit, error / unit
@@ -259,7 +263,8 @@ def _shifts(study: Study, old: pd.DataFrame, found: Answer) -> tuple[pd.Series, 
         ess = found.outcome.weighting.diagnostics.ess
         shift = shift.mask(is_heavy, (median - old["median"]) / old["spread"])
         error = error.mask(is_heavy, np.sqrt(np.pi / 2 / ess) * spread / old["spread"])
-    return shift, error
+    is_event = old["is_event"].eq(True)
+    return shift.mask(is_event, of_events[0]), error.mask(is_event, of_events[1])
 
 
 def _table(
