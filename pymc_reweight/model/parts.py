@@ -1,6 +1,7 @@
 """What a key of `priors` names: a variable, a Deterministic, or one element of either."""
 
 from dataclasses import dataclass
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -47,7 +48,13 @@ class Part:
                 place = spellings.index(_spelt(key))
                 index = tuple(map(int, np.unravel_index(place, layout.shape)))
                 return cls(options[0][place], name, index)
-        raise ValueError(f"{name!r} has no element {key!r}. {suggestion(key, options[0])}")
+        is_range = key[len(name) + 1] == "-" or ":" in key[len(name) :]
+        hint = (
+            f"Name each by itself, as in {options[0][0]!r}."
+            if is_range
+            else suggestion(key, options[0])
+        )
+        raise ValueError(f"{name!r} has no element {key!r}. {hint}")
 
     def layout(self, graph: ModelGraph) -> Layout:
         return layout_of(graph, self.name) if self.index is None else Layout(self.label, (), ())
@@ -68,6 +75,12 @@ class Part:
             return self.name in graph.free
         is_elementwise = graph.term(self.name).ndim == len(self.index)
         return is_elementwise and support_of(graph, self.name).surface is None
+
+
+def require_apart(parts: list[Part]) -> None:
+    for first, second in combinations(parts, 2):
+        if first.name == second.name and (None in (first.index, second.index) or first == second):
+            raise ValueError(f"{first.label!r} and {second.label!r} overlap. Give each one prior.")
 
 
 def _spelt(label: str) -> str:

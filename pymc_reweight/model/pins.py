@@ -102,6 +102,10 @@ def _collapsed(graph: ModelGraph, name: str, plan: Plan, draws: Mapping[str, Arr
 
 
 def narrow_prior(value: Array, draws: Array, width: float) -> Any:
-    """A stand-in for a pin, `width` of the draws' sd wide, where a part has no term of its own."""
-    low, high = np.quantile(draws, [0.16, 0.84], axis=0)
-    return pm.Normal.dist(value, width * (high - low) / 2)
+    """A stand-in for a pin, where a part has no term of its own.
+
+    It is `width` of the draws' sd wide, and narrower the further the value is from them.
+    """
+    low, middle, high = np.quantile(draws, [0.16, 0.5, 0.84], axis=0)
+    sd = (high - low) / 2
+    return pm.Normal.dist(value, width * sd / np.maximum(np.abs(value - middle) / sd, 1))

@@ -3,7 +3,6 @@
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
-from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -29,7 +28,7 @@ from .by_element import with_elements
 from .constraints import WholeTransform, constraint_of
 from .derived import Item, add_derived_priors
 from .graph import ModelGraph
-from .parts import Part, layout_of
+from .parts import Part, layout_of, require_apart
 from .rebuild import Plan, Replacement, rebuild
 from .sample_prior import (
     central_value,
@@ -94,10 +93,7 @@ def _items(graph: ModelGraph, priors: Mapping[Any, Any]) -> list[Item]:
                 )
             else:
                 items += [([part], each) for part, each in zip(parts, target)]
-    every = [part for parts, _ in items for part in parts]
-    for first, second in combinations(every, 2):
-        if first.name == second.name and (None in (first.index, second.index) or first == second):
-            raise ValueError(f"{first.label!r} and {second.label!r} overlap. Give each one prior.")
+    require_apart([part for parts, _ in items for part in parts])
     return items
 
 

@@ -65,6 +65,10 @@ def plot_audit(
         for diagnosis, (color, marker) in _MARKS.items():
             if (mask := (rows["diagnosis"] == diagnosis).to_numpy()).any():
                 axes.plot(rows["shift"][mask], y[mask], marker, color=color, label=diagnosis)
+        by_width = rows["diagnosis"].isin([CONFLICT, DOMINATES]) & (severity(rows) > 1)
+        if (mask := (by_width & (rows["shift"].abs() < SHIFT_LIMIT)).to_numpy()).any():
+            style = {"color": "black", "markersize": 13, "label": "by the interval's width"}
+            axes.plot(rows["shift"][mask], y[mask], "o", fillstyle="none", **style)
         first = axes.get_subplotspec().is_first_col()
         axes.set_yticks(y, [literal(name) if first else "" for name in quantities])
         axes.set(xlim=(-reach, reach), ylim=(len(y) - 0.5, -0.5), xlabel="shift, posterior sds")

@@ -10,6 +10,8 @@ from ..draws.container import SAMPLE_DIMS, aligned, with_chain_and_draw
 from ..draws.source import Draws
 
 Quantities: TypeAlias = Mapping[str, Callable[[xr.Dataset], Any]]
+# Enough that a median of these alone puts some on its other side.
+_FEW_DRAWS = 25
 
 
 def with_quantities(
@@ -51,4 +53,26 @@ def _evaluated(name: str, function: Any, draws: Draws) -> xr.DataArray:
         raise TypeError(
             f"The quantity {name!r} must give numbers or truth values, not {array.dtype}."
         )
+    if isinstance(values, xr.DataArray | np.ndarray) and _mixes_draws(function, draws, values):
+        raise ValueError(
+            f"The quantity {name!r} depends on other draws, as a mean or median over them does, "
+            "and that would ignore their weights. Compute that number first."
+        )
     return array.rename(name)
+
+
+def _mixes_draws(function: Any, draws: Draws, values: Any) -> bool:
+    """Whether the first few draws get other values when they are alone."""
+    few = draws.dataset.isel(draw=slice(_FEW_DRAWS))
+    try:
+        alone, again = function(few.copy()), function(few.copy())
+    except Exception:
+        # It is tied to all the draws in some other way, such as by an array of their shape.
+        return False
+    among = (
+        values.isel(draw=slice(_FEW_DRAWS)) if hasattr(values, "dims") else values[:, :_FEW_DRAWS]
+    )
+    # A function that draws random numbers differs each time.
+    if np.shape(alone) != among.shape or not np.array_equal(alone, again, equal_nan=True):
+        return False
+    return not np.allclose(alone, among, equal_nan=True, rtol=1e-4)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from pytensor.graph.traversal import ancestors
 
-from ..adapters.base import Alternative
+from ..adapters.base import Alternative, names_in
 from ..arrays import Array
 from ..backends.chooser import BatchedFunction
 from ..backends.graphs import same_computation, total
@@ -77,6 +77,16 @@ class Change:
     @property
     def variables(self) -> list[str]:
         return [name for name in self.new_terms if name in self.new.free]
+
+    def warn_of_unnamed(self, priors: Mapping[Any, Any]) -> None:
+        """A library may rescale its automatic priors to suit those that were named."""
+        named = tuple(names_in(priors))
+        if others := [name for name in self.variables if not name.startswith(named)]:
+            warn(
+                f"The model's library also changed the priors of {others}, and the answer counts "
+                "that. To change only what you name, give PyMC distributions.",
+                UserWarning,
+            )
 
     @cached_property
     def is_of_priors(self) -> bool:

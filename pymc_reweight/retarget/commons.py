@@ -27,7 +27,10 @@ class Commons:
     def density_of(self, change: Change) -> SplitDensity:
         """Its target and its ratio."""
         own = total(change.new.term(n) for n in change.new.all_terms if n not in self._terms)
-        return SplitDensity(change.new, [own, change.ratio_graph()], self._density)
+        ratio = change.ratio_graph()
+        # A power keeps the model's own terms, and adds the ratio to them.
+        own = own + ratio if change.new is change.fit.graph else own
+        return SplitDensity(change.new, [own, ratio], self._density)
 
     @cached_property
     def cut_likelihood(self) -> CutLikelihood | None:

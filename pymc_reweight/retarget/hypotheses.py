@@ -7,17 +7,17 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from ..adapters.base import Adapter, Alternative
+from ..adapters.base import Adapter, Alternative, names_in
 from ..adapters.registry import adapter_for, alternative_for, checked_priors, is_model
 from ..arrays import Array, Seed, as_floats, library_of, require_finite
 from ..backends.chooser import BatchedFunction
 from ..backends.workers import evaluating_on
 from ..model.fit import Fit
 from ..model.graph import ModelGraph
-from ..model.parts import Part
+from ..model.parts import Part, require_apart
 from ..model.pins import narrow_prior, pinned_model
 from ..model.support import support_of
-from ..reporting import Progress
+from ..reporting import Progress, warn
 from ..results.builder import Revision
 from ..results.weighting import stored_sample
 from ..sampling.bridge_sampling import MCSE_LIMIT
@@ -25,6 +25,7 @@ from ..sampling.estimate import Estimate
 from ..targets.layout import is_labelled
 from ..targets.named_dims import aligned_parameter
 from ..targets.samples import target_items
+from ..targets.shares import FEWEST_VALUES
 from ..weights.resampling import systematic_resample
 from .bayes_factor import log_ratio_of_integrals
 from .change import Change
@@ -34,8 +35,9 @@ from .priors import checked_fit
 from .revision import result_of
 from .search import Search
 
-# In posterior sds. For a null z sds out, so narrow a prior errs by (z x this)^2 / 2 nats.
-_NARROW = 0.02
+# In posterior sds. A null on a derived quantity z sds out is a prior of this width over z, which
+# errs by at most half its square in nats.
+_NARROW = 0.14
 # With a larger error than this, in nats, the two evidences are also estimated one by one.
 _PRECISE = 0.02
 
@@ -78,7 +80,9 @@ def log_bayes_factor(
     adapter, rng = adapter_for(model), np.random.default_rng(random_seed)
     fit = checked_fit(idata, adapter, "posterior")
     budget, min_ess = budget_for(fit, budget), checked_min_ess(fit, min_ess)
-    pins, priors = ({}, priors) if is_model(priors) else _sorted(fit, checked_priors(priors), rng)
+    pins, priors, smoothed = (
+        ({}, priors, 0) if is_model(priors) else _sorted(fit, checked_priors(priors), rng)
+    )
     alternative = alternative_for(adapter, priors) if priors or not pins else None
     seen = None
     names: list[str] = []
@@ -87,9 +91,12 @@ def log_bayes_factor(
     assert alternative is not None
     with Progress(progressbar, delay=0) as progress, evaluating_on(executor):
         change = Change.to(fit, alternative)
+        if not is_model(priors) and not pins:
+            change.warn_of_unnamed(priors)
         normaliser, mass_error = change.log_mass_ratio(rng)
         _require_some_weight(change, pins)
-        search = Search(change, budget)
+        # Along so thin a ridge the draws move badly, so fewer effective ones will do.
+        search = Search(change, budget, is_rough=bool(smoothed))
         outcome = answer(search, "auto", Effort(progress, rng, min_ess))
         progress.update(0.9, "evidence")
         value, error = log_ratio_of_integrals(change, outcome, rng, _PRECISE)
@@ -97,7 +104,9 @@ def log_bayes_factor(
     fitted = 2 * sum(
         fit.values([name])[name][0].size for name in names if outcome.log_mean is not None
     )
-    error = float(np.linalg.norm([error, mass_error, fitted / fit.draws.count]))
+    error = float(
+        np.linalg.norm([error, mass_error, fitted / fit.draws.count, smoothed * _NARROW**2 / 2])
+    )
     weighting = replace(outcome.weighting, remark=_remark(change) or outcome.weighting.remark)
     if not error <= MCSE_LIMIT and weighting.diagnostics.reliable:
         fault = f"The Bayes factor's error is {error:.2g} nats, above {MCSE_LIMIT}."
@@ -122,10 +131,15 @@ def _typical_draws(fit: Fit, rng: np.random.Generator) -> dict[str, Array]:
 
 def _sorted(
     fit: Fit, priors: Mapping[Any, Any], rng: np.random.Generator
-) -> tuple[dict[Part, Array], dict[Any, Any]]:
-    """The pins that replace a part's own term, and all else as priors."""
-    graph, pins, others = fit.graph, {}, {}
-    for (names, target), key in zip(target_items(priors, "priors"), priors):
+) -> tuple[dict[Part, Array], dict[Any, Any], int]:
+    """The pins that replace a part's own term, all else as priors, and the count of narrow ones."""
+    graph, pins, others, smoothed = fit.graph, {}, {}, 0
+    items = target_items(priors, "priors")
+    # Other keys may be a library's own, which are no parts of the PyMC model.
+    owners = set(graph.free) | set(graph.deterministics)
+    keys = [n for names, _ in items for n in names if n in owners or names_in({n: None}) & owners]
+    require_apart([Part.named(graph, key) for key in keys])
+    for (names, target), key in zip(items, priors):
         if not (found := _pins_in(graph, names, target)):
             others[key] = target
         for part, value in found.items():
@@ -138,11 +152,23 @@ def _sorted(
                 others[part.label] = pm.DiracDelta.dist(value.astype(np.int64))
             elif part.has_own_term(graph) and not is_cut:
                 pins[part] = value
+                _warn_if_outside(graph, part, value)
             else:
                 function = BatchedFunction(graph.at_values([part.expression(graph)]))
                 draws = function(_typical_draws(fit, rng))[0]
                 others[part.label] = narrow_prior(value, draws, _NARROW)
-    return pins, others
+                smoothed += value.size
+    return pins, others, smoothed
+
+
+def _warn_if_outside(graph: ModelGraph, part: Part, value: Array) -> None:
+    support = support_of(graph, part.name)
+    if support.parents or support.surface is not None:
+        return
+    shape = (1, *graph.shape(part.name))
+    lower, upper = (part.of(np.broadcast_to(bound, shape)) for bound in support.bounds({}))
+    if ((value < lower) | (value > upper)).any():
+        warn(f"The point null for {part.label!r} lies outside its prior's support.", UserWarning)
 
 
 def _pins_in(graph: ModelGraph, names: tuple[str, ...], target: Any) -> dict[Part, Array]:
@@ -162,6 +188,11 @@ def _pins_in(graph: ModelGraph, names: tuple[str, ...], target: Any) -> dict[Par
         values = [
             aligned_parameter(target, layouts[0], axes, axes) if is_labelled(target) else target
         ]
+    elif np.size(target) < FEWEST_VALUES:
+        raise ValueError(
+            f"The point null for {names[0]!r} has shape {np.shape(target)}, but the variable's is "
+            f"{layouts[0].shape}."
+        )
     else:
         values = []
     pins = {}

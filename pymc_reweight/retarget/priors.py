@@ -93,6 +93,9 @@ def with_priors(model: Any, priors: Mapping[Any, Any]) -> Any:
     of its new prior. The original model is not changed, and shares no `pm.Data` with the new one. A
     model of Bambi or pymc-marketing gives one of its own kind, not yet fitted.
 
+    A prior on a Deterministic, or a joint one, becomes a Potential. `pm.sample` counts it, but
+    `pm.draw` and `pm.sample_prior_predictive` do not.
+
     Example:
         >>> import pymc as pm
         >>> import pymc_reweight as pmr

@@ -138,11 +138,11 @@ class Suspect:
         nodes, logs, _ = self._prior
         lowest = _LOWEST_OLD_PRIOR.get(self.lines.change.new.free[self.lines.name].dtype, -1e9)
         usable = (self.logs(nodes)[1] > lowest) | (logs <= LOG_ZERO)
+        # Only the stretch around the draws, since a scan visits all that lies between its ends.
+        gaps = np.cumsum(~usable)
+        usable &= gaps == gaps[np.abs(nodes - np.median(self._draws)).argmin()]
         lost = normalise(log_masses(nodes, logs)) @ ~(usable[1:] & usable[:-1])
-        if lost > _UNSEEN_PRIOR:
-            return None
-        first, last = np.flatnonzero(usable)[[0, -1]]
-        return nodes[first : last + 1]
+        return None if lost > _UNSEEN_PRIOR else nodes[usable]
 
     def prior_quantiles(self, levels: Array) -> Array:
         return Table.through(*self._prior[:2]).ppf(levels)

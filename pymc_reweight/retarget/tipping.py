@@ -141,7 +141,14 @@ def tipping_point(
     with Progress(progressbar, delay=0) as progress:
         effort = Effort(progress, runner.rng, checked_min_ess(fit, min_ess))
         grid = np.linspace(from_t(low), from_t(high), require_count(points, "points", 2))
-        found, curve = crossings_of(evaluate, grid, probability)
+        try:
+            found, curve = crossings_of(evaluate, grid, probability)
+        except ValueError as error:
+            if "t = 0.0: All weights are zero" not in str(error):
+                raise
+            raise ValueError(
+                "At t = 0.0 the prior has no density. If t is a scale, start bounds above 0."
+            ) from error
     if is_log:
         found = [Crossing(np.exp(c.value), np.exp(c.value) * c.mcse, c.rises) for c in found]
     curve = curve.set_axis(pd.Index(np.clip(to_t(curve.index), low, high), name="t"))

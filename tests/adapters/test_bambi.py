@@ -132,7 +132,8 @@ def test_the_audit_reports_bambi_s_own_variables(study):
     assert set(audit.table.index.unique("prior")) == {"Intercept", "x", "kind", "1|site_sigma"}
     stored = pmr.summary(fit, var_names="Intercept")["mean"].item()
     assert audit.table.loc[("x", "Intercept"), "old_mean"] == pytest.approx(stored)
-    own = pmr.audit_priors(fit, model=model, priors={"x": PRIORS["x"]}, random_seed=0)
+    with pytest.warns(UserWarning, match="also changed the priors of .*Intercept"):
+        own = pmr.audit_priors(fit, model=model, priors={"x": PRIORS["x"]}, random_seed=0)
     assert own.table.loc[("x", "x"), "diagnosis"] != "robust"
 
 

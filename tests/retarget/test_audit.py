@@ -164,3 +164,55 @@ def test_the_page_fetches_nothing_and_keeps_names_as_text(rng, tmp_path):
         assert not page.attributes & {"src", "href"}
         assert name in page.text and label in page.text
     assert pm.__version__ in written.text and "random_seed" in written.text
+
+
+def test_a_power_of_a_multivariate_prior_moves_the_draws(rng):
+    with pm.Model() as model:
+        pm.Multinomial("k", 100, pm.Dirichlet("t", np.full(3, 50.0)), observed=[100, 0, 0])
+    audit = pmr.audit_priors(posterior(t=rng.dirichlet([150, 50, 50], 4000)), model=model, **QUIET)
+    trials = audit.trials.xs("t[0]", level="quantity")
+    counts = 49 * np.array([0.5, 2]) + 1
+    truth = ((100 + counts) / (100 + 3 * counts) - 0.6) / stats.beta(150, 100).std()
+    assert (trials["method"] != "ratio").all()
+    assert (
+        np.abs(trials["shift"] - truth) < Z * np.hypot(trials["mcse_shift"], 0.011 * truth)
+    ).all()
+
+
+def test_numbers_that_look_like_structure_are_audited_or_named(rng):
+    with pm.Model() as model:
+        pm.Normal("a", pm.Normal("mu", 0, 5), 0.3)
+        pm.Normal("scaled", pm.Normal("delta") * pm.LogNormal("s", 0, 0.2), 1)
+        pm.Potential("extra", 0 * model["mu"])
+    mu, delta, s = rng.normal(0, 5, 4000), rng.normal(size=4000), rng.lognormal(0, 0.2, 4000)
+    fit = posterior(mu=mu, a=rng.normal(mu, 0.3), delta=delta, s=s, scaled=rng.normal(delta * s))
+    gap = {"gap": lambda d: d["a"] - d["mu"]}
+    audit = pmr.audit_priors(fit, model=model, var_names="delta", quantities=gap, **QUIET)
+    assert list(audit.skipped) == ["extra"]
+    assert audit.table.loc[("delta", "delta"), "diagnosis"] == "prior dominates"
+    assert audit.table.loc[("a", "gap"), "interval_change"] == pytest.approx(1, abs=0.3)
+
+
+@pytest.mark.parametrize(
+    ("prior", "law", "observed", "noise"),
+    [
+        (lambda: pm.Normal("x", 0, 0.2), stats.norm(0, 0.2), 4.0, 1.0),
+        (
+            lambda: pm.TruncatedNormal("x", 0, 1, lower=-1, upper=1),
+            stats.truncnorm(-1, 1),
+            2.5,
+            0.2,
+        ),
+    ],
+)
+def test_a_conflict_that_the_posterior_hides(rng, prior, law, observed, noise):
+    model, fit = scalar_case(rng, prior, law, observed, noise)
+    assert pmr.audit_priors(fit, model=model, **QUIET).table["diagnosis"].item() == "conflict"
+
+
+def test_ordered_priors_are_decided(rng):
+    with pm.Model() as model:
+        ordered = {"transform": pm.distributions.transforms.ordered, "initval": [-1, 0, 1]}
+        pm.Normal("y", pm.Normal("c", 0, 4, shape=3, **ordered), 0.2, observed=[-2, 0, 2])
+    fit = posterior(c=rng.normal(np.array([-50, 0, 50]) / 25.0625, 25.0625**-0.5, (4000, 3)))
+    assert (pmr.audit_priors(fit, model=model, **QUIET).table["diagnosis"] == "robust").all()

@@ -200,3 +200,32 @@ def test_a_bad_question_is_refused(rng, changes, cause):
     arguments = {"family": sceptical, "conclusion": benefit, "bounds": (1, 2), **QUIET} | changes
     with pytest.raises(ValueError, match=cause):
         pmr.tipping_point(Trial(1.0).fit(rng), model=Trial(1.0).model(), **arguments)
+
+
+def test_a_quantity_must_not_mix_draws(rng):
+    fit = Trial(1.0).fit(rng)
+    with pytest.raises(ValueError, match="'high' depends on other draws"):
+        pmr.summary(fit, quantities={"high": lambda d: d["effect"] - d["effect"].mean()})
+    noisy = pmr.summary(fit, quantities={"next": lambda d: rng.normal(d["effect"], 1)})
+    assert noisy.loc["next", "sd"] == pytest.approx(np.sqrt(1.99), rel=Z / np.sqrt(8000))
+
+
+def test_a_null_on_one_share(rng):
+    with pm.Model() as model:
+        pm.Multinomial("k", 12, pm.Dirichlet("t", np.full(3, 2.0)), observed=[6, 4, 2])
+    fit = posterior(t=rng.dirichlet([8, 6, 4], 4000))
+    truth = stats.beta.logpdf(0.3, 8, 10) - stats.beta.logpdf(0.3, 2, 4)
+    assert_estimate(pmr.log_bayes_factor(fit, {"t[0]": 0.3}, model=model, **QUIET), truth, 0.1)
+
+
+@pytest.mark.parametrize(
+    ("priors", "cause"),
+    [
+        ({"beta[0]": 0, "beta[b0]": 1}, "overlap"),
+        ({"beta": [0, 0]}, r"shape \(2,\)"),
+        ({"beta[-1]": 0}, "each by itself"),
+    ],
+)
+def test_a_bad_null_is_refused(rng, priors, cause):
+    with pytest.raises(ValueError, match=cause):
+        pmr.log_bayes_factor(CASE.fit(rng), priors, model=CASE.model())

@@ -22,7 +22,7 @@ from ...model.support import support_of
 from ...model.usable import family_of, missing_density
 from ...targets.black_box import custom_distribution
 from ...targets.foreign import Prior
-from .subjects import parameters_of
+from .subjects import has_fixed_scale, parameters_of
 
 # Wider takes three quarters of a prior's information away, and narrower doubles it.
 WIDER, NARROWER = 2.0, 0.7
@@ -30,6 +30,10 @@ _HEAVY_FREEDOM = 3.0
 # A prior with no family to vary is raised to these powers.
 _POWERS = {"wider": 0.5, "narrower": 2.0}
 _SHOWN_VALUES = 4
+# A posterior whose mean is within this many sds of a bound is cut short by it.
+_PRESSING = 2.0
+# Nearly one sd of the log of a half-Cauchy variable, which doubling would hardly move.
+_HEAVY_STEP = 3.0
 
 
 @dataclass(frozen=True)
@@ -118,6 +122,17 @@ def _by_location_and_scale(form: _Form, step: float) -> Forms:
     return forms
 
 
+def _loosened(form: _Form, draws: Array) -> Forms:
+    """The bounds that the draws press against, moved out by a scale. One at zero stays."""
+    reach, bounds = _PRESSING * draws.std(axis=0), {}
+    for side, sign in (("lower", -1), ("upper", 1)):
+        bound = form.arguments[side]
+        presses = (np.abs(draws.mean(axis=0) - bound) < reach) & (bound != 0)
+        if presses.any():
+            bounds[side] = bound + sign * presses * form.arguments["sigma"]
+    return {"looser bounds": form.but(**bounds)} if bounds else {}
+
+
 def _by_scale(form: _Form, step: float) -> Forms:
     """For a scale, whose prior has its peak at 0. The shifts move that peak, and the median."""
     *_, (scale, width) = form.arguments.items()
@@ -131,6 +146,7 @@ def _by_scale(form: _Form, step: float) -> Forms:
     }
     if is_heavy:
         forms["shifted up"] = _Form("LogNormal", {"mu": np.log(width) + step / 2, "sigma": 1.5})
+        forms["shifted down"] = form.but(**{scale: width / _HEAVY_STEP**step})
         return forms | (
             {}
             if form.family == "HalfCauchy"
@@ -217,11 +233,15 @@ def alternatives_for(fit: Fit, part: Part) -> list[Trial]:
         prior = present_prior(graph, name)
         if family_of(prior.dist) in ("FlatRV", "HalfFlatRV"):
             return _proper(fit, name)
+        if graph.parents(name) and has_fixed_scale(graph, name):
+            return _rescaled(prior)
         if graph.parents(name) or not _is_plain_box(fit, name):
             return _powers()
         if (form := _form_of(prior.dist)) is None:
             return _stretched(fit, part, prior, step)
         forms = _VARIATIONS.get(form.family, _by_location_and_scale)(form, step)
+        if form.family == "TruncatedNormal" and not prior.dims:
+            forms |= _loosened(form, fit.values([name])[name])
         shape = np.ones(prior.dist.ndim, dtype=int)
         return [
             Trial(kind, str(each), Prior(_padded(each, shape), dims=prior.dims))
@@ -244,6 +264,24 @@ def _is_plain_box(fit: Fit, name: str) -> bool:
 
 def _powers() -> list[Trial]:
     return [Trial(kind, f"the prior to the power {x:g}", power=x) for kind, x in _POWERS.items()]
+
+
+def _rescaled(prior: Prior) -> list[Trial]:
+    """For a prior whose centre is another variable's."""
+    family, *names = _FAMILIES[family_of(prior.dist)]
+    node = prior.dist.owner
+    *kept, scale = node.op.dist_params(node)[-len(names) :]
+    return [
+        Trial(
+            kind,
+            f"{factor:g} times the scale",
+            Prior(
+                getattr(pm, family).dist(**dict(zip(names, [*kept, factor * scale]))),
+                dims=prior.dims,
+            ),
+        )
+        for kind, factor in (("wider", WIDER), ("narrower", NARROWER))
+    ]
 
 
 def _proper(fit: Fit, name: str) -> list[Trial]:

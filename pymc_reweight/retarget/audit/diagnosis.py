@@ -13,7 +13,9 @@ SHIFT_LIMIT, WIDTH_LIMIT = 0.5, 1.25
 # half the shift is worth reporting.
 _CONFLICT = 0.003
 # Where the data give most of the information, a prior that matters must be pulling against them.
-_TENSION, _MOST_INFORMATION = 0.05, 0.5
+_TENSION, MOST_INFORMATION = 0.05, 0.5
+# Data that agree with a prior cannot move a mean by this many sds when it is relaxed.
+_ESCAPE = 3.0
 # With a larger error, in sds, a shift that is within two errors of its limit decides nothing.
 _NOISY = 0.15
 
@@ -50,6 +52,7 @@ def diagnosed(trials: pd.DataFrame, standing: Standing, own_rows: list[str]) -> 
                 "new_mean": worst["mean"],
                 "interval_change": widest["interval_change"],
                 "interval_alternative": widest.name,
+                "prior_share": share,
                 "reliable": is_reliable,
             }
         )
@@ -63,7 +66,9 @@ def _diagnosis(worst: pd.Series, widens: bool, surprise: float, share: float) ->
         return UNDECIDED
     if not widens and shift - np.nan_to_num(error) < limit:
         return ROBUST
-    pulls = surprise < _CONFLICT or (surprise < _TENSION and share < _MOST_INFORMATION)
+    pulls = surprise < _CONFLICT or (
+        surprise < _TENSION and (share < MOST_INFORMATION or shift > _ESCAPE)
+    )
     return CONFLICT if pulls else DOMINATES
 
 

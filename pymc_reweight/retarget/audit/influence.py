@@ -80,7 +80,9 @@ def _is_where_prior_is_high(fit: Fit, name: str, prior: dict[str, Array], weight
     if before.shape[1:] != prior[name].shape[1:]:
         return np.array(False)
     after = np.where(weights[:, None] > 0, after.reshape(len(after), -1), 0)
-    return weights @ after > np.median(before.reshape(len(before), -1), axis=0) + 1e-6
+    # A flat prior's bounds may be wrong, unless they are those of a probability.
+    margin = -1e-6 if ((prior[name] >= 0) & (prior[name] <= 1)).all() else 1e-6
+    return weights @ after > np.median(before.reshape(len(before), -1), axis=0) + margin
 
 
 def local_sensitivity(study: Study, log_density: Array | None) -> Array:

@@ -10,7 +10,16 @@ from pathlib import Path
 
 import pandas as pd
 
-from .diagnosis import CONFLICT, DOMINATES, ROBUST, SHIFT_LIMIT, UNDECIDED, WIDTH_LIMIT, severity
+from .diagnosis import (
+    CONFLICT,
+    DOMINATES,
+    MOST_INFORMATION,
+    ROBUST,
+    SHIFT_LIMIT,
+    UNDECIDED,
+    WIDTH_LIMIT,
+    severity,
+)
 from .page import page_of
 
 _PACKAGES = ["pymc-reweight", "pymc", "pytensor", "arviz", "numpy", "scipy"]
@@ -18,6 +27,7 @@ _MEANINGS = {
     CONFLICT: "The data pull away from this prior.",
     DOMINATES: "The data say too little to outweigh this prior.",
 }
+_OUTWEIGHED = "The data say more than this prior, yet it still moves the result."
 _MOST_LISTED = 8
 
 
@@ -39,7 +49,8 @@ class Audit:
             "conflict", "prior dominates" or "undecided". `shift` is the largest change of the mean
             in posterior sds, with `mcse_shift`, its `alternative`, `old_mean` and `new_mean`.
             `interval_change` is the largest relative change in the interval's width, with its
-            `interval_alternative`. `prior_sensitivity` and `likelihood_sensitivity` are the local
+            `interval_alternative`. `prior_share` is the share of the information on its variable
+            that the prior gave. `prior_sensitivity` and `likelihood_sensitivity` are the local
             measures of power-scaling. `reliable` says whether every alternative was answered.
         trials: By (prior, alternative, quantity), each answer and its verdict.
         priors: Each free variable's present prior, in a few words.
@@ -78,11 +89,14 @@ class Audit:
         matter = sum(finding.diagnosis in _MEANINGS for finding in findings)
         unsure = sum(finding.diagnosis == UNDECIDED for finding in findings)
         tried = len(self.trials.index.droplevel("quantity").unique())
-        return (
-            f"The results depend on {matter or 'none'} of {_counted(len(findings), 'prior')}"
-            + f", and {unsure} could not be decided" * bool(unsure)
-            + f". Alternatives tried: {tried}."
-        )
+        sentences = [
+            f"Audited {_counted(len(findings), 'prior')} with {_counted(tried, 'alternative')}."
+        ]
+        if matter or not unsure:
+            sentences.append(f"The results depend on {matter or 'none'} of these priors.")
+        if unsure:
+            sentences.append(f"{unsure} could not be decided.")
+        return " ".join(sentences)
 
     def _short_list(self) -> tuple[list[Finding], list[str]]:
         """The findings that need a word, and lines on the rest."""
@@ -152,8 +166,10 @@ def _finding(prior: str, rows: pd.DataFrame) -> Finding:
             f"{worst['old_mean']:.{digits}g} to {worst['new_mean']:.{digits}g}."
         )
     others = len(alike) - 1
-    more = f" It also matters for {others} more." if others and diagnosis in _MEANINGS else ""
-    return Finding(prior, diagnosis, f"{_MEANINGS.get(diagnosis, '')} {effect}{more}".strip())
+    more = f" Other quantities affected: {others}." if others and diagnosis in _MEANINGS else ""
+    is_outweighed = diagnosis == DOMINATES and worst["prior_share"] < MOST_INFORMATION
+    meaning = _OUTWEIGHED if is_outweighed else _MEANINGS.get(diagnosis, "")
+    return Finding(prior, diagnosis, f"{meaning} {effect}{more}".strip())
 
 
 def _digits(before: float, after: float) -> int:

@@ -106,11 +106,14 @@ def audit_priors(
     trials = pd.concat(dict(zip(searches, tables)), names=["prior", "alternative", "quantity"])
     table = _table(study, list(asked), trials, runner.rng)
     audited = {part.name for part in asked}
+    described = {name: describe(fit, name) for name in fit.graph.free} | {
+        name: "Potential" for name in skipped if name in fit.graph.potentials
+    }
     audit = Audit(
         table,
         trials.drop(columns="mcse_interval"),
-        {name: describe(fit, name) for name in fit.graph.free},
-        {n: skipped.get(n, "It was not asked for.") for n in fit.graph.free if n not in audited},
+        described,
+        {n: skipped.get(n, "It was not asked for.") for n in described if n not in audited},
         interval.mass,
         seed,
         versions(),
@@ -181,11 +184,12 @@ def _change(fit: Fit, adapter: Adapter, part: Part, trial: Trial, is_ours: bool)
         return Change(fit, fit.graph, [part.name, *joint], [part.name, *joint], trial.power)
     with under_label(repr(f"{part.label}, {trial.label}")):
         priors = {part.label: trial.target}
-        # Ours are for the PyMC model's own variables, so its library need not build anything.
-        return Change.to(
-            fit,
-            Adapter.alternative(adapter, priors) if is_ours else alternative_for(adapter, priors),
-        )
+        if is_ours:
+            # Ours are for the PyMC model's own variables, so its library need not build anything.
+            return Change.to(fit, Adapter.alternative(adapter, priors))
+        change = Change.to(fit, alternative_for(adapter, priors))
+    change.warn_of_unnamed(priors)
+    return change
 
 
 def _spread(variables: Mapping[str, Any], sample: WeightedSample) -> Array:
