@@ -86,7 +86,7 @@ class Marketing(Adapter):
             others = {self._variable_of(key): target for key, target in others.items()}
             new.model = swap_priors(graph, others, copy_data=copy_data)
             warn(
-                f"The model_config cannot hold the new priors for {sorted(names_in(others))}, so "
+                f"The model_config cannot hold the new priors for {list(map(str, others))}, so "
                 "a saved and loaded model will report the old ones. The draws are right. To avoid "
                 "this, give a Prior under a key of model_config.",
                 UserWarning,

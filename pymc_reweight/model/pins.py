@@ -13,7 +13,6 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.distribution import support_point
-from pytensor.graph.traversal import ancestors
 
 from ..arrays import Array
 from ..backends.chooser import BatchedFunction
@@ -55,8 +54,12 @@ def pinned_model(
         model = rebuild(graph, plan, copy_data=False)
     pinned = ModelGraph(model)
     seen = [pinned.free[name].tag.seen for name in plan.seen]
-    for name, value in zip(plan.seen, seen):
-        pinned.free[name].tag.is_idle = pinned.free[name] not in set(ancestors([value]))
+    for name in plan.seen:
+        # A child that has collapsed onto its centre is pinned whole.
+        chosen = np.full(graph.shape(name), all(part.name != name for part in pins))
+        for part in (part for part in pins if part.name == name):
+            chosen[part.index or ...] = True
+        pinned.free[name].tag.pinned = chosen
     return model, BatchedFunction(pinned.at_values(seen)), list(plan.seen)
 
 

@@ -83,6 +83,8 @@ class Line:
         follower: Another parameter, whose variance comes from a rare stretch of this line.
         has_neck: Whether it is a scale that pinches its children, and their spread was fitted.
         spike: The ends of the prior's spike, if it has one.
+        is_oblique: Whether the new prior is on a function of several parameters. It may then make a
+            thin ridge, across which the table is rough, so only mass far from the draws counts.
         is_level_nearby: Whether the new prior favours no place near the draws more than the old.
         is_rough: Whether only means and central intervals are wanted, and no sds.
     """
@@ -100,6 +102,7 @@ class Line:
     may_lean: bool = False
     follower: Follower | None = None
     has_neck: bool = False
+    is_oblique: bool = False
     is_level_nearby: bool = False
     is_rough: bool = False
 
@@ -239,7 +242,7 @@ class Line:
         beyond = self.table.masses * ((self.table.middles < low) | (self.table.middles > high))
         variance = 0.0 if self.has_no_variance else beyond @ self.squares
         holes = Holes(beyond.sum(), variance, low, high, len(points), self.is_rough)
-        return self.may_lean and not holes.exceed()
+        return (self.may_lean or self.is_oblique) and not holes.exceed()
 
     @property
     def extent(self) -> str:

@@ -105,9 +105,15 @@ class Change:
             if term not in graph.free
             for name in graph.parents(term)
         }
-        # A pinned variable has a plain stand-in for a prior, and nothing depends on it.
-        pinned = {name for name, rv in self.new.free.items() if getattr(rv.tag, "is_idle", False)}
-        return [n for n in self.new.free if (n in fed or n in self.variables) and n not in pinned]
+        return [name for name in self.new.free if name in fed or name in self.variables]
+
+    @cached_property
+    def is_oblique(self) -> bool:
+        """Whether all that changes is the prior of quantities derived from several numbers."""
+        new = self.new
+        derived = [n for n, x in new.potentials.items() if hasattr(x.tag, "derived")]
+        sizes = (np.prod(new.shape(name)) for name in self.direct_variables)
+        return set(self.new_terms) <= set(derived) and bool(sum(sizes) > 1)
 
     @property
     def changes_likelihood(self) -> bool:

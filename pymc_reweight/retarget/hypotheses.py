@@ -95,8 +95,8 @@ def log_bayes_factor(
             change.warn_of_unnamed(priors)
         normaliser, mass_error = change.log_mass_ratio(rng)
         _require_some_weight(change, pins)
-        # Along so thin a ridge the draws move badly, so fewer effective ones will do.
-        search = Search(change, budget, is_rough=bool(smoothed))
+        # An evidence needs the mass, and reports its own error. A rare tail does not matter to it.
+        search = Search(change, budget, is_rough=True)
         outcome = answer(search, "auto", Effort(progress, rng, min_ess))
         progress.update(0.9, "evidence")
         value, error = log_ratio_of_integrals(change, outcome, rng, _PRECISE)

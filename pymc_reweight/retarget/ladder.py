@@ -67,6 +67,9 @@ def answer(search: Search, method: str, effort: Effort) -> Outcome:
     if not (enough and outcome.weighting.is_sound):
         outcome = _moved(outcome, search, route, origin, effort)
     survey, weighting = search.survey or Survey(), outcome.weighting
+    if search.is_rough and any(line.has_rare_variance for line in survey.lines):
+        tails = "The sds, which may owe much to a rare tail that the draws miss."
+        weighting = weighting.noting(Findings(unchecked=(tails,)))
     heavy = (*weighting.heavy_tails, *(ln.label for ln in survey.lines if ln.has_no_variance))
     settings = {"evaluations": search.spent, **weighting.settings}
     weighting = replace(weighting, heavy_tails=heavy, settings=settings)

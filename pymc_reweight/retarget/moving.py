@@ -97,7 +97,7 @@ class Mover:
         return bent or [line for line in lines if line.is_awkward]
 
     def _lines_to_jump(self, points: Array) -> list[Line]:
-        lines = self._look(points)
+        lines = [ln for ln in self._look(points) if not (ln.is_oblique and ln.only_leans(points))]
         # Among many parameters, a long tail alone is better left to Hamiltonian steps.
         alone, few = len(lines) == 1, len(lines) <= _FEW_LINES
         return [

@@ -88,6 +88,11 @@ class PriorLines:
     def size(self) -> int:
         return self.points.shape[1]
 
+    def is_pinned(self, element: int) -> bool:
+        """A point null leaves it a plain stand-in for a prior, and nothing that depends on it."""
+        pinned = getattr(self.change.new.free[self.name].tag, "pinned", None)
+        return pinned is not None and bool(pinned.all() or pinned.flat[element])
+
     @cached_property
     def labels(self) -> list[str]:
         if self.region.is_box:
@@ -191,6 +196,9 @@ class PriorLines:
 
     @cached_property
     def may_have_spikes(self) -> bool:
+        if self.change.is_oblique:
+            # Such a prior may be narrow along each coordinate, yet that is a ridge and no spike.
+            return False
         family = family_of(self.change.new.free[self.name])
         if "LKJCholeskyCov" in family:
             # Its sds have a prior of their own.

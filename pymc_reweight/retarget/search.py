@@ -89,7 +89,7 @@ class Search:
     @cached_property
     def places(self) -> list[tuple[PriorLines, int]]:
         """All the coordinates that want a scan. There may be more than `suspects` can hold."""
-        return suspects_of(self._variables)
+        return [(lines, k) for lines, k in suspects_of(self._variables) if not lines.is_pinned(k)]
 
     @cached_property
     def suspects(self) -> list[Suspect]:
@@ -271,7 +271,8 @@ def _missed(line: Line, points: Array, allowed: Leeway) -> Holes | None:
     if not line.is_marginal and allowed.factor > 1:
         return None
     holes = line.holes(points, allowed.ess)
-    counts = holes.exceed(allowed.factor) and not (allowed.by_chains and line.only_leans(points))
+    may_excuse = allowed.by_chains or line.is_oblique
+    counts = holes.exceed(allowed.factor) and not (may_excuse and line.only_leans(points))
     return holes if counts else None
 
 

@@ -116,6 +116,7 @@ class _Question:
             is_rigid=is_rigid,
             may_lean=is_rigid and not self._has_narrow_peak(scan.width),
             has_neck=scan.reshaped and suspect.is_centred_scale,
+            is_oblique=self.request.change.is_oblique,
             is_level_nearby=self.request.change.is_of_priors and suspect.is_level_nearby,
             is_rough=self.request.is_rough,
         )

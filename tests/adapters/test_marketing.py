@@ -14,7 +14,7 @@ from pymc_marketing.mmm import GeometricAdstock, LogisticSaturation
 import pymc_reweight as pmr
 from pymc_reweight.backends.shapes import shape_of
 from pymc_reweight.model.graph import ModelGraph
-from tests.helpers import assert_agrees_with_refit
+from tests.helpers import Z, assert_agrees_with_refit
 
 with warnings.catch_warnings(action="ignore"):
     from pymc_marketing.mmm.multidimensional import MMM, MultiDimensionalBudgetOptimizerWrapper
@@ -178,6 +178,8 @@ def test_the_audit_and_a_prior_on_what_the_media_earn(study):
         model.idata, priors=["saturation_beta"], quantities=quantities, **options
     )
     assert audit.table.loc[("saturation_beta", "media[tv]"), "reliable"]
+    null = pmr.log_bayes_factor(model.idata, {"saturation_beta[north, tv]": 0}, **options)
+    assert null.value < -Z * null.mcse
     total = "total_media_contribution_original_scale"
     old = pmr.summary(model.idata, var_names=total).iloc[0]
     belief = pm.Normal.dist(old["mean"] + old["sd"], 0.1 * old["sd"])

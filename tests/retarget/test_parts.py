@@ -131,11 +131,17 @@ def test_a_prior_on_a_ratio(rng, size, form):
 
 
 def test_the_model_for_a_refit_has_the_derived_prior(rng):
-    (model, fit), priors = rates(rng), {"ratio": pm.LogNormal.dist(-1, 0.3)}
-    refit = pm.sample(
-        model=pmr.with_priors(model, priors), chains=2, cores=1, nuts_sampler="pymc", **QUIET
-    )
-    assert_agrees_with_refit(pmr.change_prior(fit, priors, model=model, **QUIET), refit, ["a", "b"])
+    law = stats.lognorm(0.3, scale=np.exp(-1))
+    model, _ = rates(rng)
+    changed = pmr.with_priors(model, {"ratio": law})
+    old, new, slopes = model.compile_logp(), changed.compile_logp(), changed.compile_dlogp()
+    for ratio in (0.3, 0.6, 1.2):
+        point = {"a_log__": np.log(2 * ratio), "b_log__": np.log(2.0)}
+        exact = law.logpdf(ratio) - stats.betaprime.logpdf(ratio, 2, 3)
+        # The old prior's density is estimated to about 1.5%.
+        assert new(point) - old(point) == pytest.approx(exact, abs=Z * 0.015)
+        nudged = point | {"a_log__": point["a_log__"] + 1e-3}
+        assert slopes(point)[0] == pytest.approx((new(nudged) - new(point)) / 1e-3, abs=0.05)
 
 
 def test_the_noise_of_the_old_prior_s_estimate_is_counted(rng):
