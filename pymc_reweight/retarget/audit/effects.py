@@ -1,0 +1,98 @@
+"""What one alternative does to each quantity."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from ...arrays import Array
+from ...results.errors import WeightedSample
+from ...results.report import column_blocks, labels_of
+from ..effort import Effort
+from ..search import Search
+from ..study import Answer, Study
+
+# Within this of 0 or 1, a probability supports the same conclusion whatever its digits.
+_AS_GOOD_AS_SURE = 0.01
+_ONE_SD = stats.norm.cdf([-1, 0, 1])
+
+
+def _spread(variables: Mapping[str, Any], sample: WeightedSample) -> Array:
+    """The median of each row, and half the width of its central 68%."""
+    low, middle, high = np.hstack([sample.quantiles(x, _ONE_SD) for x in column_blocks(variables)])
+    return np.array([middle, (high - low) / 2])
+
+
+def units_of(study: Study) -> pd.DataFrame:
+    """What each row's shifts are measured from, and in."""
+    median, spread = _spread(study.variables, study.sample)
+    events = labels_of({name: x for name, x in study.variables.items() if x.dtype == bool})
+    whole = labels_of({name: x for name, x in study.variables.items() if x.dtype.kind in "biu"})
+    rows = study.before.index
+    return study.before.assign(
+        median=median, spread=spread, is_whole=rows.isin(whole), is_event=rows.isin(events)
+    )
+
+
+def effects_of(study: Study, old: pd.DataFrame, search: Search, effort: Effort) -> pd.DataFrame:
+    try:
+        found = study.answer(search, effort)
+    except ValueError as failure:
+        if "All weights are zero" not in str(failure):
+            raise
+        numbers = [
+            "mean",
+            "ci_lower",
+            "ci_upper",
+            "shift",
+            "mcse_shift",
+            "interval_change",
+            "mcse_interval",
+            "ess",
+        ]
+        blank = {"method": "none", "reliable": False, "advice": str(failure), "unchecked": ""}
+        return pd.DataFrame(dict.fromkeys(numbers, np.nan) | blank, old.index)
+    new, verdict = found.table, found.outcome.weighting.diagnostics
+    old = old if found.paired else old.reindex(new.index)
+    with np.errstate(all="ignore"):
+        shift, error = _shifts(study, old, found)
+        widths = [table["ci_upper"] - table["ci_lower"] for table in (new, old)]
+        change = (widths[0] / widths[1] - 1).where(~old["is_whole"] & (old["spread"] > 0))
+    columns = {
+        **new[["mean", "ci_lower", "ci_upper"]],
+        "shift": shift,
+        "mcse_shift": error,
+        "interval_change": change,
+        "mcse_interval": 1 / np.sqrt(new["ess_mean"].fillna(verdict.ess).clip(upper=verdict.ess)),
+        **{key: getattr(verdict, key) for key in ("ess", "method", "reliable", "advice")},
+        "unchecked": " ".join(verdict.unchecked),
+    }
+    return pd.DataFrame(columns, new.index)
+
+
+def _shifts(study: Study, old: pd.DataFrame, found: Answer) -> tuple[pd.Series, pd.Series]:
+    """In old sds. Where a mean may not exist, the median and a robust sd take their place."""
+    new, sample = found.table, found.sample
+    error = np.hypot(new["mcse_mean"], old["mcse_mean"])
+    if found.paired and sample.replicates is None:
+        error[:] = np.concatenate(
+            [study.paired_error(np.nan_to_num(x), sample) for x in column_blocks(found.variables)]
+        )
+    # A probability moves as far as the mean of a normal variable would have to, to change it so.
+    scores = [
+        stats.norm.ppf(x["mean"].clip(_AS_GOOD_AS_SURE, 1 - _AS_GOOD_AS_SURE)) for x in (new, old)
+    ]
+    of_events = scores[0] - scores[1], error / stats.norm.pdf(np.mean(scores, axis=0))
+    # A row that is a constant, but for rounding, cannot shift.
+    unit = old["sd"].where(old["sd"] > 1e-9 * old["mean"].abs(), np.inf)
+    shift, error = (new["mean"] - old["mean"]) / unit, error / unit
+    is_heavy = ((new["heavy_tail"] == 1) | (old["heavy_tail"] == 1)) & (old["spread"] > 0)
+    if is_heavy.any():
+        median, spread = _spread(found.variables, sample)
+        ess = found.outcome.weighting.diagnostics.ess
+        shift = shift.mask(is_heavy, (median - old["median"]) / old["spread"])
+        error = error.mask(is_heavy, np.sqrt(np.pi / 2 / ess) * spread / old["spread"])
+    is_event = old["is_event"].eq(True)
+    return shift.mask(is_event, of_events[0]), error.mask(is_event, of_events[1])
