@@ -7,6 +7,7 @@ html_static_path = ["_static"]
 html_css_files = ["outputs.css"]
 default_role = "literal"
 autodoc_typehints = "none"
+napoleon_use_rtype = False
 autodoc_member_order = "bysource"
 napoleon_use_ivar = True
 myst_heading_anchors = 2

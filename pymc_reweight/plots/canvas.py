@@ -27,7 +27,8 @@ def panels(
             f"That makes {count} panels, and a figure holds 1 to {MOST_PANELS}. Choose with "
             "var_names or coords."
         )
-    columns = min(count, columns if count <= 12 else 5)
+    # Four panels fill a square.
+    columns = 2 if (count, columns) == (4, 3) else min(count, columns if count <= 12 else 5)
     rows = -(-count // columns)
     size = figsize or (max(4.0 * columns, 6.0), height * rows + 0.7)
     figure = plt.figure(figsize=size, layout="constrained")

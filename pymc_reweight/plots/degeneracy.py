@@ -52,13 +52,13 @@ def plot_weights(result: Any, *, figsize: Size = None) -> Figure:
     passes = diagnostics.ess >= min(ess_limit, 0.999 * draws.count)
     _draw_gauge(
         ess,
-        f"ESS {diagnostics.ess:,.0f}, at least {ess_limit:.0f}",
+        f"ESS {diagnostics.ess:,.0f}, needs ≥ {ess_limit:.0f}",
         diagnostics.ess,
         ess_limit,
         passes,
     )
     ess.set_xlim(0, max(draws.count, 1.1 * ess_limit))
-    title = f"Pareto k {diagnostics.pareto_k:.2f}, at most {k_limit:.2f}"
+    title = f"Pareto k {diagnostics.pareto_k:.2f}, needs ≤ {k_limit:.2f}"
     _draw_gauge(
         k, title, min(diagnostics.pareto_k, 2), min(k_limit, 3), diagnostics.pareto_k <= k_limit
     )

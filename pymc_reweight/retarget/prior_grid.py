@@ -65,7 +65,7 @@ def sensitivity(
         random_seed: Seeds the moves. The result does not depend on the executor.
 
     Returns:
-        One row for each (label, parameter): the columns of `summary`; `old_mean`; `shift`, the
+        One row for each (label, parameter). It has columns of `summary`; `old_mean`; `shift`, the
         change of the mean in old sds, and `mcse_shift`; `cjs`, the cumulative Jensen-Shannon
         distance; `log_bayes_factor`, new over old, which is NaN if a changed prior is improper or
         the answer is unreliable; and `method`, `ess`, `pareto_k`, `reliable`, `advice` and

@@ -216,3 +216,12 @@ def test_ordered_priors_are_decided(rng):
         pm.Normal("y", pm.Normal("c", 0, 4, shape=3, **ordered), 0.2, observed=[-2, 0, 2])
     fit = posterior(c=rng.normal(np.array([-50, 0, 50]) / 25.0625, 25.0625**-0.5, (4000, 3)))
     assert (pmr.audit_priors(fit, model=model, **QUIET).table["diagnosis"] == "robust").all()
+
+
+def test_a_shift_at_the_limit_is_a_close_call(three_means):
+    model, fit = three_means
+    # The posterior mean moves by 1 / 401 of the prior's, and its sd is 1.
+    priors = {"free": stats.norm(200, 20), "held": stats.norm(0.3, 0.3)}
+    audit = pmr.audit_priors(fit, model=model, priors=priors, **QUIET)
+    assert audit.table.index[audit.table["close_call"]].tolist() == [("free", "free")]
+    assert "close call" in " ".join(repr(audit).split())

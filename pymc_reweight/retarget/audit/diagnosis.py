@@ -52,6 +52,7 @@ def diagnosed(trials: pd.DataFrame, standing: Standing, own_rows: list[str]) -> 
                 "new_mean": worst["mean"],
                 "interval_change": widest["interval_change"],
                 "interval_alternative": widest.name,
+                "close_call": _is_close_call(usable, _shift_limit(surprise)),
                 "prior_share": share,
                 "reliable": is_reliable,
             }
@@ -59,9 +60,20 @@ def diagnosed(trials: pd.DataFrame, standing: Standing, own_rows: list[str]) -> 
     return pd.DataFrame(rows).set_index("quantity")
 
 
+def _shift_limit(surprise: float) -> float:
+    return SHIFT_LIMIT / 2 if surprise < _CONFLICT else SHIFT_LIMIT
+
+
+def _is_close_call(tried: pd.DataFrame, limit: float) -> bool:
+    """Whether Monte Carlo error could have put the largest effect on the limit's other side."""
+    widths = np.log1p(tried["interval_change"]).abs() - np.log(WIDTH_LIMIT)
+    scores = (tried["shift"].abs() - limit) / tried["mcse_shift"], widths / tried["mcse_interval"]
+    return bool(abs(pd.concat(scores).max()) < 2)
+
+
 def _diagnosis(worst: pd.Series, widens: bool, surprise: float, share: float) -> str:
     shift, error = abs(worst["shift"]), worst["mcse_shift"]
-    limit = SHIFT_LIMIT / 2 if surprise < _CONFLICT else SHIFT_LIMIT
+    limit = _shift_limit(surprise)
     if not widens and (np.isnan(shift) or (error > _NOISY and abs(shift - limit) < 2 * error)):
         return UNDECIDED
     if not widens and shift - np.nan_to_num(error) < limit:

@@ -116,7 +116,7 @@ likelihood sensitivity with power-scaling", who take 0.05 as large.</p><ul>
 changed the interval by a factor of {WIDTH_LIMIT}.</li>
 <li>{_diagnosis(CONFLICT)}: one did, and the data lie where the prior makes them unlikely. Under a
 strong conflict, half that shift is enough.</li>
-<li>{_diagnosis(DOMINATES)}: one did, and the data are too weak to outweigh the prior.</li>
+<li>{_diagnosis(DOMINATES)}: one did, with no such conflict. Most often the data are weak.</li>
 <li>{_diagnosis(UNDECIDED)}: an answer was not reliable, or too noisy to tell.</li></ul>"""
 
 

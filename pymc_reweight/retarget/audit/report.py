@@ -21,6 +21,7 @@ from .diagnosis import (
     severity,
 )
 from .page import page_of
+from .subjects import NON_CENTRED
 
 _PACKAGES = ["pymc-reweight", "pymc", "pytensor", "arviz", "numpy", "scipy"]
 _MEANINGS = {
@@ -38,6 +39,7 @@ class Finding:
     prior: str
     diagnosis: str
     text: str
+    is_close_call: bool = False
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -49,8 +51,9 @@ class Audit:
             "conflict", "prior dominates" or "undecided". `shift` is the largest change of the mean
             in posterior sds, with `mcse_shift`, its `alternative`, `old_mean` and `new_mean`.
             `interval_change` is the largest relative change in the interval's width, with its
-            `interval_alternative`. `prior_share` is the share of the information on its variable
-            that the prior gave. `prior_sensitivity` and `likelihood_sensitivity` are the local
+            `interval_alternative`. `close_call` says that Monte Carlo error could have changed
+            the diagnosis. `prior_share` is the share of the information on its variable that the
+            prior gave. `prior_sensitivity` and `likelihood_sensitivity` are the local
             measures of power-scaling. `reliable` says whether every alternative was answered.
         trials: By (prior, alternative, quantity), each answer and its verdict.
         priors: Each free variable's present prior, in a few words.
@@ -104,8 +107,14 @@ class Audit:
         alarming = [finding for finding in findings if finding.diagnosis != ROBUST]
         rest = {
             "Also not robust": [f"{x.prior} ({x.diagnosis})" for x in alarming[_MOST_LISTED:]],
-            "Robust": [finding.prior for finding in findings if finding.diagnosis == ROBUST],
-            "Not audited": list(self.skipped),
+            "Robust": [
+                x.prior + " (a close call)" * x.is_close_call
+                for x in findings
+                if x.diagnosis == ROBUST
+            ],
+            "Not audited": [
+                name + " (non-centred)" * (why == NON_CENTRED) for name, why in self.skipped.items()
+            ],
         }
         lines = [f"{title}: {', '.join(names)}." for title, names in rest.items() if names]
         return alarming[:_MOST_LISTED], lines + [f"Not reliable. {x}" for x in self.problems[:2]]
@@ -169,7 +178,9 @@ def _finding(prior: str, rows: pd.DataFrame) -> Finding:
     more = f" Other quantities affected: {others}." if others and diagnosis in _MEANINGS else ""
     is_outweighed = diagnosis == DOMINATES and worst["prior_share"] < MOST_INFORMATION
     meaning = _OUTWEIGHED if is_outweighed else _MEANINGS.get(diagnosis, "")
-    return Finding(prior, diagnosis, f"{meaning} {effect}{more}".strip())
+    is_close = bool(alike["close_call"].any() if diagnosis == ROBUST else alike["close_call"].all())
+    close = " This is a close call, within Monte Carlo error of the limit." * is_close
+    return Finding(prior, diagnosis, f"{meaning} {effect}{more}{close}".strip(), is_close)
 
 
 def _digits(before: float, after: float) -> int:

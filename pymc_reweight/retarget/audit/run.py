@@ -62,7 +62,8 @@ def audit_priors(
             them, {label: target}, or None for the usual ones.
         quantities: Functions of the draws to report too, as in `summary`.
         ci_prob: The mass of the interval whose width is compared.
-        min_ess: The ESS that each alternative needs. The default, 150, gives shifts to 0.1 sd.
+        min_ess: The ESS that each alternative needs. The default, 150, gives shifts to about
+            0.1 sd. Raise it to settle a close call.
         budget: The most density evaluations for each alternative.
         executor: A `concurrent.futures.Executor` or a Dask `Client`, to try them in parallel.
         progressbar: Show progress.
@@ -107,7 +108,7 @@ def audit_priors(
     }
     audit = Audit(
         table,
-        trials.drop(columns="mcse_interval"),
+        trials,
         described,
         {n: skipped.get(n, "It was not asked for.") for n in described if n not in audited},
         interval.mass,
