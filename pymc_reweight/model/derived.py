@@ -176,9 +176,12 @@ def _new_density(
         else (prior.dist, tuple(sizes))
     )
     dist = broadcast(dist, [sizes[dim] for dim in axes])
-    places = np.arange(size).reshape(layout.shape).transpose([list(sizes).index(d) for d in axes])
-    log_reached = np.log(_share_reached(dist, bounds[0][places], bounds[1][places], layout, rng))
-    return lambda flat: pm.logp(dist, pt.take(flat, places), warn_rvs=False).sum() - log_reached
+
+    def shaped(flat: Any) -> Any:
+        return flat.reshape(layout.shape).transpose([list(sizes).index(dim) for dim in axes])
+
+    log_reached = np.log(_share_reached(dist, shaped(bounds[0]), shaped(bounds[1]), layout, rng))
+    return lambda flat: pm.logp(dist, shaped(flat), warn_rvs=False).sum() - log_reached
 
 
 def _share_reached(

@@ -51,7 +51,7 @@ def answer(search: Search, method: str, effort: Effort) -> Outcome:
     if route.needs_samples and not change.sample_priors:
         raise ValueError(f"method={method!r} estimates a prior from samples, and none was given.")
     weighting = _weighting(change, route.estimator, effort)
-    if search.is_rough:
+    if search.is_rough and effort.min_ess:
         weighting = replace(weighting, ess_floor=LEAST_ESS)
     origin = check_origin(change, may_use_likelihood=bool(route.moves))
     log_mean = (weighting.weights.log_mean or 0.0) + np.log(change.fit.draws.count)
@@ -61,6 +61,7 @@ def answer(search: Search, method: str, effort: Effort) -> Outcome:
         unchecked = f"{BEYOND}, which weights cannot see. method='auto' looks for it."
         return _noting(outcome, Findings(unchecked=(unchecked,)))
     enough = route.stops_early and outcome.weighting.weights.ess >= (effort.min_ess or 0)
+    enough = enough and not search.must_move
     if enough and outcome.weighting.is_sound:
         effort.progress.update(0.0, "looking beyond the draws")
         outcome = _noting(outcome, search.judge())

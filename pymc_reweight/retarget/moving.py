@@ -202,7 +202,8 @@ class Mover:
         """If it `stops_early`, a bridge that is slow gives only the ESS that is needed."""
         change, draws = self._change, self._change.fit.draws
         # Few draws that are nearly independent are as good as a refit of that size.
-        floor = min(LEAST_ESS if self._search.is_rough else ess_limit(draws.count), draws.count / 4)
+        is_rough = self._search.is_rough and bool(self._effort.min_ess)
+        floor = min(LEAST_ESS if is_rough else ess_limit(draws.count), draws.count / 4)
         discrete = self._coordinates.owners[self._coordinates.discrete]
         if len(discrete) > MOST_DISCRETE_VALUES:
             raise CannotMove(
@@ -228,7 +229,7 @@ class Mover:
                     self._awkward_lines,
                     self._lines_to_jump,
                     None if goal is None else max(goal, _OVER_THE_FLOOR * floor),
-                    self._search.is_rough,
+                    is_rough,
                 )
         except BudgetExhausted:
             raise self._out_of_budget() from None

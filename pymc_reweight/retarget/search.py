@@ -45,6 +45,8 @@ _NO_LEEWAY = Leeway()
 _MOST_SECOND_SCANS = 2
 # Weights that keep this share of the ESS have moved no parameter by more than a third of an sd.
 _NEARLY_EVEN = 0.9
+# Weights that missed two thirds of a funnel's null kept 5% of the ESS. This is well clear of that.
+_EVEN_FOR_A_NULL = 0.4
 
 
 class Search:
@@ -78,6 +80,18 @@ class Search:
     @cached_property
     def weights(self) -> Array:
         return normalise(self.change.fit.draws.log_ratios + self.change.log_ratios)
+
+    @property
+    def must_move(self) -> bool:
+        """Whether weights could miss much of a point null's mass without a sign.
+
+        A pinned variable's stand-in is independent of all else. Where the old posterior ties it to
+        others, as in a funnel, most of the new mass may lie where no draw does.
+        """
+        change = self.change
+        has_pins = any(hasattr(rv.tag, "pinned") for rv in change.new.free.values())
+        before = kish_ess(normalise(change.fit.draws.log_ratios))
+        return has_pins and kish_ess(self.weights) < _EVEN_FOR_A_NULL * before
 
     @cached_property
     def _variables(self) -> list[PriorLines]:

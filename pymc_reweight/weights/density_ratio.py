@@ -39,7 +39,7 @@ def kde(
         >>> import pymc_reweight as pmr
         >>> rng = np.random.default_rng(0)
         >>> x, target = rng.normal(0, 2, 500), rng.normal(1, 1, 500)
-        >>> round(np.average(x, weights=pmr.weights.kde(x, target, random_seed=1)))
+        >>> round(np.asarray(pmr.weights.kde(x, target, random_seed=1)) @ x)
         1
     """
     return _weights("kde", ratio_models.density_quotient, x, target, target_weights, random_seed)
@@ -55,7 +55,7 @@ def kmm(
         >>> import pymc_reweight as pmr
         >>> rng = np.random.default_rng(0)
         >>> x, target = rng.normal(0, 2, 500), rng.normal(1, 1, 500)
-        >>> round(np.average(x, weights=pmr.weights.kmm(x, target, random_seed=1)))
+        >>> round(np.asarray(pmr.weights.kmm(x, target, random_seed=1)) @ x)
         1
     """
     return _weights("kmm", ratio_models.mean_matching, x, target, target_weights, random_seed)
@@ -71,7 +71,7 @@ def ulsif(
         >>> import pymc_reweight as pmr
         >>> rng = np.random.default_rng(0)
         >>> x, target = rng.normal(0, 2, 500), rng.normal(1, 1, 500)
-        >>> round(np.average(x, weights=pmr.weights.ulsif(x, target, random_seed=1)))
+        >>> round(np.asarray(pmr.weights.ulsif(x, target, random_seed=1)) @ x)
         1
     """
     return _weights("ulsif", ratio_models.least_squares, x, target, target_weights, random_seed)
@@ -87,7 +87,7 @@ def kliep(
         >>> import pymc_reweight as pmr
         >>> rng = np.random.default_rng(0)
         >>> x, target = rng.normal(0, 2, 500), rng.normal(1, 1, 500)
-        >>> round(np.average(x, weights=pmr.weights.kliep(x, target, random_seed=1)))
+        >>> round(np.asarray(pmr.weights.kliep(x, target, random_seed=1)) @ x)
         1
     """
     return _weights("kliep", ratio_models.likelihood, x, target, target_weights, random_seed)

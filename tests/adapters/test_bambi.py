@@ -132,7 +132,7 @@ def test_the_audit_reports_bambi_s_own_variables(study):
     assert set(audit.table.index.unique("prior")) == {"Intercept", "x", "kind", "1|site_sigma"}
     stored = pmr.summary(fit, var_names="Intercept")["mean"].item()
     assert audit.table.loc[("x", "Intercept"), "old_mean"] == pytest.approx(stored)
-    with pytest.warns(UserWarning, match="also changed the priors of .*Intercept"):
+    with pytest.warns(UserWarning, match="also changed the priors of .*site_sigma"):
         own = pmr.audit_priors(fit, model=model, priors={"x": PRIORS["x"]}, random_seed=0)
     assert own.table.loc[("x", "x"), "diagnosis"] != "robust"
 

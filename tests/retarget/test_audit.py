@@ -98,7 +98,8 @@ def test_the_standard_normals_of_a_non_centred_model_are_left_alone(schools):
     model, fit = schools
     audit = pmr.audit_priors(fit, model=model, **QUIET)
     assert set(audit.table.index.unique("prior")) == {"mu", "tau"}
-    assert (audit.table["diagnosis"] == "robust").all() and "non-centred" in audit.skipped["z"]
+    assert "non-centred" in audit.skipped["z"] and "z (non-centred)" in repr(audit)
+    assert not any(name.startswith("z") for name in audit.table.index.unique("quantity"))
 
 
 def test_standard_normal_coefficients_are_a_belief(rng):

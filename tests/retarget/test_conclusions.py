@@ -229,3 +229,13 @@ def test_a_null_on_one_share(rng):
 def test_a_bad_null_is_refused(rng, priors, cause):
     with pytest.raises(ValueError, match=cause):
         pmr.log_bayes_factor(CASE.fit(rng), priors, model=CASE.model())
+
+
+def test_weights_are_not_trusted_with_the_null_of_a_funnel(rng):
+    with pm.Model() as model:
+        pm.Normal("theta", 0, pm.LogNormal("tau", 0, 0.5), shape=6)
+    for _ in range(6):
+        tau = rng.lognormal(0, 0.5, 4000)
+        fit = posterior(tau=tau, theta=tau[:, None] * rng.normal(size=(4000, 6)))
+        # Without data, every evidence is 1.
+        assert_estimate(pmr.log_bayes_factor(fit, {"tau": 0}, model=model, **QUIET), 0)
