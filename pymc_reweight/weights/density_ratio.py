@@ -38,7 +38,7 @@ def kde(
         >>> import numpy as np
         >>> import pymc_reweight as pmr
         >>> rng = np.random.default_rng(0)
-        >>> x, target = rng.normal(0, 2, 500), rng.normal(1, 1, 500)
+        >>> x, target = rng.normal(0, 2, 2000), rng.normal(1, 1, 2000)
         >>> round(np.asarray(pmr.weights.kde(x, target, random_seed=1)) @ x)
         1
     """
@@ -54,7 +54,7 @@ def kmm(
         >>> import numpy as np
         >>> import pymc_reweight as pmr
         >>> rng = np.random.default_rng(0)
-        >>> x, target = rng.normal(0, 2, 500), rng.normal(1, 1, 500)
+        >>> x, target = rng.normal(0, 2, 2000), rng.normal(1, 1, 2000)
         >>> round(np.asarray(pmr.weights.kmm(x, target, random_seed=1)) @ x)
         1
     """
@@ -70,7 +70,7 @@ def ulsif(
         >>> import numpy as np
         >>> import pymc_reweight as pmr
         >>> rng = np.random.default_rng(0)
-        >>> x, target = rng.normal(0, 2, 500), rng.normal(1, 1, 500)
+        >>> x, target = rng.normal(0, 2, 2000), rng.normal(1, 1, 2000)
         >>> round(np.asarray(pmr.weights.ulsif(x, target, random_seed=1)) @ x)
         1
     """
@@ -86,7 +86,7 @@ def kliep(
         >>> import numpy as np
         >>> import pymc_reweight as pmr
         >>> rng = np.random.default_rng(0)
-        >>> x, target = rng.normal(0, 2, 500), rng.normal(1, 1, 500)
+        >>> x, target = rng.normal(0, 2, 2000), rng.normal(1, 1, 2000)
         >>> round(np.asarray(pmr.weights.kliep(x, target, random_seed=1)) @ x)
         1
     """

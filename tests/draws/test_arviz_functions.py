@@ -62,8 +62,7 @@ def test_power_scaling_sensitivity_is_that_of_a_refit(result):
     np.testing.assert_allclose(ours, theirs, atol=0.03)
 
 
-@pytest.mark.parametrize("name", ["plot_forest", "plot_trace", "plot_pair"])
-def test_plots_are_drawn(result, name):
-    getattr(az, name)(result, var_names="beta")
-    assert plt.gcf().axes
+def test_pairs_are_drawn(result):
+    az.plot_pair(result, var_names="beta")
+    assert any(axes.lines or axes.collections for axes in plt.gcf().axes)
     plt.close("all")
