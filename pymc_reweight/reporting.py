@@ -11,6 +11,7 @@ from typing import Any, Self
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
 
+# Each redraw is a message to the notebook, and more of them would slow it down.
 _REDRAW_SECONDS = 0.2
 
 

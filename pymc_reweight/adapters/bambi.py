@@ -103,7 +103,7 @@ class Bambi(Adapter):
                 others[_label(_term(self.model, *places[name])) if name in places else name] = prior
             elif name in places:
                 own[places[name]] = prior
-            elif names_in({name: prior}) & set(variables):
+            elif names_in([name]) & set(variables):
                 others[name] = _as_distribution(name, prior)
             else:
                 hint = suggestion(name, {*places, *variables})

@@ -1,6 +1,6 @@
 """A plain PyMC model, and what an adapter for another library may do differently."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -65,7 +65,7 @@ class Adapter:
 
     def layouts(self) -> list[Layout]:
         """Those of the free variables and the Deterministics."""
-        graph = ModelGraph(self.pymc_model)
+        graph = self.graph
         layouts = [layout_of(graph, name) for name in graph.free]
         for name in filter(self.stores, graph.deterministics):
             # The shape of a Deterministic may depend on values, and then it is left as it comes.
@@ -113,7 +113,7 @@ class Adapter:
         return {}
 
 
-def names_in(priors: Mapping[Any, Any]) -> frozenset[str]:
+def names_in(priors: Iterable[Any]) -> frozenset[str]:
     keys = [part for key in priors for part in (key if isinstance(key, tuple) else [key])]
     names = [str(getattr(key, "name", key)) for key in keys]
     # An element's key stands for its variable too, whose own name may have brackets.

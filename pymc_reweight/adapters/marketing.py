@@ -74,7 +74,7 @@ class Marketing(Adapter):
         self, priors: Mapping[Any, Any], copy_data: bool
     ) -> tuple[Any, frozenset[str] | None]:
         """A copy with these priors and no fit, and the variables changed if only priors are."""
-        graph, new = ModelGraph(self.pymc_model), _copied(self.model)
+        graph, new = self.graph, _copied(self.model)
         others = {k: x for k, x in priors.items() if not self._set_in_config(new, k, x)}
         changed: list[str] = []
         if len(others) < len(priors):
@@ -92,9 +92,8 @@ class Marketing(Adapter):
                 UserWarning,
             )
         only_priors = changed and set(changed) <= set(graph.free)
-        return new, names_in(others).union(changed) if only_priors or (
-            others and not changed
-        ) else None
+        is_named = only_priors or (others and not changed)
+        return new, names_in(others).union(changed) if is_named else None
 
     @cached_property
     def _plain_build(self) -> ModelGraph:
@@ -104,7 +103,7 @@ class Marketing(Adapter):
         """The free variable that a key of the config gives its prior to."""
         free = [rv.name for rv in self.pymc_model.free_RVs]
         if key not in self.model.model_config:
-            if isinstance(key, str) and not names_in({key: None}) & set(self.pymc_model.named_vars):
+            if isinstance(key, str) and not names_in([key]) & set(self.pymc_model.named_vars):
                 hint = suggestion(key, [*self.model.model_config, *free])
                 raise ValueError(f"The model has no prior {key!r}. {hint}")
             return key

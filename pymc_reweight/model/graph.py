@@ -70,6 +70,11 @@ class ModelGraph:
         return {name: tag.prior_of for name, tag in tags.items() if hasattr(tag, "prior_of")}
 
     @property
+    def pins(self) -> dict[str, Array]:
+        """For each variable that a point null has cut loose, which of its elements it fixes."""
+        return {name: rv.tag.pinned for name, rv in self.free.items() if hasattr(rv.tag, "pinned")}
+
+    @property
     def prior_terms(self) -> list[str]:
         return [name for name in self.free if name not in self.imputed] + list(self.joint_priors)
 

@@ -98,14 +98,18 @@ def _between_draws(
     return optimal_bridge(at_new.reshape(chains, -1), at_old, chains)
 
 
+def typical_draws(fit: Fit, rng: np.random.Generator) -> dict[str, Array]:
+    """Equally weighted values of the free variables, from a fit that may have weights."""
+    rows = systematic_resample(stored_sample(fit.draws).weights, fit.draws.count, rng)
+    return fit.values(fit.graph.free, rows)
+
+
 def old_integral(fit: Fit) -> tuple[float, float]:
     """The log integral of the fit's own density, and its error."""
     if fit.log_integral is None:
         # A fixed seed, so that it does not matter which label or worker of a grid asks first.
         rng = np.random.default_rng(0)
-        rows = systematic_resample(stored_sample(fit.draws).weights, fit.draws.count, rng)
-        values = fit.values(fit.graph.free, rows)
-        fit.log_integral = _log_integral(fit, fit.graph, values, rng)
+        fit.log_integral = _log_integral(fit, fit.graph, typical_draws(fit, rng), rng)
     return fit.log_integral
 
 

@@ -19,15 +19,13 @@ from ..model.pins import narrow_prior, pinned_model
 from ..model.support import support_of
 from ..reporting import Progress, warn
 from ..results.builder import Revision
-from ..results.weighting import stored_sample
 from ..sampling.bridge_sampling import MCSE_LIMIT
 from ..sampling.estimate import Estimate
 from ..targets.layout import is_labelled
 from ..targets.named_dims import aligned_parameter
 from ..targets.samples import target_items
 from ..targets.shares import FEWEST_VALUES
-from ..weights.resampling import systematic_resample
-from .bayes_factor import log_ratio_of_integrals
+from .bayes_factor import log_ratio_of_integrals, typical_draws
 from .change import Change
 from .effort import Effort, budget_for, checked_min_ess
 from .ladder import answer
@@ -124,11 +122,6 @@ def log_bayes_factor(
     return Estimate(float(value - normaliser), error, spent, weighting.diagnostics, result)
 
 
-def _typical_draws(fit: Fit, rng: np.random.Generator) -> dict[str, Array]:
-    rows = systematic_resample(stored_sample(fit.draws).weights, fit.draws.count, rng)
-    return fit.values(fit.graph.free, rows)
-
-
 def _sorted(
     fit: Fit, priors: Mapping[Any, Any], rng: np.random.Generator
 ) -> tuple[dict[Part, Array], dict[Any, Any], int]:
@@ -137,7 +130,7 @@ def _sorted(
     items = target_items(priors, "priors")
     # Other keys may be a library's own, which are no parts of the PyMC model.
     owners = set(graph.free) | set(graph.deterministics)
-    keys = [n for names, _ in items for n in names if n in owners or names_in({n: None}) & owners]
+    keys = [n for names, _ in items for n in names if names_in([n]) & owners]
     require_apart([Part.named(graph, key) for key in keys])
     for (names, target), key in zip(items, priors):
         if not (found := _pins_in(graph, names, target)):
@@ -155,7 +148,7 @@ def _sorted(
                 _warn_if_outside(graph, part, value)
             else:
                 function = BatchedFunction(graph.at_values([part.expression(graph)]))
-                draws = function(_typical_draws(fit, rng))[0]
+                draws = function(typical_draws(fit, rng))[0]
                 others[part.label] = narrow_prior(value, draws, _NARROW)
                 smoothed += value.size
     return pins, others, smoothed
@@ -172,7 +165,7 @@ def _warn_if_outside(graph: ModelGraph, part: Part, value: Array) -> None:
 
 
 def _pins_in(graph: ModelGraph, names: tuple[str, ...], target: Any) -> dict[Part, Array]:
-    """None if the target is a distribution or samples."""
+    """Empty if the target is a distribution or samples."""
     is_plain = library_of(target) in ("builtins", "numpy") or is_labelled(target)
     if not is_plain or callable(target) or isinstance(target, Mapping | str | type(None)):
         return {}
@@ -209,7 +202,7 @@ def _with_pins(
     pins: Mapping[Part, Array],
     rng: np.random.Generator,
 ) -> tuple[Alternative, BatchedFunction, list[str]]:
-    draws = _typical_draws(fit, rng)
+    draws = typical_draws(fit, rng)
     stored = fit.as_stored(draws)
     for part in pins:
         if not np.array_equal(stored[part.name], draws[part.name]):

@@ -90,7 +90,7 @@ class PriorLines:
 
     def is_pinned(self, element: int) -> bool:
         """A point null leaves it a plain stand-in for a prior, and nothing that depends on it."""
-        pinned = getattr(self.change.new.free[self.name].tag, "pinned", None)
+        pinned = self.change.new.pins.get(self.name)
         return pinned is not None and bool(pinned.all() or pinned.flat[element])
 
     @cached_property

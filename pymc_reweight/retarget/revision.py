@@ -107,7 +107,7 @@ def _log_likelihood(
 def _log_prior(change: Change, moved: Mapping[str, Array] | None) -> xr.Dataset | None:
     """The new priors' log densities, for the variables that had one. A point null has none."""
     fit, new, stored = change.fit, change.new, change.fit.draws.groups["log_prior"]
-    if any(hasattr(rv.tag, "seen") for rv in new.free.values()):
+    if new.pins:
         return None
     lined_up, variables = fit.draws.companion("log_prior") or xr.Dataset(), {}
     for name in [*(n for n in new.free if n in stored), *new.joint_priors]:

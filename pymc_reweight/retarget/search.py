@@ -88,10 +88,10 @@ class Search:
         A pinned variable's stand-in is independent of all else. Where the old posterior ties it to
         others, as in a funnel, most of the new mass may lie where no draw does.
         """
-        change = self.change
-        has_pins = any(hasattr(rv.tag, "pinned") for rv in change.new.free.values())
-        before = kish_ess(normalise(change.fit.draws.log_ratios))
-        return has_pins and kish_ess(self.weights) < _EVEN_FOR_A_NULL * before
+        if not self.change.new.pins:
+            return False
+        before = kish_ess(normalise(self.change.fit.draws.log_ratios))
+        return kish_ess(self.weights) < _EVEN_FOR_A_NULL * before
 
     @cached_property
     def _variables(self) -> list[PriorLines]:
