@@ -85,6 +85,9 @@ def log_bayes_factor(
     seen = None
     names: list[str] = []
     if pins:
+        if alternative is not None and alternative.named is None:
+            # Once the pins are in, their children would look like priors that the library changed.
+            Change.to(fit, alternative).warn_of_unnamed(priors)
         alternative, seen, names = _with_pins(fit, adapter, alternative, pins, rng)
     assert alternative is not None
     with Progress(progressbar, delay=0) as progress, evaluating_on(executor):

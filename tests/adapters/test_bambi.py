@@ -137,6 +137,12 @@ def test_the_audit_reports_bambi_s_own_variables(study):
     assert own.table.loc[("x", "x"), "diagnosis"] != "robust"
 
 
+def test_priors_that_bambi_rescales_are_named_beside_a_point_null(study):
+    _, model, fit = study
+    with pytest.warns(UserWarning, match=r"also changed the priors of \['1\|site_sigma'\]"):
+        pmr.log_bayes_factor(fit, {"x": PRIORS["x"], "kind": 0}, model=model, random_seed=0)
+
+
 def test_a_point_null_is_the_model_without_the_term(study):
     data, model, fit = study
     full = bmb.Model(FORMULA, data, family="binomial")
