@@ -13,6 +13,11 @@ from ..reporting import warn
 from ..targets.laws import Law, Marginal, marginals_of
 from .container import Weights
 
+# The gaps on each side of a hole that give the draws' spacing there, to about a fifth.
+_NEIGHBOURS = 25
+# Draws that are sparser than this beside the target's own do not excuse larger holes still.
+_MOST_SPARSE = 3
+
 
 def tolerable_mass(draws: float) -> float:
     """Draws from the target itself leave about 2 / n beyond their range; 10 / n is not chance."""
@@ -41,7 +46,19 @@ def column_uncovered_mass(ordered: Array, marginal: Marginal) -> float:
     right = right[(right > 0) & (right < len(ordered))]
     holes = marginal.cdf(np.nextafter(ordered[right], -np.inf)) - marginal.cdf(ordered[right - 1])
     heavy = holes > 1.5 * tolerable_mass(min(len(ordered), marginal.size))
+    for k in np.flatnonzero(heavy):
+        heavy[k] = holes[k] > 1.5 * tolerable_mass(_draws_near(ordered, right[k], marginal))
     return float(min(beyond + holes[heavy].sum(), 1.0))
+
+
+def _draws_near(ordered: Array, right: int, marginal: Marginal) -> float:
+    """How many draws from the target itself would be as dense as these are beside a hole.
+
+    Draws that are wider than the target are sparser within it, and leave larger holes by chance.
+    """
+    sides = ordered[max(right - 1 - _NEIGHBOURS, 0) : right], ordered[right:][: _NEIGHBOURS + 1]
+    spacing = min(np.ptp(marginal.cdf(side[[0, -1]])) for side in sides) / _NEIGHBOURS
+    return len(ordered) / float(np.clip(spacing * len(ordered), 1, _MOST_SPARSE))
 
 
 def convergence_problem(weights: Weights) -> str | None:

@@ -55,6 +55,15 @@ def test_reports_mass_beyond_and_between_the_draws(rng):
     assert hole.uncovered_mass == pytest.approx(0.4)
 
 
+def test_chance_gaps_among_wider_draws_are_no_holes(rng):
+    target, runs = stats.norm(1, 1), [rng.normal(0, 2, 500) for _ in range(200)]
+    # The largest gap passes the limit by chance in about one run of 200, and 6 would be 1 in 1,000.
+    assert sum(wasserstein(x, target).uncovered_mass > 0.02 for x in runs) < 6
+    with pytest.warns(pmr.UnreliableWeightsWarning, match="do not cover"):
+        found = wasserstein(runs[0][abs(runs[0] - 1) > 0.2], target)
+    assert found.uncovered_mass >= 2 * stats.norm.cdf(0.2) - 1
+
+
 def test_sum_of_squares_tends_to_three_halves(rng):
     values = [1e4 / wasserstein(rng.normal(size=10_000), stats.norm()).ess for _ in range(30)]
     assert abs(np.mean(values) - 1.5) < 4 * stats.sem(values)
