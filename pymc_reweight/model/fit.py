@@ -34,6 +34,8 @@ class Fit:
         self.on_boundary: dict[str, Array] = {}
         # What checks of the draws against the model have found, by the question asked.
         self.checks: dict[Any, Findings] = {}
+        # Whether the whole model has been found to give the sampler's stored log density.
+        self.matches_sampler = False
         # Whether the gradient shows that the draws do not follow the model, once that is asked.
         self.misfits: bool | None = None
         # What follows from another program's log density that neither matches nor rules it out.

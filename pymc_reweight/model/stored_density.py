@@ -40,7 +40,7 @@ def require_stored_density(fit: Fit) -> None:
     if len(rows := _rows(fit)) < 2 or fit.draws.is_prior:
         return
     # The sampler's own record settles it. The groups may have been made later, for other uses.
-    if not _compare_total(fit, rows, {}):
+    if not _compare_whole(fit, rows):
         _compare_group(fit, "log_likelihood", fit.graph.observed, rows)
         _compare_group(fit, "log_prior", fit.graph.free, rows)
 
@@ -55,10 +55,10 @@ def confirm_terms(fit: Fit, terms: list[str], may_use_likelihood: bool) -> bool:
             return True
     except OtherModel:
         # As above, only the sampler's record can clear the model.
-        if not (_can_total(fit, graph.all_terms) and _compare_total(fit, rows, {})):
+        if not (_can_total(fit, graph.all_terms) and _compare_whole(fit, rows)):
             raise
         return True
-    return may_use_likelihood and _can_total(fit, graph.all_terms) and _compare_total(fit, rows, {})
+    return may_use_likelihood and _can_total(fit, graph.all_terms) and _compare_whole(fit, rows)
 
 
 def _confirmed_by_groups(fit: Fit, terms: list[str], rows: Array) -> bool:
@@ -127,6 +127,12 @@ def _stored_total(fit: Fit) -> tuple[str, Array] | None:
         return None
     name = next((key for key in ("lp", "logp") if key in stats and stats[key].ndim == 2), None)
     return None if name is None else (name, stats[name].values.ravel().astype(float))
+
+
+def _compare_whole(fit: Fit, rows: Array) -> bool:
+    """Tracing a long recursion is slow, so a model that has matched is not compared again."""
+    fit.matches_sampler = fit.matches_sampler or _compare_total(fit, rows, {})
+    return fit.matches_sampler
 
 
 def _compare_total(fit: Fit, rows: Array, known: dict[str, Array]) -> bool:
