@@ -1,3 +1,4 @@
+import gc
 import os
 
 # Test workers already fill the cores.
@@ -13,6 +14,12 @@ from pymc_reweight.demo import eight_schools
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    """PyTensor makes so many objects that Python would spend a seventh of the time collecting."""
+    gc.freeze()
+    gc.set_threshold(200_000, 50)
 
 
 @pytest.fixture
