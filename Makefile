@@ -1,5 +1,6 @@
 # PYTHON picks the stack: Python 3.11 gets PyMC 5, and Python 3.12 or newer gets PyMC 6.
 PYTHON ?= python3
+WORKERS ?= 2
 VENV := .venv-$(shell $(PYTHON) -c 'import sys; print("%d.%d" % sys.version_info[:2])')
 BIN := $(VENV)/bin
 UV_INSTALL := $(BIN)/python -m uv pip install --quiet --compile-bytecode
@@ -14,10 +15,10 @@ demo: $(VENV)/.installed
 	$(BIN)/python -m pymc_reweight.demo
 
 test: $(VENV)/.group-test
-	$(BIN)/python -m pytest -q -n 2 --ignore tests/adapters
+	$(BIN)/python -m pytest -q -n $(WORKERS) --ignore tests/adapters
 
 test-adapters: $(VENV)/.group-test
-	$(BIN)/python -m pytest -q -n 2 --dist loadfile tests/adapters
+	$(BIN)/python -m pytest -q -n $(WORKERS) --dist loadfile tests/adapters
 
 # The oldest (RESOLUTION=lowest-direct) or newest versions that the package itself admits. The
 # libraries in the test group allow neither.
@@ -25,7 +26,7 @@ RESOLUTION ?= highest
 test-bounds: $(VENV)/.installed
 	$(BIN)/python -m uv venv --quiet --clear --python $(BIN)/python $(VENV)-bounds
 	$(UV_INSTALL) --python $(VENV)-bounds/bin/python --resolution $(RESOLUTION) --editable . --group core-test
-	$(VENV)-bounds/bin/python -m pytest -q -n 2 $(CORE_TESTS)
+	$(VENV)-bounds/bin/python -m pytest -q -n $(WORKERS) $(CORE_TESTS)
 
 lint: $(VENV)/.group-lint
 	$(BIN)/ruff check .
