@@ -21,6 +21,8 @@ with warnings.catch_warnings(action="ignore"):
 
 pytestmark = pytest.mark.filterwarnings("error::FutureWarning:pymc_reweight")
 SAMPLER = {"chains": 2, "cores": 1, "random_seed": 0, "progressbar": False}
+# On PyMC 5, compiling these models for nutpie takes minutes.
+SAMPLER["nuts_sampler"] = "pymc" if pm.__version__.startswith("5.") else "nutpie"
 CHANNELS, DIMS = ["tv", "radio"], ("geo", "channel")
 # As many geos as channels, and a mean for each geo.
 MEANS = xr.DataArray([0.2, 0.35], {"geo": ["north", "south"]}, "geo")
@@ -57,7 +59,7 @@ def media_mix(**config):
 
 def fitted(model):
     model.add_original_scale_contribution_variable(["channel_contribution"])
-    model.fit(*media_data(), tune=500, target_accept=0.9, nuts_sampler="nutpie", **SAMPLER)
+    model.fit(*media_data(), tune=500, target_accept=0.9, **SAMPLER)
     return model
 
 
@@ -159,7 +161,7 @@ def test_a_clv_model(tmp_path):
     priors = {"r": Prior("Gamma", mu=6.0, sigma=0.3)}
     old, refit = clv.BetaGeoModel(), clv.BetaGeoModel(model_config=dict(priors))
     for model in (old, refit):
-        model.fit(data, tune=500, target_accept=0.9, nuts_sampler="nutpie", **SAMPLER)
+        model.fit(data, tune=500, target_accept=0.9, **SAMPLER)
     new = pmr.with_priors(old, priors)
     new.idata = pmr.change_prior(old.idata, priors, model=old, random_seed=0, progressbar=False)
     assert_agrees_with_refit(new.idata, refit.idata, ["r", "alpha", "phi_dropout"])
