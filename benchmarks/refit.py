@@ -115,6 +115,7 @@ def compare(name: str, folder: Path, fits: Path, seed: int) -> dict[str, Any]:
     refit = table_of(loaded(fits / f"{name}_refit.nc"), BUILDERS[name](folder))
     return {
         "case": name,
+        "speed-up": peer["seconds"] / ours["seconds"],
         "method": ours["verdict"].method + ("" if ours["verdict"].reliable else " (unreliable)"),
         "parameters": len(ours["table"]),
         "worst mean, MCSE": ((found["mean"] - expected["mean"]) / error).abs().max(),
@@ -126,7 +127,6 @@ def compare(name: str, folder: Path, fits: Path, seed: int) -> dict[str, Any]:
         "MB": ours["megabytes"],
         "seconds": ours["seconds"],
         "refit's seconds": peer["seconds"],
-        "speed-up": peer["seconds"] / ours["seconds"],
     }
 
 
