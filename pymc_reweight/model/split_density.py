@@ -13,7 +13,7 @@ class SplitDensity(LogDensity):
     """`outputs`, with `common` added to the first. It has these coordinates, and no Jacobian."""
 
     def __init__(self, graph: ModelGraph, outputs: Sequence[Any], common: LogDensity) -> None:
-        super().__init__(graph, outputs)
+        super().__init__(graph, outputs, like=common.coordinates)
         self.common = common
 
     def own(self, points: Array) -> Array:

@@ -1,6 +1,7 @@
 """The one batched log density: a model as a function of flat (n, D) unconstrained points."""
 
 from collections.abc import Callable, Mapping, Sequence
+from copy import copy
 from functools import cached_property, partial
 from typing import Any
 
@@ -20,6 +21,7 @@ from ..backends.protocol import Backend
 from ..backends.rewrites import stabilised
 from ..execution import Runner
 from .graph import ModelGraph, NoDensity
+from .regions import Region
 from .support import support_of
 
 _WORTH_KEEPING_SECONDS = 1e-3
@@ -33,13 +35,8 @@ class Coordinates:
         forward, self.inputs, backward, jacobians = [], {}, {}, []
         with without_compiler():
             for name in self.names:
-                rv, transform, support = (
-                    graph.free[name],
-                    graph.transform(name),
-                    support_of(graph, name),
-                )
-                if support.obstacle:
-                    raise NoDensity(f"The transform of {name!r} {support.obstacle}.")
+                rv, transform = graph.free[name], graph.transform(name)
+                region = _usable_region(graph, name)
                 point = placeholder(graph.model.rvs_to_values[rv], f"{name} (unconstrained)")
                 self.inputs[name] = next(explicit_graph_inputs([point]))
                 if transform is None:
@@ -54,7 +51,7 @@ class Coordinates:
                 if has_named_dims(rv):
                     maps[0] = maps[0].transpose(*rv.dims)
                 backward[name], jacobian = graph.at_values(maps)
-                jacobians.append(support.region.log_volume(jacobian, self.inputs[name]))
+                jacobians.append(region.log_volume(jacobian, self.inputs[name]))
         self._forward = BatchedFunction(graph.at_values(forward), as_they_are=True)
         # A bound may be another variable, whose own map must then come first.
         self.values = {point.name: point for point in self.inputs.values()}
@@ -66,6 +63,14 @@ class Coordinates:
         self._backward = BatchedFunction(
             [self.values[name] for name in self.names], as_they_are=True
         )
+
+    def for_model(self, graph: ModelGraph) -> "Coordinates":
+        """These maps, without building them again, for a model that has the same transforms."""
+        for name in self.names:
+            _usable_region(graph, name)
+        shared = copy(self)
+        shared.graph = graph
+        return shared
 
     @cached_property
     def shapes(self) -> dict[str, tuple[int, ...]]:
@@ -111,6 +116,13 @@ class Coordinates:
         return BatchedFunction([self.jacobian])
 
 
+def _usable_region(graph: ModelGraph, name: str) -> Region:
+    support = support_of(graph, name)
+    if support.obstacle:
+        raise NoDensity(f"The transform of {name!r} {support.obstacle}.")
+    return support.region
+
+
 def _without_underflow(outputs: list[Any]) -> list[Any]:
     """Keep exp(coordinate) above zero, where PyMC 5 ends densities such as Gamma(0.001, 1)."""
     positives = [
@@ -129,6 +141,7 @@ class LogDensity:
 
     The first is a log density and gets the `jacobian`. Any others, such as a log ratio of two
     densities, are evaluated beside it. `names` are the variables, if not all of the model's.
+    It takes its maps from `like`, if that is given.
     """
 
     def __init__(
@@ -138,8 +151,9 @@ class LogDensity:
         names: Sequence[str] | None = None,
         *,
         jacobian: bool = True,
+        like: Coordinates | None = None,
     ) -> None:
-        self.coordinates = Coordinates(graph, names)
+        self.coordinates = like.for_model(graph) if like else Coordinates(graph, names)
         first, *others = bind(outputs, self.coordinates.values)
         self._outputs = [first + self.coordinates.jacobian if jacobian else first, *others]
         self._runner: Runner | None = None

@@ -1,6 +1,6 @@
 """Bring a fit's groups up to date with a change of model."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -51,8 +51,13 @@ def result_of(
     return build_result(draws, outcome.weighting, revision, rng)
 
 
-def revised_draws(change: Change, moved: Mapping[str, Array] | None) -> xr.Dataset:
-    """The draws' variables at their new positions, or under the new model's definitions."""
+def revised_draws(
+    change: Change, moved: Mapping[str, Array] | None, needed: Collection[str] | None = None
+) -> xr.Dataset:
+    """The draws' variables at their new positions, or under the new model's definitions.
+
+    A Deterministic that is not `needed` may be left out, to save building its graph.
+    """
     fit, old, new, dataset = change.fit, change.fit.graph, change.new, change.fit.draws.dataset
     if moved is not None:
         # Variables that the model does not know cannot follow the draws.
@@ -75,6 +80,8 @@ def revised_draws(change: Change, moved: Mapping[str, Array] | None) -> xr.Datas
     renewed = [
         n for n in stale if (n in new.free or n in new.deterministics) and n not in by_library
     ]
+    if needed is not None and not by_library:
+        renewed = [name for name in renewed if name in new.free or name in needed]
     values = moved or fit.values(new.free if renewed else [])
     variables = {name: fit.variable_like(dataset[name], name, new, values) for name in renewed}
     rest = dataset.drop_vars(stale)

@@ -83,7 +83,10 @@ class Study:
         change, outcome = search.change, answer(search, self.method, effort)
         variables, paired = self.variables, outcome.moved is None and change.keeps_data
         if not paired:
-            draws = replace(self.fit.draws, dataset=revised_draws(change, outcome.moved))
+            names, _, quantities = self.selection
+            # A quantity may read any variable.
+            dataset = revised_draws(change, outcome.moved, None if quantities else names)
+            draws = replace(self.fit.draws, dataset=dataset)
             variables = with_quantities(draws, *self.selection)
         found = outcome.weighting
         table = summary_table(
