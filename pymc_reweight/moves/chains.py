@@ -4,6 +4,7 @@ They step together and learn one metric from all their recent states, so they ne
 the tuning that a refit does.
 """
 
+from collections import deque
 from collections.abc import Iterator
 
 import numpy as np
@@ -55,6 +56,8 @@ class Chains:
         self.size, self._dimension = starts.shape
         self._history: list[Particles] = []
         self._lengthening = True
+        # The sweeps in which drift has been seen, and which no burn-in has yet matched.
+        self._drifted = 0
         # The sweeps that each effective draw takes.
         self.delay = 1.0
         self.trace = np.empty((self.size, 0, self._dimension))
@@ -96,6 +99,7 @@ class Chains:
             correlation = _slowest_correlation(series)
             self.delay = (1 + correlation) / (1 - correlation)
             drifting = _drifts(series, _FALSE_DRIFT)
+            self._drifted += length * drifting
             if self.delay > _SLOWEST and length > 2 * _TELLING_WINDOW:
                 raise NotSuited
             if not drifting and self._shortened_steps(length) and not roughly:
@@ -119,9 +123,15 @@ class Chains:
             raise NotSuited
         return shorter
 
+    def _burn_in(self) -> None:
+        """A slow drift goes on after it is too small to see, so it gets as long again to end."""
+        deque(self._sweeps(self._drifted, tune=False), maxlen=0)
+        self._drifted = 0
+
     def run(self, sweeps: int) -> None:
         """Add to `trace`, which starts anew after any tuning."""
         if not self.trace.shape[1]:
+            self._burn_in()
             self._kernel.divergences = 0
         if self.trace.size > _MOST_TRACE_VALUES:
             raise NotSuited

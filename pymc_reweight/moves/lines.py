@@ -22,6 +22,8 @@ _ROUGH_SHIFT = 0.1
 AWKWARD_NEGENTROPY = 0.17
 # Above this kurtosis, the sd of 1,000 equally weighted draws errs by more than 6%.
 _RARE_KURTOSIS = 15.0
+# Draws and a scan that differ in an sd by more than this share cannot both be trusted.
+_SD_MISMATCH = 0.15
 # An integral that gains this share in the last tenfold of the distance scanned has not converged.
 _STILL_GROWING = 0.05
 # An exponential, the most skewed of the usual shapes with one mode, comes to 0.4.
@@ -235,6 +237,13 @@ class Line:
         chance = 3 * np.sqrt(_NECK_SHARE / ess)
         short = max(below[0], 1 - below[1]) > _NECK_SHARE + chance
         return self.has_neck and short and self.funnel_depth > FUNNEL_NATS
+
+    def misjudges_variance(self, points: Array, weights: Array) -> bool:
+        """Whether draws visit the rare stretch that gives the variance too seldom, or too often."""
+        if self.is_rough or not (self.is_marginal and self.has_rare_variance):
+            return False
+        drawn = weights @ np.interp(points[:, self.column], self.table.middles, self.squares)
+        return bool(abs(np.sqrt(drawn) - 1) > _SD_MISMATCH)
 
     def only_leans(self, points: Array) -> bool:
         """Whether its mass lies so near the draws that Markov chains would have gone there."""

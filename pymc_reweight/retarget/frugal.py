@@ -79,11 +79,12 @@ class FrugalRoutes:
             if not self.needs_jumps:
                 yield name
 
-    def arrivals(self, route: str) -> Arrivals | None:
+    def arrivals(self, route: str, ess: float | None = None) -> Arrivals | None:
+        """Draws with the usual ESS for this route, unless another is given."""
         assert self.goal is not None
         if route in self._search.tried:
             return self._search.tried[route]
-        ess = self._effort.raised(self.goal, route, self._price, self._change.fit)
+        ess = ess or self._effort.raised(self.goal, route, self._price, self._change.fit)
         self._forecast.plan(planned := _EVALUATIONS_PER_ESS[route] * ess)
         self._search.placement.density.expect(
             planned * (route == "importance"), planned * (route == "chains")

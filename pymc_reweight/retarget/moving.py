@@ -10,6 +10,7 @@ import xarray as xr
 from scipy.special import logsumexp
 
 from ..arrays import Array
+from ..moves.arrivals import Arrivals
 from ..moves.bridge import Stage, cross
 from ..moves.lines import Line
 from ..moves.moment_matching import match_moments
@@ -35,6 +36,9 @@ _HOLE_TOLERANCE = 3.0
 _FEW_PARAMETERS, _FEW_LINES = 60, 4
 # A bridge that stops early must leave room for the verdict's own estimate of the ESS.
 _OVER_THE_FLOOR = 1.5
+# A second run has this many times the ESS of the first, and still costs a small part of a bridge.
+# Weighted chains seldom reach an ESS beyond this share of the fit's draws.
+_SECOND_RUN, _SECOND_RUN_SHARE = 3, 0.4
 # A map is tuned to flatten the very weights that judge it, so they must clear a higher bar.
 _MATCHED_K_LIMIT, _MATCHED_ESS_SHARE = 0.5, 0.25
 
@@ -123,14 +127,18 @@ class Mover:
     def frugal(self) -> FrugalRoutes:
         return FrugalRoutes(self._search, self._evaluate, self._effort, self._forecast)
 
-    def frugally(self, route: str) -> Outcome | None:
-        """The answer by one of `frugal.routes`, or None if it does not suit this model."""
+    def frugally(self, route: str, ess: float | None = None) -> Outcome | None:
+        """The answer by one of `frugal.routes`, or None if it does not suit this model.
+
+        `ess` is for a second run, which must settle what the first left in doubt.
+        """
         draws = self._change.fit.draws
         try:
-            arrivals = self.frugal.arrivals(route)
+            arrivals = self.frugal.arrivals(route, ess)
         except BudgetExhausted:
             raise self._out_of_budget() from None
         if arrivals is None:
+            self.frugal.needs_jumps |= ess is not None
             return None
         weighting = Weighting(
             route,
@@ -145,9 +153,18 @@ class Mover:
         allowed = Leeway(ess=arrivals.ess) if route == "importance" else Leeway(by_chains=True)
         with self._sharing_the_budget():
             self._search.scan_again_where_in_doubt(arrivals.points, arrivals.weights, allowed)
+        misjudged = allowed.by_chains and any(
+            not line.is_rigid and line.misjudges_variance(arrivals.points, arrivals.weights)
+            for line in self._search.look().lines
+        )
+        longer = _SECOND_RUN * arrivals.ess
+        may_repeat = ess is None and longer < _SECOND_RUN_SHARE * draws.count
+        if may_repeat and (misjudged or self._may_have_gaps_by_chance(arrivals, allowed)):
+            return self.frugally(route, longer)
         weighting = self._searched(weighting, arrivals.points, allowed, arrivals.weights)
         even = cloud_of(arrivals.points, arrivals.weights).points
-        if weighting.faults or any(line.is_short_of_neck(even, arrivals.ess) for line in lines):
+        is_short = any(line.is_short_of_neck(even, arrivals.ess) for line in lines)
+        if weighting.faults or misjudged or is_short:
             self.frugal.needs_jumps = True
         if self.frugal.needs_jumps or not weighting.is_sound:
             self._search.forget_guide()
@@ -156,6 +173,14 @@ class Mover:
         stage = Stage(1.0, found.ess / draws.count, found.pareto_k or 0.0, self._evaluate.spent)
         outcome = self._outcome(weighting, None, arrivals.points, [stage])
         return replace(outcome, log_integral=arrivals.log_integral)
+
+    def _may_have_gaps_by_chance(self, arrivals: Arrivals, allowed: Leeway) -> bool:
+        """Whether the draws leave gaps that so short a run could, and a longer one would fill."""
+        strict, lenient = (
+            self._search.judge_lines(arrivals.points, leeway).faults
+            for leeway in (allowed, allowed._replace(ess=arrivals.ess))
+        )
+        return bool(strict) and not lenient
 
     def match_moments(self, patient: bool) -> Outcome:
         change, draws = self._change, self._change.fit.draws

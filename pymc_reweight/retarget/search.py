@@ -194,8 +194,13 @@ class Search:
         Such a line can lean far, and a closer look costs less than moving the draws again.
         """
         found, density = self.look(points, weights), self.placement.density
-        rigid = [line for line in found.lines if line.is_rigid and line.may_lean]
-        doubtful = [line.column for line in rigid if _missed(line, points, allowed)]
+        rigid = [line for line in found.lines if line.is_rigid]
+        doubtful = {
+            line.column: line.may_lean
+            for line in rigid
+            if _missed(line, points, allowed)
+            or (allowed.by_chains and line.misjudges_variance(points, weights))
+        }
         if not 0 < len(doubtful) <= _MOST_SECOND_SCANS or not reshaping_cost(points.shape[1]):
             return
         suspects = [s for s in self.suspects if s.column_in(density.coordinates) in doubtful]
@@ -210,8 +215,12 @@ class Search:
         )
         cloud, left = cloud_of(points, weights), self.budget - self.spent
         (again,), spent = survey([request], density, cloud, False, left, self.guide)
-        # Among many parameters even this is rough, so it too counts only far from the draws.
-        closer = {ln.column: replace(ln, may_lean=True) for ln in again.lines if not ln.is_rigid}
+        # Among many parameters even this is rough, so it keeps the first scan's excuse.
+        closer = {
+            line.column: replace(line, may_lean=doubtful[line.column])
+            for line in again.lines
+            if not line.is_rigid
+        }
         self.survey = replace(found, lines=[closer.get(ln.column, ln) for ln in found.lines])
         self.spent += spent
 
