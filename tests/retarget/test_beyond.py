@@ -102,6 +102,7 @@ def test_mass_that_cannot_be_included_is_located(rng, options):
 
 
 @pytest.mark.parametrize("seed", range(9, 27))
+@pytest.mark.calibration
 def test_random_changes(seed):
     case = random_case(seed)
     table = pmr.sensitivity(case.fit, {0: case.priors}, model=case.model, ci_prob=0.8, **QUIET)

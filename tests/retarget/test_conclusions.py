@@ -231,6 +231,7 @@ def test_a_bad_null_is_refused(rng, priors, cause):
         pmr.log_bayes_factor(CASE.fit(rng), priors, model=CASE.model())
 
 
+@pytest.mark.calibration
 def test_weights_are_not_trusted_with_the_null_of_a_funnel(rng):
     with pm.Model() as model:
         pm.Normal("theta", 0, pm.LogNormal("tau", 0, 0.5), shape=6)

@@ -67,6 +67,7 @@ def test_each_route_reaches_the_exact_posterior(rng, tmp_path, dimension, rows, 
 
 
 @pytest.mark.parametrize(("dimension", "rows"), [(3, 60), (16, 400), (16, 40)])
+@pytest.mark.calibration
 def test_few_draws_in_a_large_shape_have_honest_errors(rng, dimension, rows):
     model, fit, priors, (mean, _) = plain_regression(rng, dimension, rows, draws=12_000)
     scores = []

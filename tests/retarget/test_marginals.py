@@ -133,6 +133,7 @@ def test_uncovered_joint_target_is_unreliable(rng, method):
 
 
 @pytest.mark.parametrize("rho", [0, 0.7])
+@pytest.mark.calibration
 def test_mcse_reflects_the_gain(rng, rho):
     tables = []
     for _ in range(60):

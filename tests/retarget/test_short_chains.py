@@ -30,6 +30,7 @@ def weakly_known(rng, estimate):
     return model, posterior(weak=draws[:, 0], others=draws[:, 1:]), truth
 
 
+@pytest.mark.calibration
 def test_an_sd_that_a_rare_tail_sets_is_right_or_the_chains_are_dropped(rng):
     model, fit, (mean, sd) = weakly_known(rng, 3.3)
     for seed in range(4):
@@ -43,6 +44,7 @@ def test_an_sd_that_a_rare_tail_sets_is_right_or_the_chains_are_dropped(rng):
         assert row["sd"] == pytest.approx(sd, rel=0.17)
 
 
+@pytest.mark.calibration
 def test_chains_that_leave_the_peak_slowly_are_not_read_too_soon(rng):
     model, fit, (mean, _) = weakly_known(rng, 5.2)
     old_sd, scores, methods = group(fit, "posterior")["weak"].std().item(), [], []

@@ -83,6 +83,7 @@ def test_a_rank_too_low_is_not_called_reliable(rng):
 
 
 @pytest.mark.parametrize("centred", [False, True])
+@pytest.mark.calibration
 def test_a_hierarchical_scale_among_many_parameters_keeps_its_sd(rng, centred):
     errors = rng.uniform(2, 5, 60)
     y = rng.normal(0, np.hypot(errors, 1))

@@ -138,23 +138,30 @@ DEPENDENT = {
 
 
 @pytest.mark.filterwarnings("ignore:.*The ESS is")
-@pytest.mark.parametrize("kind", DEPENDENT)
-def test_dependence_among_samples_is_counted(rng, kind):
+@pytest.mark.parametrize(
+    ("kind", "method"),
+    # Both read the samples' order in one way, so the slow one takes a case of each family.
+    [(kind, "match") for kind in DEPENDENT]
+    + [(kind, "kde") for kind in ("chain", "walkers", "resampled")],
+)
+@pytest.mark.calibration
+def test_dependence_among_samples_is_counted(rng, kind, method):
     with pm.Model() as model:
         pm.Normal("x", 0, 2)
     fit, make = (
         posterior(x=stats.norm(0, 2).ppf(rng.permutation(4000) / 4000 + 1 / 8000)),
         DEPENDENT[kind],
     )
-    for call in (
-        lambda: pmr.change_prior(fit, {"x": make(rng)}, model=model, method="kde"),
-        lambda: pmr.match_marginals(fit, {"x": make(rng)}),
-    ):
-        assert_calibrated([pmr.summary(call()) for _ in range(40)], 0)
+    call = {
+        "kde": lambda: pmr.change_prior(fit, {"x": make(rng)}, model=model, method="kde"),
+        "match": lambda: pmr.match_marginals(fit, {"x": make(rng)}),
+    }[method]
+    assert_calibrated([pmr.summary(call()) for _ in range(40)], 0)
 
 
 @pytest.mark.filterwarnings("ignore:.*The ESS is")
 @pytest.mark.parametrize("kind", ["walkers", "some walkers' steps", "two ensembles", "resampled"])
+@pytest.mark.calibration
 def test_dependence_among_flat_draws_is_counted(rng, kind):
     results = [
         pmr.reweight(pmr.as_fit({"x": DEPENDENT[kind](rng)}), lambda d: d["x"] / 3)
