@@ -5,7 +5,7 @@ the tuning that a refit does.
 """
 
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from scipy.special import stdtrit
@@ -14,6 +14,8 @@ from ..arrays import Array
 from ..reporting import Progress
 from ..weights.autocorrelation import relative_efficiency
 from .arrivals import MOST_COLUMNS, Arrivals, NotSuited, evenly
+from .line_jumps import LineJump
+from .lines import Line
 from .markov import Hamiltonian
 from .particles import Evaluator, Particles
 
@@ -44,11 +46,20 @@ _FEWEST_PER_CHAIN = 2.5
 
 
 class Chains:
-    """`metric_points` are draws whose spread is a first guess at the target's."""
+    """`metric_points` are draws whose spread is a first guess at the target's.
+
+    Each sweep also jumps along `lines`.
+    """
 
     def __init__(
-        self, evaluate: Evaluator, starts: Array, metric_points: Array, rng: np.random.Generator
+        self,
+        evaluate: Evaluator,
+        starts: Array,
+        metric_points: Array,
+        rng: np.random.Generator,
+        lines: Sequence[Line] = (),
     ) -> None:
+        self._jumps = [LineJump(evaluate, line, line.table, ()) for line in lines]
         self._evaluate, self._rng = evaluate, rng
         self._kernel = Hamiltonian(evaluate, ~evaluate.discrete)
         self._kernel.fit(evaluate(metric_points, gradients=True), 1.0)
@@ -69,6 +80,8 @@ class Chains:
 
     def _sweeps(self, count: int, tune: bool) -> Iterator[Particles]:
         for _ in range(count):
+            for jump in self._jumps:
+                self._state = jump.sweep(self._state, self._rng, tune)
             self._state = self._kernel.sweep(self._state, 1.0, self._rng, tune)
             yield self._state
 
@@ -83,6 +96,8 @@ class Chains:
         for length in windows:
             progress.update(fraction, "settling the chains")
             before, spent, self._kernel.divergences = self._state, self._evaluate.spent, 0
+            for jump in self._jumps:
+                jump.fit(before)
             window = list(self._sweeps(length, tune=True))
             wanted = -(-_STATES_PER_DIMENSION * self._dimension // self.size)
             # States from the way here would stretch the metric, so at most one window is reused.

@@ -80,6 +80,8 @@ class Line:
         cut_short: Which cells lie in the last tenfold of a distance that was the scan's limit.
         is_rigid: Whether the others' spread was held fixed. The table is then too low away from
             the draws that the scan started from.
+        has_narrow_peak: Whether its prior has a peak much narrower than the new posterior.
+            Small steps seldom get into such a peak, or out of it.
         may_lean: Whether it is rigid, and its prior has no narrow peak. Mass that it finds just
             beside the draws may then be its own error, which in a hierarchy reaches a few sds.
         follower: Another parameter, whose variance comes from a rare stretch of this line.
@@ -101,6 +103,7 @@ class Line:
     cut_short: Array
     spike: tuple[float, float] | None = None
     is_rigid: bool = False
+    has_narrow_peak: bool = False
     may_lean: bool = False
     follower: Follower | None = None
     has_neck: bool = False

@@ -1,6 +1,6 @@
 """Choose and run the routes that spend few evaluations of a costly likelihood."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -10,6 +10,7 @@ from ..model.split_density import SplitDensity
 from ..moves.arrivals import Aim, Arrivals, NotSuited, evenly
 from ..moves.chains import Chains, draw_by_chains
 from ..moves.importance import draw_by_importance
+from ..moves.lines import Line
 from ..moves.mixing import Features
 from ..moves.particles import Evaluator
 from ..moves.pool import SharedPool, Target
@@ -51,7 +52,9 @@ class FrugalRoutes:
         self._price = placement.density.backend_for(placement.points).price
         self.goal = effort.goal(self._price, self._change.fit, placement.points)
         # Once the search has found what a route missed, only the bridge can reach it.
-        self.needs_jumps = False
+        self.needs_bridge = False
+        # Those along which chains must jump, once a run without has been in doubt.
+        self.lines: Sequence[Line] = ()
         self._shape = self._change.fit.draws.shape
         self._points = placement.points[placement.alive]
         logs = self._change.fit.draws.log_ratios + self._change.log_ratios
@@ -76,7 +79,7 @@ class FrugalRoutes:
         ):
             yield "importance"
         for name in ("stand_in", "chains"):
-            if not self.needs_jumps:
+            if not self.needs_bridge:
                 yield name
 
     def arrivals(self, route: str, ess: float | None = None) -> Arrivals | None:
@@ -134,7 +137,7 @@ class FrugalRoutes:
         if likelihood is None:
             raise NotSuited
         carrier = Carrier(self._change, likelihood, self._evaluate, self._effort)
-        arrivals = carrier.carry(self._old.points, self._starts, self._shape, ess)
+        arrivals = carrier.carry(self._old.points, self._starts, self._shape, ess, self.lines)
         self._search.guide = carrier.guide
         return arrivals
 
@@ -144,7 +147,7 @@ class FrugalRoutes:
         batch = self._batch(_LEAP_SECONDS + _METRIC_SECONDS * self._points.shape[1] ** 2)
         starts = evenly(self._starts, int(max(_FEWEST_CHAINS, min(batch, ess / _ESS_PER_CHAIN))))
         spread = evenly(self._old.points, _METRIC_POINTS)
-        chains = Chains(self._evaluate, starts, spread, self._effort.rng)
+        chains = Chains(self._evaluate, starts, spread, self._effort.rng, self.lines)
         return draw_by_chains(chains, self._shape, ess, self._effort.progress)
 
     def _require_no_mirror(self, arrivals: Arrivals) -> None:

@@ -108,6 +108,7 @@ class Mover:
             line
             for line in lines
             if line.has_odd_shape
+            or line.has_narrow_peak
             or (few and line.is_awkward)
             or (
                 line.holes(points).exceed(1 if alone else _HOLE_TOLERANCE)
@@ -138,7 +139,7 @@ class Mover:
         except BudgetExhausted:
             raise self._out_of_budget() from None
         if arrivals is None:
-            self.frugal.needs_jumps |= ess is not None
+            self.frugal.needs_bridge |= ess is not None
             return None
         weighting = Weighting(
             route,
@@ -153,20 +154,21 @@ class Mover:
         allowed = Leeway(ess=arrivals.ess) if route == "importance" else Leeway(by_chains=True)
         with self._sharing_the_budget():
             self._search.scan_again_where_in_doubt(arrivals.points, arrivals.weights, allowed)
-        misjudged = allowed.by_chains and any(
-            not line.is_rigid and line.misjudges_variance(arrivals.points, arrivals.weights)
-            for line in self._search.look().lines
-        )
-        longer = _SECOND_RUN * arrivals.ess
-        may_repeat = ess is None and longer < _SECOND_RUN_SHARE * draws.count
-        if may_repeat and (misjudged or self._may_have_gaps_by_chance(arrivals, allowed)):
-            return self.frugally(route, longer)
+        misjudged = []
+        if allowed.by_chains:
+            misjudged = [
+                line
+                for line in self._search.look().lines
+                if not line.is_rigid and line.misjudges_variance(arrivals.points, arrivals.weights)
+            ]
+            if ess is None and (again := self._plan_second_run(arrivals, allowed, misjudged)):
+                return self.frugally(route, again)
         weighting = self._searched(weighting, arrivals.points, allowed, arrivals.weights)
         even = cloud_of(arrivals.points, arrivals.weights).points
         is_short = any(line.is_short_of_neck(even, arrivals.ess) for line in lines)
         if weighting.faults or misjudged or is_short:
-            self.frugal.needs_jumps = True
-        if self.frugal.needs_jumps or not weighting.is_sound:
+            self.frugal.needs_bridge = True
+        if self.frugal.needs_bridge or not weighting.is_sound:
             self._search.forget_guide()
             return None
         found = weighting.weights
@@ -174,13 +176,24 @@ class Mover:
         outcome = self._outcome(weighting, None, arrivals.points, [stage])
         return replace(outcome, log_integral=arrivals.log_integral)
 
-    def _may_have_gaps_by_chance(self, arrivals: Arrivals, allowed: Leeway) -> bool:
-        """Whether the draws leave gaps that so short a run could, and a longer one would fill."""
+    def _plan_second_run(
+        self, arrivals: Arrivals, allowed: Leeway, misjudged: list[Line]
+    ) -> float | None:
+        """The ESS for a second run of the chains, if the first is in doubt. Also sets its jumps.
+
+        Chains that start in a narrow peak stay too long, and nothing in their own trace shows it.
+        """
         strict, lenient = (
             self._search.judge_lines(arrivals.points, leeway).faults
             for leeway in (allowed, allowed._replace(ess=arrivals.ess))
         )
-        return bool(strict) and not lenient
+        lines = self._search.look().lines
+        self.frugal.lines = [line for line in lines if line.has_narrow_peak or line in misjudged]
+        longer = _SECOND_RUN * arrivals.ess
+        may_be_chance = bool(misjudged or strict) and not lenient
+        if may_be_chance and longer < _SECOND_RUN_SHARE * len(arrivals.points):
+            return longer
+        return self.frugal.goal if self.frugal.lines else None
 
     def match_moments(self, patient: bool) -> Outcome:
         change, draws = self._change, self._change.fit.draws

@@ -1,5 +1,7 @@
 """Let a stand-in for the likelihood carry the draws, and the real likelihood weight them."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from ..arrays import Array, kish_ess
@@ -7,6 +9,7 @@ from ..model.data_cut import cut_where_data_enter
 from ..model.stand_in import CutLikelihood, StandIn
 from ..moves.arrivals import Arrivals, NotSuited, evenly, has_heavy_tail
 from ..moves.chains import Chains
+from ..moves.lines import Line
 from ..moves.particles import Evaluator
 from ..weights.container import normalise
 from .change import Change
@@ -91,13 +94,18 @@ class Carrier:
         logs = self._log_weights(evenly(points, _TEST_POINTS))
         return float(logs.var()) if np.isfinite(logs).all() else np.inf
 
-    def carry(self, old: Array, starts: Array, shape: tuple[int, int], ess: float) -> Arrivals:
-        """`old` are equally weighted draws of the fit, and `starts` its best for the new model."""
+    def carry(
+        self, old: Array, starts: Array, shape: tuple[int, int], ess: float, lines: Sequence[Line]
+    ) -> Arrivals:
+        """`old` are equally weighted draws of the fit, and `starts` its best for the new model.
+
+        The chains jump along `lines`.
+        """
         self._fit_at(old)
         if self._misfit(old[1:]) > 2 * _WORST_MISFIT or not self._stand_in.density.has_gradient:
             raise NotSuited
         cheap = _OnStandIn(self._stand_in.density, self._evaluate.discrete, _STAND_IN_BUDGET)
-        chains = Chains(cheap, evenly(starts, _CHAINS), old, self._rng)
+        chains = Chains(cheap, evenly(starts, _CHAINS), old, self._rng, lines)
         last = np.inf
         for fits in range(1, _MOST_FITS + 1):
             chains.settle(self._progress, 0.3 * fits / _MOST_FITS, roughly=True)

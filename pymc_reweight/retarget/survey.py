@@ -103,6 +103,8 @@ class _Question:
     def line(self, scan: Scan, column: int, cloud: Cloud) -> Line:
         table, suspect = scan.table(self), self.suspect
         is_rigid = not scan.reshaped and len(scan.ridge.path.rest) > 0
+        # A quarter of the central 95%, which is an sd that no far tail can inflate.
+        new_width = float(np.ptp(table.ppf(np.array([0.025, 0.975])))) / 4
         line = Line(
             column,
             suspect.label,
@@ -114,6 +116,7 @@ class _Question:
             cut_short=suspect.cut_short(self.nodes, table.middles),
             spike=suspect.spike,
             is_rigid=is_rigid,
+            has_narrow_peak=not suspect.lines.discrete and self._has_narrow_peak(new_width),
             may_lean=is_rigid and not self._has_narrow_peak(scan.width),
             has_neck=scan.reshaped and suspect.is_centred_scale,
             is_oblique=self.request.change.is_oblique,
