@@ -27,12 +27,10 @@ from .frugal import FrugalRoutes
 from .jumps import jump_beyond
 from .placement import REFIT, CannotMove
 from .ratio import coverage_faults, with_sample_noise
-from .search import Leeway, Search
+from .search import HOLE_TOLERANCE, Leeway, Search
 
 # Each discrete value costs one evaluation of the whole model in every sweep.
 MOST_DISCRETE_VALUES = 32
-# Jumps have tested a line against the real density, so only a large hole can be theirs.
-_HOLE_TOLERANCE = 3.0
 _FEW_PARAMETERS, _FEW_LINES = 60, 4
 # A bridge that stops early must leave room for the verdict's own estimate of the ESS.
 _OVER_THE_FLOOR = 1.5
@@ -111,7 +109,7 @@ class Mover:
             or line.has_narrow_peak
             or (few and line.is_awkward)
             or (
-                line.holes(points).exceed(1 if alone else _HOLE_TOLERANCE)
+                line.holes(points).exceed(1 if alone else HOLE_TOLERANCE)
                 and not line.only_leans(points)
             )
         ]
@@ -151,7 +149,9 @@ class Mover:
             ess_floor=min(ess_limit(draws.count), (self.frugal.goal or 0) / 2),
         )
         lines = self._look(arrivals.points, arrivals.weights)
-        allowed = Leeway(ess=arrivals.ess) if route == "importance" else Leeway(by_chains=True)
+        allowed = Leeway(by_chains=True, jumped=tuple(line.column for line in self.frugal.lines))
+        if route == "importance":
+            allowed = Leeway(ess=arrivals.ess)
         with self._sharing_the_budget():
             self._search.scan_again_where_in_doubt(arrivals.points, arrivals.weights, allowed)
         misjudged = []
@@ -282,7 +282,7 @@ class Mover:
             ess_floor=floor,
         )
         weighting = self._searched(
-            weighting, crossing.points, Leeway(_HOLE_TOLERANCE, by_chains=True)
+            weighting, crossing.points, Leeway(HOLE_TOLERANCE, by_chains=True)
         )
         return self._outcome(weighting, None, crossing.points, crossing.stages)
 

@@ -31,13 +31,20 @@ from .probing import Guide, Prober, prober_for
 from .survey import BEYOND, Request, Survey, survey
 from .suspects import Suspect, suspects_of
 
+# Jumps have tested a line against the density itself, so only a large hole can be theirs.
+HOLE_TOLERANCE = 3.0
+
 
 class Leeway(NamedTuple):
-    """How the draws were made, which decides what gaps between them are held against them."""
+    """How the draws were made, which decides what gaps between them are held against them.
+
+    `jumped` are the columns along which chains have jumped.
+    """
 
     factor: float = 1.0
     by_chains: bool = False
     ess: float = np.inf
+    jumped: tuple[int, ...] = ()
 
 
 _NO_LEEWAY = Leeway()
@@ -295,7 +302,8 @@ def _missed(line: Line, points: Array, allowed: Leeway) -> Holes | None:
         return None
     holes = line.holes(points, allowed.ess)
     may_excuse = allowed.by_chains or line.is_oblique
-    counts = holes.exceed(allowed.factor) and not (may_excuse and line.only_leans(points))
+    factor = HOLE_TOLERANCE if line.column in allowed.jumped else allowed.factor
+    counts = holes.exceed(factor) and not (may_excuse and line.only_leans(points))
     return holes if counts else None
 
 
