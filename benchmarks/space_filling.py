@@ -143,7 +143,7 @@ def workers() -> None:
                 "workers": count,
                 "seconds": seconds,
                 "speed-up": (rows or [{"seconds": seconds}])[0]["seconds"] / seconds,
-                "estimate": repr(found.value),
+                "estimate": f"{found.value:.6g}",
             }
         )
     show("3,000 calls of 10 ms", rows)
