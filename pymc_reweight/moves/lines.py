@@ -82,8 +82,9 @@ class Line:
             the draws that the scan started from.
         has_narrow_peak: Whether its prior has a peak much narrower than the new posterior.
             Small steps seldom get into such a peak, or out of it.
-        may_lean: Whether it is rigid, and its prior has no narrow peak. Mass that it finds just
-            beside the draws may then be its own error, which in a hierarchy reaches a few sds.
+        may_lean: Whether it is rigid, and its prior is smooth over the width of the draws that it
+            started from. Mass that it finds just beside the draws may then be its own error,
+            which in a hierarchy reaches a few sds.
         follower: Another parameter, whose variance comes from a rare stretch of this line.
         has_neck: Whether it is a scale that pinches its children, and their spread was fitted.
         spike: The ends of the prior's spike, if it has one.

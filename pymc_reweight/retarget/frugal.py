@@ -1,7 +1,8 @@
 """Choose and run the routes that spend few evaluations of a costly likelihood."""
 
-from collections.abc import Iterator, Sequence
-from functools import cached_property
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -36,6 +37,16 @@ _STARTING_ESS = 0.05
 _METRIC_POINTS, _MIRRORED_POINTS = 200, 200
 
 
+class SecondRun(NamedTuple):
+    """Chains that settle what a first run left in doubt.
+
+    They jump along `lines`, and stop at `ess` if that differs from the route's usual one.
+    """
+
+    lines: Sequence[Line] = ()
+    ess: float | None = None
+
+
 class FrugalRoutes:
     """`goal` is the ESS at which they stop; None if the likelihood is too cheap to need them."""
 
@@ -53,8 +64,6 @@ class FrugalRoutes:
         self.goal = effort.goal(self._price, self._change.fit, placement.points)
         # Once the search has found what a route missed, only the bridge can reach it.
         self.needs_bridge = False
-        # Those along which chains must jump, once a run without has been in doubt.
-        self.lines: Sequence[Line] = ()
         self._shape = self._change.fit.draws.shape
         self._points = placement.points[placement.alive]
         logs = self._change.fit.draws.log_ratios + self._change.log_ratios
@@ -82,17 +91,22 @@ class FrugalRoutes:
             if not self.needs_bridge:
                 yield name
 
-    def arrivals(self, route: str, ess: float | None = None) -> Arrivals | None:
-        """Draws with the usual ESS for this route, unless another is given."""
+    def arrivals(self, route: str, again: SecondRun | None = None) -> Arrivals | None:
+        """The draws of this route, or None if it does not suit the model."""
         assert self.goal is not None
         if route in self._search.tried:
             return self._search.tried[route]
+        lines, ess = again or SecondRun()
         ess = ess or self._effort.raised(self.goal, route, self._price, self._change.fit)
         self._forecast.plan(planned := _EVALUATIONS_PER_ESS[route] * ess)
         self._search.placement.density.expect(
             planned * (route == "importance"), planned * (route == "chains")
         )
-        run = {"importance": self._importance, "stand_in": self._stand_in, "chains": self._chains}
+        run: dict[str, Callable[[float], Arrivals]] = {
+            "importance": self._importance,
+            "stand_in": partial(self._stand_in, lines),
+            "chains": partial(self._chains, lines),
+        }
         try:
             with single_threaded_blas(), np.errstate(all="ignore"):
                 arrivals = run[route](ess)
@@ -131,23 +145,23 @@ class FrugalRoutes:
             return Target(lambda x: paid(density.common, x)[:, 0], lambda x: density.own(x)[:, 0])
         return Target(lambda x: paid(density, x)[:, 0], lambda x: np.zeros(len(x)))
 
-    def _stand_in(self, ess: float) -> Arrivals:
+    def _stand_in(self, lines: Sequence[Line], ess: float) -> Arrivals:
         commons = self._search.commons
         likelihood = commons.cut_likelihood if commons else likelihood_to_stand_in_for(self._change)
         if likelihood is None:
             raise NotSuited
         carrier = Carrier(self._change, likelihood, self._evaluate, self._effort)
-        arrivals = carrier.carry(self._old.points, self._starts, self._shape, ess, self.lines)
+        arrivals = carrier.carry(self._old.points, self._starts, self._shape, ess, lines)
         self._search.guide = carrier.guide
         return arrivals
 
-    def _chains(self, ess: float) -> Arrivals:
+    def _chains(self, lines: Sequence[Line], ess: float) -> Arrivals:
         if not self._evaluate.has_gradient:
             raise NotSuited
         batch = self._batch(_LEAP_SECONDS + _METRIC_SECONDS * self._points.shape[1] ** 2)
         starts = evenly(self._starts, int(max(_FEWEST_CHAINS, min(batch, ess / _ESS_PER_CHAIN))))
         spread = evenly(self._old.points, _METRIC_POINTS)
-        chains = Chains(self._evaluate, starts, spread, self._effort.rng, self.lines)
+        chains = Chains(self._evaluate, starts, spread, self._effort.rng, lines)
         return draw_by_chains(chains, self._shape, ess, self._effort.progress)
 
     def _require_no_mirror(self, arrivals: Arrivals) -> None:

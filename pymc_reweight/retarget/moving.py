@@ -23,7 +23,7 @@ from ..weights.pareto import fit_tail
 from ..weights.resampling import tempering_power
 from .effort import LEAST_ESS, Effort, bridge_evaluations
 from .forecast import Forecast
-from .frugal import FrugalRoutes
+from .frugal import FrugalRoutes, SecondRun
 from .jumps import jump_beyond
 from .placement import REFIT, CannotMove
 from .ratio import coverage_faults, with_sample_noise
@@ -126,20 +126,42 @@ class Mover:
     def frugal(self) -> FrugalRoutes:
         return FrugalRoutes(self._search, self._evaluate, self._effort, self._forecast)
 
-    def frugally(self, route: str, ess: float | None = None) -> Outcome | None:
-        """The answer by one of `frugal.routes`, or None if it does not suit this model.
-
-        `ess` is for a second run, which must settle what the first left in doubt.
-        """
-        draws = self._change.fit.draws
+    def frugally(self, route: str, again: SecondRun | None = None) -> Outcome | None:
+        """The answer by one of `frugal.routes`, or None if it does not suit this model."""
         try:
-            arrivals = self.frugal.arrivals(route, ess)
+            arrivals = self.frugal.arrivals(route, again)
         except BudgetExhausted:
             raise self._out_of_budget() from None
         if arrivals is None:
-            self.frugal.needs_bridge |= ess is not None
+            self.frugal.needs_bridge |= again is not None
             return None
-        weighting = Weighting(
+        points, weights = arrivals.points, arrivals.weights
+        allowed = _leeway_of(route, arrivals, again)
+        lines = self._look(points, weights)
+        with self._sharing_the_budget():
+            self._search.scan_again_where_in_doubt(points, weights, allowed)
+        misjudged = self._misjudged_lines(arrivals) if allowed.by_chains else []
+        may_run_again = allowed.by_chains and again is None
+        if may_run_again and (again := self._second_run(arrivals, allowed, misjudged)):
+            return self.frugally(route, again)
+        weighting = self._searched(self._weighting_of(route, arrivals), points, allowed, weights)
+        even = cloud_of(points, weights).points
+        is_short = any(line.is_short_of_neck(even, arrivals.ess) for line in lines)
+        if weighting.faults or misjudged or is_short:
+            self.frugal.needs_bridge = True
+        if self.frugal.needs_bridge or not weighting.is_sound:
+            self._search.forget_guide()
+            return None
+        found = weighting.weights
+        stage = Stage(
+            1.0, found.ess / len(self._points), found.pareto_k or 0.0, self._evaluate.spent
+        )
+        outcome = self._outcome(weighting, None, points, [stage])
+        return replace(outcome, log_integral=arrivals.log_integral)
+
+    def _weighting_of(self, route: str, arrivals: Arrivals) -> Weighting:
+        draws = self._change.fit.draws
+        return Weighting(
             route,
             arrivals.log_weights.reshape(draws.shape),
             REFIT,
@@ -148,52 +170,34 @@ class Mover:
             efficiency=arrivals.efficiency,
             ess_floor=min(ess_limit(draws.count), (self.frugal.goal or 0) / 2),
         )
-        lines = self._look(arrivals.points, arrivals.weights)
-        allowed = Leeway(by_chains=True, jumped=tuple(line.column for line in self.frugal.lines))
-        if route == "importance":
-            allowed = Leeway(ess=arrivals.ess)
-        with self._sharing_the_budget():
-            self._search.scan_again_where_in_doubt(arrivals.points, arrivals.weights, allowed)
-        misjudged = []
-        if allowed.by_chains:
-            misjudged = [
-                line
-                for line in self._search.look().lines
-                if not line.is_rigid and line.misjudges_variance(arrivals.points, arrivals.weights)
-            ]
-            if ess is None and (again := self._plan_second_run(arrivals, allowed, misjudged)):
-                return self.frugally(route, again)
-        weighting = self._searched(weighting, arrivals.points, allowed, arrivals.weights)
-        even = cloud_of(arrivals.points, arrivals.weights).points
-        is_short = any(line.is_short_of_neck(even, arrivals.ess) for line in lines)
-        if weighting.faults or misjudged or is_short:
-            self.frugal.needs_bridge = True
-        if self.frugal.needs_bridge or not weighting.is_sound:
-            self._search.forget_guide()
-            return None
-        found = weighting.weights
-        stage = Stage(1.0, found.ess / draws.count, found.pareto_k or 0.0, self._evaluate.spent)
-        outcome = self._outcome(weighting, None, arrivals.points, [stage])
-        return replace(outcome, log_integral=arrivals.log_integral)
 
-    def _plan_second_run(
+    def _misjudged_lines(self, arrivals: Arrivals) -> list[Line]:
+        """Those along which the draws' variance is not the scan's."""
+        return [
+            line
+            for line in self._search.look().lines
+            if not line.is_rigid and line.misjudges_variance(arrivals.points, arrivals.weights)
+        ]
+
+    def _second_run(
         self, arrivals: Arrivals, allowed: Leeway, misjudged: list[Line]
-    ) -> float | None:
-        """The ESS for a second run of the chains, if the first is in doubt. Also sets its jumps.
+    ) -> SecondRun | None:
+        """What the chains must do again, if their first run is in doubt.
 
         Chains that start in a narrow peak stay too long, and nothing in their own trace shows it.
         """
-        strict, lenient = (
-            self._search.judge_lines(arrivals.points, leeway).faults
-            for leeway in (allowed, allowed._replace(ess=arrivals.ess))
-        )
-        lines = self._search.look().lines
-        self.frugal.lines = [line for line in lines if line.has_narrow_peak or line in misjudged]
+
+        def has_gaps(leeway: Leeway) -> bool:
+            return bool(self._search.judge_lines(arrivals.points, leeway).faults)
+
+        lines = [ln for ln in self._search.look().lines if ln.has_narrow_peak or ln in misjudged]
         longer = _SECOND_RUN * arrivals.ess
-        may_be_chance = bool(misjudged or strict) and not lenient
-        if may_be_chance and longer < _SECOND_RUN_SHARE * len(arrivals.points):
-            return longer
-        return self.frugal.goal if self.frugal.lines else None
+        has_room = longer < _SECOND_RUN_SHARE * len(arrivals.points)
+        in_doubt = has_room and (bool(misjudged) or has_gaps(allowed))
+        # Gaps that so small an ESS would leave by chance call for longer chains, not for a bridge.
+        if in_doubt and not has_gaps(allowed._replace(ess=arrivals.ess)):
+            return SecondRun(lines, longer)
+        return SecondRun(lines) if lines else None
 
     def match_moments(self, patient: bool) -> Outcome:
         change, draws = self._change, self._change.fit.draws
@@ -314,3 +318,10 @@ class Mover:
             "Raise budget, or refit with with_priors.",
             out_of_budget=True,
         )
+
+
+def _leeway_of(route: str, arrivals: Arrivals, again: SecondRun | None) -> Leeway:
+    if route == "importance":
+        return Leeway(ess=arrivals.ess)
+    jumped = tuple(line.column for line in again.lines) if again else ()
+    return Leeway(by_chains=True, jumped=jumped)
