@@ -22,6 +22,7 @@ from ..model.usable import missing_density, require_densities, same_process
 from ..model.wider import has_wider_support, reaches_further, require_same_surface
 from ..reporting import warn
 from ..sampling.prior_mass import log_prior_mass, tied_to
+from ..weights.container import AllWeightsZero
 from ..weights.sample_density import SampleDensity
 
 # A term's name, its prior known by samples, and the function that gives points in that one's space.
@@ -176,7 +177,7 @@ class Change:
         if np.isposinf(after).any():
             raise ValueError(f"The new log density of {label} is +inf at some draws.")
         if np.isneginf(after).all():
-            raise ValueError(
+            raise AllWeightsZero(
                 f"All weights are zero: the new density of {label} is zero or undefined at every "
                 "draw. Check its parameters, or refit with with_priors."
             )

@@ -25,6 +25,7 @@ from ..targets.layout import is_labelled
 from ..targets.named_dims import aligned_parameter
 from ..targets.samples import target_items
 from ..targets.shares import FEWEST_VALUES
+from ..weights.container import AllWeightsZero
 from .bayes_factor import log_ratio_of_integrals, typical_draws
 from .change import Change
 from .effort import Effort, budget_for, checked_min_ess
@@ -221,8 +222,8 @@ def _with_pins(
 def _require_some_weight(change: Change, pins: Mapping[Part, Array]) -> None:
     try:
         change.log_ratios  # noqa: B018
-    except ValueError as error:
-        if not pins or "All weights are zero" not in str(error):
+    except AllWeightsZero:
+        if not pins:
             raise
         labels = ", ".join(repr(part.label) for part in pins)
         raise ValueError(

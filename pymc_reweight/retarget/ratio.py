@@ -10,7 +10,7 @@ from scipy.special import logsumexp
 from ..arrays import Array
 from ..model.fit import TINY
 from ..results.weighting import Weighting
-from ..weights.container import normalise
+from ..weights.container import AllWeightsZero, normalise
 from .change import Change, SamplePrior
 
 NEXT_STEP = "Use method='auto' or 'bridge' to move the draws, or refit with with_priors."
@@ -54,7 +54,7 @@ def with_sample_noise(
         beyond.append(density.is_beyond(flat).reshape(len(points), -1))
     if np.isneginf(rows[0]).all():
         names = [name for name, _, _ in priors]
-        raise ValueError(f"All weights are zero: no draw lies among the samples of {names}.")
+        raise AllWeightsZero(f"All weights are zero: no draw lies among the samples of {names}.")
     faults = [
         f"The samples for {name!r} {density.shortfall}"
         for name, density, _ in priors

@@ -21,6 +21,7 @@ from ..results.report import Interval, summary_table
 from ..results.weighting import stored_diagnostics, stored_sample
 from ..threads import single_threaded_blas
 from ..weights.autocorrelation import variance_of_sum
+from ..weights.container import AllWeightsZero
 from .change import Change
 from .effort import Effort
 from .ladder import ROUTES, answer
@@ -148,8 +149,8 @@ def under_label(label: str) -> Iterator[None]:
     try:
         yield
     except ValueError as error:
-        if type(error) is not ValueError:
+        if type(error) not in (ValueError, AllWeightsZero):
             # The caller may be waiting to catch this very class.
             error.add_note(f"Under label {label}.")
             raise
-        raise ValueError(f"Under label {label}: {error}") from error
+        raise type(error)(f"Under label {label}: {error}") from error

@@ -14,6 +14,7 @@ from ..execution import Runner
 from ..reporting import Progress, warn
 from ..results.report import Interval
 from ..results.verdict import html_table, text_table
+from ..weights.container import AllWeightsZero
 from .change import Change
 from .crossings import Crossing, crossings_of
 from .effort import Effort, budget_for, checked_min_ess
@@ -143,8 +144,8 @@ def tipping_point(
         grid = np.linspace(from_t(low), from_t(high), require_count(points, "points", 2))
         try:
             found, curve = crossings_of(evaluate, grid, probability)
-        except ValueError as error:
-            if "t = 0.0: All weights are zero" not in str(error):
+        except AllWeightsZero as error:
+            if "t = 0.0:" not in str(error):
                 raise
             raise ValueError(
                 "At t = 0.0 the prior has no density. If t is a scale, start bounds above 0."

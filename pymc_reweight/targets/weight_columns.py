@@ -8,6 +8,7 @@ import numpy as np
 
 from ..arrays import Array, as_floats, require_finite
 from ..reporting import warn
+from ..weights.container import AllWeightsZero
 
 _KINDS = r"(?:importance|sample|sampling|posterior|survey|is|psis)"
 _LOG_NAME = re.compile(rf"(?:log|ln){_KINDS}?(?:weights?|wts?|i?w)")
@@ -112,7 +113,7 @@ def logs_from(values: Array, label: Any = None) -> Array:
     """What was passed as log weights. A mask keeps the draws at which it is true."""
     if values.dtype == bool:
         if not values.any():
-            raise ValueError("All weights are zero: the mask is false at every draw.")
+            raise AllWeightsZero("All weights are zero: the mask is false at every draw.")
         return np.where(values, 0.0, -np.inf)
     logs = as_floats(values, "log_weights")
     _require_logs(logs, label)

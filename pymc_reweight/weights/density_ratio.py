@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from ..arrays import Array, Seed
 from ..targets.laws import Samples, points_and_law, samples_of
 from . import ratio_models
-from .container import Weights
+from .container import AllWeightsZero, Weights
 from .coverage import announced, uncovered_mass
 from .resampling import evenly_resampled
 from .rounding import is_continuous
@@ -123,7 +123,7 @@ def _weights(
     values = np.empty(len(points))
     values[order] = ratio(draws, y, draws)
     if not values.any():
-        raise ValueError("All weights are zero: no draw lies where the target has mass.")
+        raise AllWeightsZero("All weights are zero: no draw lies where the target has mass.")
     return announced(Weights(values, method, settings, uncovered_mass=uncovered_mass(points, law)))
 
 

@@ -16,7 +16,7 @@ from scipy.special import ndtri
 
 from ..arrays import Array, Seed
 from ..targets.laws import Law, Marginal, Samples, marginals_of, points_and_law
-from .container import Weights
+from .container import AllWeightsZero, Weights
 from .coverage import announced, uncovered_mass
 from .kernels import ExponentialKernel, SumKernel
 from .resampling import evenly_resampled
@@ -84,7 +84,7 @@ def mehler_weights(
     scores = np.hstack([_scores(x, marginals_of(law)) for x, law in blocks])
     inside = (np.abs(scores) < _FARTHEST_SCORE).all(axis=1)
     if not inside.any():
-        raise ValueError("All weights are zero: no draw lies where the target has mass.")
+        raise AllWeightsZero("All weights are zero: no draw lies where the target has mass.")
     sites = Sites.of(scores[inside])
     kernels = [_kernel(z, h) for z in np.hsplit(sites.points, np.cumsum(widths)[:-1])]
     linear, constant = np.zeros(len(sites.points)), 0.0

@@ -12,7 +12,7 @@ from scipy.special import boxcox, softmax
 
 from ..arrays import Array, as_floats
 from .autocorrelation import cautious_efficiency
-from .container import Weights
+from .container import AllWeightsZero, Weights
 
 _SHORTEST_TAIL = 5
 # Under k = 0.7, the 20 largest ratios lie within a factor of 2 in 1.5 samples of 10,000.
@@ -80,7 +80,7 @@ def checked_log_ratios(log_ratios: ArrayLike, name: str) -> Array:
         if bad.any():
             raise ValueError(f"{name} is {label} at {bad.sum()} of {logs.size} draws.")
     if np.isneginf(logs).all():
-        raise ValueError(f"All weights are zero: {name} is -inf at every draw.")
+        raise AllWeightsZero(f"All weights are zero: {name} is -inf at every draw.")
     return logs
 
 

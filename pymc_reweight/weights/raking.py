@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..arrays import Array
+from .container import AllWeightsZero
 
 
 def rake(base: Array, margins: Sequence[tuple[Array, Array]]) -> Array:
@@ -22,7 +23,7 @@ def rake(base: Array, margins: Sequence[tuple[Array, Array]]) -> Array:
                 weights * np.divide(masses, held, out=np.zeros(len(held)), where=held > 0)[cell]
             )
             if not weights.any():
-                raise ValueError("All weights are zero: no draw is allowed by every target.")
+                raise AllWeightsZero("All weights are zero: no draw is allowed by every target.")
         if worst < 1e-9:
             break
     return weights / weights.sum()

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from ..arrays import Array, Seed, as_points, require_count
 from ..targets.laws import Law, Marginal, marginals_of, points_and_law, samples_of
-from .container import Weights
+from .container import AllWeightsZero, Weights
 from .coverage import announced, uncovered_mass
 from .sites import Sites
 from .voronoi import nearest, spread
@@ -54,7 +54,7 @@ def strata_weights(x: Array, law: Law, strata: Any, rng: np.random.Generator) ->
     marginals = marginals_of(law)
     inside = np.all([in_support(column, part) for column, part in zip(x.T, marginals)], axis=0)
     if not inside.any():
-        raise ValueError("All weights are zero: no draw lies where the target has mass.")
+        raise AllWeightsZero("All weights are zero: no draw lies where the target has mass.")
     live, edges = x[inside], [_edges(part, strata, x.shape) for part in marginals]
     if x.shape[1] == 1:
         mass, (cuts,) = marginals[0].masses(edges[0]), edges

@@ -193,7 +193,7 @@ def test_no_crossing_and_several_are_told(rng):
         ({"bounds": (2, 1)}, "lower first"),
         ({"probability": 95}, "between 0 and 1"),
         ({"conclusion": lambda d: d["effect"]}, "whether it holds"),
-        ({"bounds": (0, 1)}, "t = 0.0"),
+        ({"bounds": (0, 1)}, "t = 0.0 the prior has no density"),
     ],
 )
 def test_a_bad_question_is_refused(rng, changes, cause):

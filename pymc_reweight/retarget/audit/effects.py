@@ -10,6 +10,7 @@ from scipy import stats
 from ...arrays import Array
 from ...results.errors import WeightedSample
 from ...results.report import column_blocks, labels_of
+from ...weights.container import AllWeightsZero
 from ..effort import Effort
 from ..search import Search
 from ..study import Answer, Study
@@ -39,9 +40,7 @@ def units_of(study: Study) -> pd.DataFrame:
 def effects_of(study: Study, old: pd.DataFrame, search: Search, effort: Effort) -> pd.DataFrame:
     try:
         found = study.answer(search, effort)
-    except ValueError as failure:
-        if "All weights are zero" not in str(failure):
-            raise
+    except AllWeightsZero as failure:
         numbers = [
             "mean",
             "ci_lower",
