@@ -27,16 +27,19 @@ from ..weights.implied_density import (
     ImpliedDensity,
     apparent_bounds,
     independent_groups,
+    is_rounded_to_an_end,
 )
 from .graph import ModelGraph
 from .parts import Part
 from .prior_map import PriorMap, prior_draws
+from .reach import probed_reach
 from .sample_prior import box_chart, log_density_within
 from .support import support_of
 
 # The old prior's density is then known to about 1.5%, where it is not thin.
 _DRAWS = 2**15
 _MOST_ELEMENTS = 100
+_MOST_DRAWN = 2**23
 # Of the new prior's mass, the share that may be out of the quantity's reach without a word, and
 # the least that must be within it.
 _UNNOTICED, _LEAST_REACHED = 0.01, 0.05
@@ -48,11 +51,15 @@ Item = tuple[Sequence[Part], Any]
 
 @dataclass(frozen=True)
 class _Implied:
-    """The old prior of the quantities' elements, side by side."""
+    """The old prior of the quantities' elements, side by side.
+
+    `bounds` are two rows between which the density is defined. The elements themselves may `reach`
+    less far.
+    """
 
     log_density: Callable[[Any], Any]
-    lower: Array
-    upper: Array
+    bounds: Array
+    reach: Array
 
 
 def add_derived_priors(model: Any, items: Sequence[Item]) -> None:
@@ -67,19 +74,37 @@ def add_derived_priors(model: Any, items: Sequence[Item]) -> None:
         raise ValueError(f"it has over {_MOST_ELEMENTS} elements. Name a few, or their sum")
     values = prior_draws(graph, sources, _DRAWS, rng)
     draws = function(values)[0]
-    implied = _exact(graph, sources, function, rng) or _estimated(draws)
+    implied = _exact(graph, sources, function, rng) or _estimated(
+        draws, probed_reach(graph, function, {name: values[name] for name in sources}, draws)
+    )
     new, start = pt.zeros(()), 0
     for own, target in items:
         stop = start + sum(part.layout(graph).size for part in own)
-        bounds = implied.lower[start:stop], implied.upper[start:stop]
+        ends = implied.bounds[:, start:stop], implied.reach[:, start:stop]
         layouts = [part.layout(graph) for part in own]
-        new, start = new + _new_density(target, layouts, bounds, rng)(flat[start:stop]), stop
+        new, start = new + _new_density(target, layouts, *ends, rng)(flat[start:stop]), stop
     old = implied.log_density(flat)
     quotient = pt.switch(pt.isnan(old) | pt.isinf(old), -np.inf, new - old)
     labels = tuple(part.label for part in parts)
     potential = pm.Potential(f"prior({', '.join(labels)})", quotient, model=model)
     potential.tag.prior_of, potential.tag.derived = tuple(sources), labels
     _start_within(graph, new, values)
+
+
+def old_prior_draws(graph: ModelGraph, part: Part, rng: np.random.Generator) -> Array | None:
+    """(draw, element) from the prior that the model implies, if its density is not exact."""
+    flat = part.expression(graph).ravel()
+    function = BatchedFunction(graph.at_values([flat]))
+    if part.layout(graph).size > _MOST_ELEMENTS:
+        return None
+    try:
+        sources = _sources(graph, function, np.dtype(flat.dtype).kind)
+        if _exact(graph, sources, function, rng):
+            return None
+        return function(prior_draws(graph, sources, _DRAWS, rng))[0]
+    except ValueError:
+        # `add_derived_priors` says why it cannot take a prior.
+        return None
 
 
 def _sources(graph: ModelGraph, function: BatchedFunction, kind: str) -> list[str]:
@@ -118,27 +143,30 @@ def _exact(
     normal = (
         pm.MvNormal.dist(mean, slopes.T @ slopes) if len(mean) > 1 else pm.Normal.dist(mean, scale)
     )
-    ends = np.full(len(mean), np.inf)
-    return _Implied(lambda flat: pm.logp(normal, flat, warn_rvs=False).sum(), -ends, ends)
+    ends = np.full((2, len(mean)), [[-np.inf], [np.inf]])
+    return _Implied(lambda flat: pm.logp(normal, flat, warn_rvs=False).sum(), ends, ends)
 
 
 _REDUNDANT = "some of its elements are fixed by the others, so it has no density. Name fewer"
 
 
-def _estimated(draws: Array) -> _Implied:
+def _estimated(draws: Array, probed: Array) -> _Implied:
+    """`probed` are the ends that `probed_reach` has found."""
     finite = np.isfinite(draws).all(axis=1)
     if finite.mean() < 1 - _UNNOTICED:
         raise ValueError(f"it is NaN or infinite under {1 - finite.mean():.0%} of the old prior")
     draws = draws[finite]
-    for column in draws.T:
+    exact = np.column_stack([~is_rounded_to_an_end(column) for column in draws.T])
+    for column in (x[rows] for x, rows in zip(draws.T, exact.T)):
         values, counts = np.unique(column, return_counts=True)
         if counts.max() > _TIED * len(column):
             raise ValueError(
                 f"it equals {values[counts.argmax()]:g} under {counts.max() / len(column):.1%} of "
                 "the old prior, so it has no density. Use a smooth quantity, or match_marginals"
             )
-    lower, upper = np.transpose([apparent_bounds(column) for column in draws.T])
-    terms = []
+    apparent = np.transpose([apparent_bounds(x[rows]) for x, rows in zip(draws.T, exact.T)])
+    lower, upper = np.fmin(apparent[0], probed[0]), np.fmax(apparent[1], probed[1])
+    terms, log_kept = [], 0.0
     for group in independent_groups(draws):
         if len(group) > MOST_DEPENDENT:
             raise ValueError(
@@ -146,7 +174,9 @@ def _estimated(draws: Array) -> _Implied:
                 f"estimated for at most {MOST_DEPENDENT}. Name fewer, or change the priors of its "
                 "parameters"
             )
-        chart = box_chart(draws[:, group], lower[group], upper[group])
+        kept = exact[:, group].all(axis=1)
+        log_kept += np.log(kept.mean())
+        chart = box_chart(draws[kept][:, group], lower[group], upper[group])
         if np.linalg.matrix_rank(np.atleast_2d(np.corrcoef(draws[:, group].T)), 1e-9) < len(group):
             raise ValueError(_REDUNDANT)
         density = ImpliedDensity(chart.points)
@@ -154,19 +184,24 @@ def _estimated(draws: Array) -> _Implied:
 
     def log_density(flat: Any) -> Any:
         found = [(op, *chart.forward(flat[group])) for group, chart, op in terms]
-        return sum(op(point) - jacobian.sum() for op, point, jacobian in found)
+        return log_kept + sum(op(point) - jacobian.sum() for op, point, jacobian in found)
 
-    return _Implied(log_density, lower, upper)
+    bounds = np.array([lower, upper])
+    return _Implied(log_density, bounds, np.where(np.isnan(probed), bounds, probed))
 
 
 def _new_density(
-    target: Any, layouts: Sequence[Layout], bounds: tuple[Array, Array], rng: np.random.Generator
+    target: Any, layouts: Sequence[Layout], bounds: Array, reach: Array, rng: np.random.Generator
 ) -> Callable[[Any], Any]:
-    """From the flat elements to their log density, normalised within `bounds`."""
+    """From the flat elements to their log density, normalised within `reach`."""
     size = len(bounds[0])
     layout = layouts[0] if len(layouts) == 1 else Layout("joint", (None,), (size,))
     if (prior := as_prior(target, layout)) is None:
-        return log_density_within(read_samples(target, layouts), *bounds)
+        given = read_samples(target, layouts)
+        density = log_density_within(given, *bounds)
+        is_joint = given.flat.shape[1] > 1
+        log_share = np.log(_share_inside(given.flat, given.weights, reach, is_joint, layout.name))
+        return lambda flat: density(flat) - log_share
     if np.dtype(prior.dist.dtype).kind != "f":
         raise ValueError("it is continuous and its new prior is not")
     sizes = dict(zip(layout.axis_names, layout.shape))
@@ -180,32 +215,60 @@ def _new_density(
     def shaped(flat: Any) -> Any:
         return flat.reshape(layout.shape).transpose([list(sizes).index(dim) for dim in axes])
 
-    log_reached = np.log(_share_reached(dist, shaped(bounds[0]), shaped(bounds[1]), layout, rng))
+    bounds, reach = (np.array([shaped(end) for end in ends]) for ends in (bounds, reach))
+    log_reached = np.log(_share_reached(dist, bounds, reach, layout.name, rng))
     return lambda flat: pm.logp(dist, shaped(flat), warn_rvs=False).sum() - log_reached
 
 
 def _share_reached(
-    dist: Any, lower: Array, upper: Array, layout: Layout, rng: np.random.Generator
+    dist: Any, bounds: Array, reach: Array, name: str, rng: np.random.Generator
 ) -> float:
-    """Of the new prior's mass, the share within the quantity's range."""
-    if np.isinf([lower, upper]).all():
+    """Of the new prior's mass, the share within the quantity's reach."""
+    if np.isinf(reach).all():
         return 1.0
+
+    def draw(count: int) -> Array:
+        return np.asarray(pm.draw(change_dist_size(dist, count, expand=True), random_seed=rng))
+
     try:
-        x = pm.draw(change_dist_size(dist, 4 * _DRAWS, expand=True), random_seed=rng)
+        x = draw(4 * _DRAWS)
     except NotImplementedError:
         return 1.0
-    inside = ((lower <= x) & (x <= upper)).reshape(len(x), -1)
-    least, reach = inside.mean(axis=0).min(), f"{np.min(lower):.3g} to {np.max(upper):.3g}"
-    if least < _LEAST_REACHED:
-        raise ValueError(f"its values run from {reach}, where the new prior has next to no mass")
-    if least < 1 - _UNNOTICED:
+    if _inside(x, bounds).mean(axis=0).min() < _LEAST_REACHED:
+        raise _out_of_reach(reach)
+    if _inside(x, reach).mean(axis=0).min() < _LEAST_REACHED:
+        # A vague prior needs more draws for its small share to be known well.
+        x = draw(max(_MOST_DRAWN // x[0].size, len(x)))
+    return _share_inside(x, None, reach, bool(getattr(dist.owner.op, "ndim_supp", 0)), name)
+
+
+def _share_inside(
+    x: Array, weights: Array | None, reach: Array, is_joint: bool, name: str
+) -> float:
+    inside = _inside(x, reach)
+    each = np.average(inside, axis=0, weights=weights)
+    share = np.average(inside.all(axis=1), weights=weights) if is_joint else each.prod()
+    if not share:
+        raise _out_of_reach(reach)
+    if each.min() < 1 - _UNNOTICED:
         warn(
-            f"The values of {layout.name!r} run from {reach}. Its new prior is cut off there, "
-            f"which removes {1 - least:.0%} of it.",
+            f"The values of {name!r} run from {_span(reach)}. Its new prior is cut off there, "
+            f"which removes {1 - each.min():.0%} of it.",
             UserWarning,
         )
-    joint = getattr(dist.owner.op, "ndim_supp", 0)
-    return float(inside.all(axis=1).mean() if joint else inside.mean(axis=0).prod())
+    return float(share)
+
+
+def _inside(x: Array, ends: Array) -> Array:
+    return ((ends[0] <= x) & (x <= ends[1])).reshape(len(x), -1)
+
+
+def _span(ends: Array) -> str:
+    return f"{ends[0].min():.3g} to {ends[1].max():.3g}"
+
+
+def _out_of_reach(ends: Array) -> ValueError:
+    return ValueError(f"its values run from {_span(ends)}, where the new prior has next to no mass")
 
 
 def _start_within(graph: ModelGraph, new: Any, values: dict[str, Array]) -> None:

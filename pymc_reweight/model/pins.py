@@ -10,7 +10,6 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.distribution import support_point
 
@@ -102,13 +101,3 @@ def _collapsed(graph: ModelGraph, name: str, plan: Plan, draws: Mapping[str, Arr
     return (
         centre.transpose([prior.dims.index(d) for d in graph.dims(name)]) if prior.dims else centre
     )
-
-
-def narrow_prior(value: Array, draws: Array, width: float) -> Any:
-    """A stand-in for a pin, where a part has no term of its own.
-
-    It is `width` of the draws' sd wide, and narrower the further the value is from them.
-    """
-    low, middle, high = np.quantile(draws, [0.16, 0.5, 0.84], axis=0)
-    sd = (high - low) / 2
-    return pm.Normal.dist(value, width * sd / np.maximum(np.abs(value - middle) / sd, 1))

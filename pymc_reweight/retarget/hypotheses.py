@@ -15,7 +15,7 @@ from ..backends.workers import evaluating_on
 from ..model.fit import Fit
 from ..model.graph import ModelGraph
 from ..model.parts import Part, require_apart
-from ..model.pins import narrow_prior, pinned_model
+from ..model.pins import pinned_model
 from ..model.support import support_of
 from ..reporting import Progress, warn
 from ..results.builder import Revision
@@ -30,13 +30,14 @@ from .bayes_factor import log_ratio_of_integrals, typical_draws
 from .change import Change
 from .effort import Effort, budget_for, checked_min_ess
 from .ladder import answer
+from .moving import Outcome
+from .narrow_nulls import USE_PARAMETERS, NarrowNull, log_mass_of
 from .priors import checked_fit
 from .revision import result_of
 from .search import Search
 
-# In posterior sds. A null on a derived quantity z sds out is a prior of this width over z, which
-# errs by at most half its square in nats.
-_NARROW = 0.14
+# A null on a derived quantity is tried this often, each time with a narrower prior.
+_MOST_WIDTHS = 3
 # With a larger error than this, in nats, the two evidences are also estimated one by one.
 _PRECISE = 0.02
 
@@ -79,37 +80,36 @@ def log_bayes_factor(
     adapter, rng = adapter_for(model), np.random.default_rng(random_seed)
     fit = checked_fit(idata, adapter, "posterior")
     budget, min_ess = budget_for(fit, budget), checked_min_ess(fit, min_ess)
-    pins, priors, smoothed = (
-        ({}, priors, 0) if is_model(priors) else _sorted(fit, checked_priors(priors), rng)
+    pins, nulls, priors = (
+        ({}, [], priors) if is_model(priors) else _sorted(fit, checked_priors(priors), rng)
     )
-    alternative = alternative_for(adapter, priors) if priors or not pins else None
-    seen = None
-    names: list[str] = []
-    if pins:
-        if alternative is not None and alternative.named is None:
-            # Once the pins are in, their children would look like priors that the library changed.
-            Change.to(fit, alternative).warn_of_unnamed(priors)
-        alternative, seen, names = _with_pins(fit, adapter, alternative, pins, rng)
-    assert alternative is not None
     with Progress(progressbar, delay=0) as progress, evaluating_on(executor):
-        change = Change.to(fit, alternative)
-        if not is_model(priors) and not pins:
-            change.warn_of_unnamed(priors)
-        normaliser, mass_error = change.log_mass_ratio(rng)
-        _require_some_weight(change, pins)
-        # An evidence needs the mass, and reports its own error. A rare tail does not matter to it.
-        search = Search(change, budget, is_rough=True)
-        outcome = answer(search, "auto", Effort(progress, rng, min_ess))
+        for tries_left in reversed(range(_MOST_WIDTHS)):
+            given = priors | {null.part.label: null.prior for null in nulls} if nulls else priors
+            change, seen, names = _change_to(fit, adapter, given, pins, rng)
+            normaliser, mass_error = change.log_mass_ratio(rng)
+            _require_some_weight(change, pins)
+            # An evidence needs the mass, and reports its own error, so a rare tail does not matter.
+            search = Search(change, budget, is_rough=True)
+            outcome = answer(search, "auto", Effort(progress, rng, min_ess))
+            narrower = _narrower(nulls, change, outcome)
+            if not (narrower and tries_left):
+                break
+            nulls = narrower
         progress.update(0.9, "evidence")
         value, error = log_ratio_of_integrals(change, outcome, rng, _PRECISE)
+        null_mass, null_error = log_mass_of(nulls, change, rng)
     # A pinned variable's stand-in prior is fitted to the very draws that it weights.
     fitted = 2 * sum(
         fit.values([name])[name][0].size for name in names if outcome.log_mean is not None
     )
-    error = float(
-        np.linalg.norm([error, mass_error, fitted / fit.draws.count, smoothed * _NARROW**2 / 2])
-    )
+    bias = sum(null.bias for null in nulls)
+    error = float(np.linalg.norm([error, mass_error, null_error, fitted / fit.draws.count, bias]))
     weighting = replace(outcome.weighting, remark=_remark(change) or outcome.weighting.remark)
+    if narrower:
+        labels = ", ".join(repr(null.part.label) for null in nulls)
+        fault = f"The likelihood changes too sharply at the null for {labels} to be measured."
+        weighting = replace(weighting, faults=(fault,), next_step=USE_PARAMETERS)
     if not error <= MCSE_LIMIT and weighting.diagnostics.reliable:
         fault = f"The Bayes factor's error is {error:.2g} nats, above {MCSE_LIMIT}."
         weighting = replace(weighting, faults=(fault,), next_step="Use a longer fit.")
@@ -123,14 +123,42 @@ def log_bayes_factor(
     result = result_of(change, outcome, rng, record)
     spent = weighting.settings["evaluations"] + fit.evidence_evaluations
     spent += 2 * fit.draws.count * (not change.is_of_priors)
-    return Estimate(float(value - normaliser), error, spent, weighting.diagnostics, result)
+    value -= normaliser + null_mass
+    return Estimate(float(value), error, spent, weighting.diagnostics, result)
+
+
+def _change_to(
+    fit: Fit, adapter: Adapter, priors: Any, pins: Mapping[Part, Array], rng: np.random.Generator
+) -> tuple[Change, BatchedFunction | None, list[str]]:
+    """The change, with the function and the names that `pinned_model` gives for any pins."""
+    alternative = alternative_for(adapter, priors) if priors or not pins else None
+    if pins:
+        if alternative is not None and alternative.named is None:
+            # Once the pins are in, their children would look like priors that the library changed.
+            Change.to(fit, alternative).warn_of_unnamed(priors)
+        alternative, seen, names = _with_pins(fit, adapter, alternative, pins, rng)
+        return Change.to(fit, alternative), seen, names
+    assert alternative is not None
+    change = Change.to(fit, alternative)
+    if not is_model(priors):
+        change.warn_of_unnamed(priors)
+    return change, None, []
+
+
+def _narrower(nulls: list[NarrowNull], change: Change, outcome: Outcome) -> list[NarrowNull]:
+    """All of `nulls` for another try, or none if the answer shows that they will do."""
+    if not nulls or not outcome.weighting.is_sound:
+        return []
+    values = outcome.moved or change.fit.values(change.fit.graph.free)
+    found = [null.narrowed(change.new, values, outcome.weighting.weights.values) for null in nulls]
+    return [new or old for new, old in zip(found, nulls)] if any(found) else []
 
 
 def _sorted(
     fit: Fit, priors: Mapping[Any, Any], rng: np.random.Generator
-) -> tuple[dict[Part, Array], dict[Any, Any], int]:
-    """The pins that replace a part's own term, all else as priors, and the count of narrow ones."""
-    graph, pins, others, smoothed = fit.graph, {}, {}, 0
+) -> tuple[dict[Part, Array], list[NarrowNull], dict[Any, Any]]:
+    """The pins that replace a part's own term, the nulls on other parts, and all else as priors."""
+    graph, pins, nulls, others = fit.graph, {}, [], {}
     items = target_items(priors, "priors")
     # Other keys may be a library's own, which are no parts of the PyMC model.
     owners = set(graph.free) | set(graph.deterministics)
@@ -151,11 +179,8 @@ def _sorted(
                 pins[part] = value
                 _warn_if_outside(graph, part, value)
             else:
-                function = BatchedFunction(graph.at_values([part.expression(graph)]))
-                draws = function(typical_draws(fit, rng))[0]
-                others[part.label] = narrow_prior(value, draws, _NARROW)
-                smoothed += value.size
-    return pins, others, smoothed
+                nulls.append(NarrowNull.of(fit, part, value, rng))
+    return pins, nulls, others
 
 
 def _warn_if_outside(graph: ModelGraph, part: Part, value: Array) -> None:

@@ -14,6 +14,10 @@ _DEPENDENT = 5.0
 MOST_DEPENDENT = 3
 # A law ends abruptly if its outermost 0.1% lie within this share of its interquartile range.
 _ABRUPT = 0.02
+# Values this near 0, or this near another end in proportion, have lost most of their digits.
+_UNDERFLOW, _ROUNDING = 1e-100, 1e-12
+# With more of its samples rounded, too few are left for a density.
+_MOST_ROUNDED = 0.9
 
 
 class ImpliedDensity(SampleDensity):
@@ -49,6 +53,19 @@ def independent_groups(x: Array) -> list[Array]:
     )
     count, group = connected_components(linked, directed=False)
     return [np.flatnonzero(group == k) for k in range(count)]
+
+
+def is_rounded_to_an_end(column: Array) -> Array:
+    """Which samples have piled up at an end by rounding, as exp(-x) does at 0.
+
+    A true point mass stands apart from the other samples, and these do not.
+    """
+    rounded = np.zeros(len(column), dtype=bool)
+    for end in (column.min(), column.max()):
+        near = np.abs(column - end) <= max(_UNDERFLOW, _ROUNDING * abs(end))
+        if (column == end).sum() > 1 and (column[near] != end).any():
+            rounded |= near
+    return rounded if rounded.mean() < _MOST_ROUNDED else np.zeros_like(rounded)
 
 
 def apparent_bounds(column: Array) -> tuple[float, float]:

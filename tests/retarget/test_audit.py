@@ -226,3 +226,18 @@ def test_a_shift_at_the_limit_is_a_close_call(three_means):
     audit = pmr.audit_priors(fit, model=model, priors=priors, **QUIET)
     assert audit.table.index[audit.table["close_call"]].tolist() == [("free", "free")]
     assert "close call" in " ".join(repr(audit).split())
+
+
+def test_a_quantity_with_no_mean_is_reported_by_its_median(rng):
+    with pm.Model() as model:
+        pm.Binomial("y", 20, pm.Beta("p", 1.0, 1.0), observed=0)
+    options = {"priors": {"p": [pm.Beta.dist(0.5, 1.0)]}, "var_names": [], "model": model}
+    quantities = {"wait": lambda d: d["p"] ** -2}
+    fit = posterior(p=rng.beta(1, 21, 4000))
+    audit = pmr.audit_priors(fit, quantities=quantities, min_ess=1000, **options, **QUIET)
+    row = audit.table.loc["p", "wait"]
+    # A median is off by 1.25 sd over the root of the ESS, and the sd of log(wait) is at most 4.5.
+    for column, shape in (("old_median", 1), ("new_median", 0.5)):
+        assert abs(np.log(row[column] * stats.beta.median(shape, 21) ** 2)) < Z * 5.6 / 1000**0.5
+    assert "the median of wait" in " ".join(repr(audit).split())
+    assert f"{row['old_median']:.4g} (median)" in audit.to_html()

@@ -50,6 +50,8 @@ def diagnosed(trials: pd.DataFrame, standing: Standing, own_rows: list[str]) -> 
                 "mcse_shift": worst["mcse_shift"],
                 "alternative": worst.name,
                 "new_mean": worst["mean"],
+                "old_median": worst["old_median"],
+                "new_median": worst["median"],
                 "interval_change": widest["interval_change"],
                 "interval_alternative": widest.name,
                 "close_call": _is_close_call(usable, _shift_limit(surprise)),
@@ -58,6 +60,11 @@ def diagnosed(trials: pd.DataFrame, standing: Standing, own_rows: list[str]) -> 
             }
         )
     return pd.DataFrame(rows).set_index("quantity")
+
+
+def centre_of(row: pd.Series) -> str:
+    """What the shift in a row of the audit's table is a change of."""
+    return "mean" if np.isnan(row["new_median"]) else "median"
 
 
 def _shift_limit(surprise: float) -> float:

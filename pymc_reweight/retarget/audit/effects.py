@@ -51,16 +51,19 @@ def effects_of(study: Study, old: pd.DataFrame, search: Search, effort: Effort) 
             "mcse_interval",
             "ess",
         ]
+        numbers += ["old_median", "median"]
         blank = {"method": "none", "reliable": False, "advice": str(failure), "unchecked": ""}
         return pd.DataFrame(dict.fromkeys(numbers, np.nan) | blank, old.index)
     new, verdict = found.table, found.outcome.weighting.diagnostics
     old = old if found.paired else old.reindex(new.index)
     with np.errstate(all="ignore"):
-        shift, error = _shifts(study, old, found)
+        shift, error, median = _shifts(study, old, found)
         widths = [table["ci_upper"] - table["ci_lower"] for table in (new, old)]
         change = (widths[0] / widths[1] - 1).where(~old["is_whole"] & (old["spread"] > 0))
     columns = {
         **new[["mean", "ci_lower", "ci_upper"]],
+        "old_median": old["median"].where(median.notna()),
+        "median": median,
         "shift": shift,
         "mcse_shift": error,
         "interval_change": change,
@@ -71,8 +74,11 @@ def effects_of(study: Study, old: pd.DataFrame, search: Search, effort: Effort) 
     return pd.DataFrame(columns, new.index)
 
 
-def _shifts(study: Study, old: pd.DataFrame, found: Answer) -> tuple[pd.Series, pd.Series]:
-    """In old sds. Where a mean may not exist, the median and a robust sd take their place."""
+def _shifts(study: Study, old: pd.DataFrame, found: Answer) -> tuple[pd.Series, ...]:
+    """Each row's shift in old sds, its error, and the new median where a mean may not exist.
+
+    The median and a robust sd then take the place of the mean and the sd.
+    """
     new, sample = found.table, found.sample
     error = np.hypot(new["mcse_mean"], old["mcse_mean"])
     if found.paired and sample.replicates is None:
@@ -88,10 +94,16 @@ def _shifts(study: Study, old: pd.DataFrame, found: Answer) -> tuple[pd.Series, 
     unit = old["sd"].where(old["sd"] > 1e-9 * old["mean"].abs(), np.inf)
     shift, error = (new["mean"] - old["mean"]) / unit, error / unit
     is_heavy = ((new["heavy_tail"] == 1) | (old["heavy_tail"] == 1)) & (old["spread"] > 0)
+    medians = pd.Series(np.nan, new.index)
     if is_heavy.any():
         median, spread = _spread(found.variables, sample)
+        medians = medians.mask(is_heavy, pd.Series(median, new.index))
         ess = found.outcome.weighting.diagnostics.ess
         shift = shift.mask(is_heavy, (median - old["median"]) / old["spread"])
         error = error.mask(is_heavy, np.sqrt(np.pi / 2 / ess) * spread / old["spread"])
     is_event = old["is_event"].eq(True)
-    return shift.mask(is_event, of_events[0]), error.mask(is_event, of_events[1])
+    return (
+        shift.mask(is_event, of_events[0]),
+        error.mask(is_event, of_events[1]),
+        medians.mask(is_event),
+    )

@@ -8,7 +8,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .diagnosis import CONFLICT, DOMINATES, ROBUST, SHIFT_LIMIT, UNDECIDED, WIDTH_LIMIT, severity
+from .diagnosis import (
+    CONFLICT,
+    DOMINATES,
+    ROBUST,
+    SHIFT_LIMIT,
+    UNDECIDED,
+    WIDTH_LIMIT,
+    centre_of,
+    severity,
+)
 
 _COLOURS = {ROBUST: "#1b7f3b", CONFLICT: "#b3261e", DOMINATES: "#a85a00", UNDECIDED: "#5f6368"}
 _STYLE = """
@@ -70,6 +79,12 @@ def _bar(shift: float, diagnosis: str) -> _Markup:
     )
 
 
+def _centres(row: pd.Series) -> list[_Number]:
+    centre = centre_of(row)
+    remark = " (median)" * (centre == "median")
+    return [_Number(_number(row[f"{age}_{centre}"], ".4g") + remark) for age in ("old", "new")]
+
+
 def _quantities(rows: pd.DataFrame) -> str:
     head = ["Quantity", "Diagnosis", "Shift, sd", "", "Mean", "Becomes", "Under", "Interval"]
     head += ["Prior sens.", "Likelihood sens."]
@@ -79,8 +94,7 @@ def _quantities(rows: pd.DataFrame) -> str:
             _diagnosis(row["diagnosis"]),
             _Number(f"{_number(row['shift'], '+.2f')} ± {_number(row['mcse_shift'], '.2f')}"),
             _bar(row["shift"], row["diagnosis"]),
-            _number(row["old_mean"], ".4g"),
-            _number(row["new_mean"], ".4g"),
+            *_centres(row),
             row["alternative"].partition(":")[0],
             _number(row["interval_change"], "+.0%"),
             _number(row["prior_sensitivity"], ".3f"),

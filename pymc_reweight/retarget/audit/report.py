@@ -18,6 +18,7 @@ from .diagnosis import (
     SHIFT_LIMIT,
     UNDECIDED,
     WIDTH_LIMIT,
+    centre_of,
     severity,
 )
 from .page import page_of
@@ -28,7 +29,7 @@ _MEANINGS = {
     CONFLICT: "The data pull away from this prior.",
     DOMINATES: "The data say too little to outweigh this prior.",
 }
-_OUTWEIGHED = "The data say more than this prior, yet it still moves the result."
+_OUTWEIGHED = "It gives under half of the information, but that is enough to move the result."
 _MOST_LISTED = 8
 
 
@@ -50,6 +51,8 @@ class Audit:
         table: By (prior, quantity), the priors that matter most first. `diagnosis` is "robust",
             "conflict", "prior dominates" or "undecided". `shift` is the largest change of the mean
             in posterior sds, with `mcse_shift`, its `alternative`, `old_mean` and `new_mean`.
+            Where a mean may not exist, the shift is from `old_median` to `new_median`, which are
+            otherwise NaN.
             `interval_change` is the largest relative change in the interval's width, with its
             `interval_alternative`. `close_call` says that Monte Carlo error could have changed
             the diagnosis. `prior_share` is the share of the information on its variable that the
@@ -169,10 +172,12 @@ def _finding(prior: str, rows: pd.DataFrame) -> Finding:
             f"{worst['interval_change']:+.0%}."
         )
     else:
-        digits = _digits(worst["old_mean"], worst["new_mean"])
+        centre = centre_of(worst)
+        before, after = worst[f"old_{centre}"], worst[f"new_{centre}"]
+        digits, name = _digits(before, after), "the median of " * (centre == "median") + worst.name
         effect = (
-            f'With "{worst["alternative"]}", {worst.name} moves by {worst["shift"]:+.2f} sd, from '
-            f"{worst['old_mean']:.{digits}g} to {worst['new_mean']:.{digits}g}."
+            f'With "{worst["alternative"]}", {name} moves by {worst["shift"]:+.2f} sd, from '
+            f"{before:.{digits}g} to {after:.{digits}g}."
         )
     others = len(alike) - 1
     more = f" Other quantities affected: {others}." if others and diagnosis in _MEANINGS else ""
