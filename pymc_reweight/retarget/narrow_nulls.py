@@ -36,8 +36,11 @@ _WIDTHS_FROM_AN_END = 5.0
 # second, the estimate of the old prior's density is the better guide.
 _BATCH, _MOST_BATCHES, _MOST_VALUES = 2**15, 32, 2**24
 _PRECISE_MASS, _USELESS_MASS = 0.01, 0.05
-# Within one width of the null lies at most this share of an estimated old prior. A corner in its
-# density, such as a ratio of two uniform rates has at 1, then costs about as many nats.
+# A corner in the old prior's density, as a ratio of two uniform rates has at 1, may cost this many
+# nats. Narrower priors take much longer.
+_MOST_CORNER = 0.035
+# A window around the null holds this share of the old prior. At a width so small, a corner costs
+# about as many nats, and counting cannot measure it.
 _WINDOW = 0.016
 # A prior has a spike if it is this much denser in that window than in one so many times as wide.
 # A Laplace density's corner gives 1.13, and a product of two normals 1.7.
@@ -47,30 +50,30 @@ USE_PARAMETERS = "Put the null on the parameters themselves."
 
 @dataclass(frozen=True)
 class NarrowNull:
-    """`width` is the sd of the prior around `value`, and `widest` what the old prior allows."""
+    """`width` is the sd of the prior around `value`.
+
+    `corner` is the most that a corner in the old prior's density may cost at that width, in nats.
+    """
 
     part: Part
     value: Array
     width: Array
-    widest: Array
+    corner: float = 0.0
 
     @classmethod
     def of(cls, fit: Fit, part: Part, value: Array, rng: np.random.Generator) -> Self:
         x = _function(fit.graph, part)(typical_draws(fit, rng))[0].reshape(-1, value.size)
         widths = [_first_width(column, null) for column, null in zip(x.T, value.ravel())]
-        widest = np.full(value.shape, np.inf)
-        if (before := old_prior_draws(fit.graph, part, rng)) is not None:
-            offsets = np.nan_to_num(before - value.ravel(), nan=np.inf)
-            windows = np.quantile(np.abs(offsets), _WINDOW, axis=0, method="higher")
-            # On a point mass there is no window, and no density either, which is reported later.
-            widest = np.where(windows > 0, windows, np.inf).reshape(value.shape)
-            if any(map(_has_spike, offsets.T, windows)):
-                raise ValueError(
-                    f"The old prior of {part.label!r} has a spike at the null, as a product has at "
-                    f"0, so the Bayes factor has no clear value. {USE_PARAMETERS}"
-                )
-        width = np.minimum(np.reshape(widths, value.shape), widest)
-        return cls(part, value, width, widest)
+        if (before := old_prior_draws(fit.graph, part, rng)) is None:
+            return cls(part, value, np.reshape(widths, value.shape))
+        offsets = np.nan_to_num(before - value.ravel(), nan=np.inf).T
+        if any(map(_has_spike, offsets)):
+            raise ValueError(
+                f"The old prior of {part.label!r} has a spike at the null, as a product has at 0, "
+                f"so the Bayes factor has no clear value. {USE_PARAMETERS}"
+            )
+        within, corners = np.transpose(list(map(_width_within_corners, offsets, widths)))
+        return cls(part, value, within.reshape(value.shape), float(corners.sum()))
 
     @property
     def prior(self) -> Any:
@@ -79,7 +82,7 @@ class NarrowNull:
     @property
     def bias(self) -> float:
         """What its width may add to a log Bayes factor."""
-        return float(np.maximum(_NARROW**2 / 2, _WINDOW * self.width / self.widest).sum())
+        return self.value.size * _NARROW**2 / 2 + self.corner
 
     def offsets(self, graph: ModelGraph, values: Mapping[str, Array]) -> Array:
         """(draw, element): how many widths the part is from the null."""
@@ -129,12 +132,36 @@ def _first_width(x: Array, null: float) -> float:
     return float(min(width, scales[-1][2] / _WIDTHS_FROM_AN_END))
 
 
-def _has_spike(offsets: Array, window: float) -> bool:
-    """`offsets` are from the null. A density that rises towards an end of its range has none."""
-    wider = _WIDER_WINDOW * window
-    if not window or offsets.min() > -wider or offsets.max() < wider:
+def _window(offsets: Array) -> float:
+    """How far around the null lie the nearest prior draws. `offsets` are from the null."""
+    return float(np.quantile(np.abs(offsets), _WINDOW, method="higher"))
+
+
+def _has_spike(offsets: Array) -> bool:
+    """A density that rises towards an end of its range has none, and nor has a point mass."""
+    wider = _WIDER_WINDOW * _window(offsets)
+    if not wider or offsets.min() > -wider or offsets.max() < wider:
         return False
     return bool(_SPIKE * np.mean(np.abs(offsets) <= wider) < _WIDER_WINDOW * _WINDOW)
+
+
+def _width_within_corners(offsets: Array, width: float) -> tuple[float, float]:
+    """At most `width`, and what a corner in the old prior's density may still cost at it.
+
+    A corner changes the density's average in proportion to the width, so by as much again when the
+    width is doubled.
+    """
+    window = _window(offsets) or np.inf
+
+    def log_average(sd: float) -> float:
+        near = offsets[np.abs(offsets) < _WIDTHS_FROM_AN_END * sd]
+        return float(logsumexp(-np.square(near / sd) / 2) - np.log(sd))
+
+    while width > window:
+        if (cost := abs(log_average(width) - log_average(2 * width))) < _MOST_CORNER:
+            return width, cost
+        width = max(width / 2, window)
+    return width, _WINDOW * width / window
 
 
 def log_mass_of(
