@@ -11,6 +11,10 @@ Array: TypeAlias = NDArray[Any]
 Seed: TypeAlias = int | np.random.Generator | np.random.SeedSequence | None
 
 
+class AllWeightsZero(ValueError):
+    """The target rules out every draw. An audit or a grid can then say which alternative did."""
+
+
 def as_floats(values: ArrayLike, name: str) -> Array:
     """`values` as float64. Missing values of every kind become NaN."""
     try:

@@ -9,7 +9,7 @@ import numpy as np
 from pytensor.graph.traversal import ancestors
 
 from ..adapters.base import Alternative, names_in
-from ..arrays import Array
+from ..arrays import AllWeightsZero, Array
 from ..backends.chooser import BatchedFunction
 from ..backends.graphs import same_computation, total
 from ..backends.shapes import shape_of
@@ -22,7 +22,6 @@ from ..model.usable import missing_density, require_densities, same_process
 from ..model.wider import has_wider_support, reaches_further, require_same_surface
 from ..reporting import warn
 from ..sampling.prior_mass import log_prior_mass, tied_to
-from ..weights.container import AllWeightsZero
 from ..weights.sample_density import SampleDensity
 
 # A term's name, its prior known by samples, and the function that gives points in that one's space.

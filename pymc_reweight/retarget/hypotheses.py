@@ -9,7 +9,7 @@ import pymc as pm
 
 from ..adapters.base import Adapter, Alternative, names_in
 from ..adapters.registry import adapter_for, alternative_for, checked_priors, is_model
-from ..arrays import Array, Seed, as_floats, library_of, require_finite
+from ..arrays import AllWeightsZero, Array, Seed, as_floats, library_of, require_finite
 from ..backends.chooser import BatchedFunction
 from ..backends.workers import evaluating_on
 from ..model.fit import Fit
@@ -25,7 +25,6 @@ from ..targets.layout import is_labelled
 from ..targets.named_dims import aligned_parameter
 from ..targets.samples import target_items
 from ..targets.shares import FEWEST_VALUES
-from ..weights.container import AllWeightsZero
 from .bayes_factor import log_ratio_of_integrals, typical_draws
 from .change import Change
 from .effort import Effort, budget_for, checked_min_ess

@@ -7,10 +7,10 @@ import numpy as np
 from numpy.polynomial.legendre import leggauss
 from scipy.special import logsumexp
 
-from ..arrays import Array
+from ..arrays import AllWeightsZero, Array
 from ..model.fit import TINY
 from ..results.weighting import Weighting
-from ..weights.container import AllWeightsZero, normalise
+from ..weights.container import normalise
 from .change import Change, SamplePrior
 
 NEXT_STEP = "Use method='auto' or 'bridge' to move the draws, or refit with with_priors."

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..arrays import Array
+from ..arrays import AllWeightsZero, Array
 from ..backends.workers import evaluating_on
 from ..execution import Runner
 from ..model.fit import Fit
@@ -21,7 +21,6 @@ from ..results.report import Interval, summary_table
 from ..results.weighting import stored_diagnostics, stored_sample
 from ..threads import single_threaded_blas
 from ..weights.autocorrelation import variance_of_sum
-from ..weights.container import AllWeightsZero
 from .change import Change
 from .effort import Effort
 from .ladder import ROUTES, answer

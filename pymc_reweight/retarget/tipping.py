@@ -9,12 +9,11 @@ import pandas as pd
 import xarray as xr
 
 from ..adapters.registry import adapter_for, alternative_for
-from ..arrays import Seed, require_count
+from ..arrays import AllWeightsZero, Seed, require_count
 from ..execution import Runner
 from ..reporting import Progress, warn
 from ..results.report import Interval
 from ..results.verdict import html_table, text_table
-from ..weights.container import AllWeightsZero
 from .change import Change
 from .crossings import Crossing, crossings_of
 from .effort import Effort, budget_for, checked_min_ess

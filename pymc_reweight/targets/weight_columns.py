@@ -6,9 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, as_floats, require_finite
+from ..arrays import AllWeightsZero, Array, as_floats, require_finite
 from ..reporting import warn
-from ..weights.container import AllWeightsZero
 
 _KINDS = r"(?:importance|sample|sampling|posterior|survey|is|psis)"
 _LOG_NAME = re.compile(rf"(?:log|ln){_KINDS}?(?:weights?|wts?|i?w)")

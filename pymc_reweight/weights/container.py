@@ -10,10 +10,6 @@ import numpy as np
 from ..arrays import Array, kish_ess
 
 
-class AllWeightsZero(ValueError):
-    """The target rules out every draw. An audit or a grid can then say which alternative did."""
-
-
 @dataclass(frozen=True, eq=False, repr=False)
 class Weights:
     """Weights on n draws. `np.asarray(weights)` gives n values that sum to 1.

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..arrays import Array, Seed
+from ..arrays import AllWeightsZero, Array, Seed
 from ..targets.laws import Samples, points_and_law, samples_of
 from . import ratio_models
-from .container import AllWeightsZero, Weights
+from .container import Weights
 from .coverage import announced, uncovered_mass
 from .resampling import evenly_resampled
 from .rounding import is_continuous

@@ -14,9 +14,9 @@ from numpy.typing import ArrayLike
 from scipy import stats
 from scipy.special import ndtri
 
-from ..arrays import Array, Seed
+from ..arrays import AllWeightsZero, Array, Seed
 from ..targets.laws import Law, Marginal, Samples, marginals_of, points_and_law
-from .container import AllWeightsZero, Weights
+from .container import Weights
 from .coverage import announced, uncovered_mass
 from .kernels import ExponentialKernel, SumKernel
 from .resampling import evenly_resampled

@@ -10,9 +10,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import boxcox, softmax
 
-from ..arrays import Array, as_floats
+from ..arrays import AllWeightsZero, Array, as_floats
 from .autocorrelation import cautious_efficiency
-from .container import AllWeightsZero, Weights
+from .container import Weights
 
 _SHORTEST_TAIL = 5
 # Under k = 0.7, the 20 largest ratios lie within a factor of 2 in 1.5 samples of 10,000.

@@ -4,8 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..arrays import Array
-from .container import AllWeightsZero
+from ..arrays import AllWeightsZero, Array
 
 
 def rake(base: Array, margins: Sequence[tuple[Array, Array]]) -> Array:

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..arrays import Array, Seed, as_points, require_count
+from ..arrays import AllWeightsZero, Array, Seed, as_points, require_count
 from ..targets.laws import Law, Marginal, marginals_of, points_and_law, samples_of
-from .container import AllWeightsZero, Weights
+from .container import Weights
 from .coverage import announced, uncovered_mass
 from .sites import Sites
 from .voronoi import nearest, spread

@@ -7,10 +7,9 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from ...arrays import Array
+from ...arrays import AllWeightsZero, Array
 from ...results.errors import WeightedSample
 from ...results.report import column_blocks, labels_of
-from ...weights.container import AllWeightsZero
 from ..effort import Effort
 from ..search import Search
 from ..study import Answer, Study
