@@ -12,11 +12,9 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.distributions.shape_utils import change_dist_size
 
 from ..arrays import Array
 from ..backends.chooser import BatchedFunction
-from ..reporting import warn
 from ..targets.black_box import ArrayFunction
 from ..targets.foreign import as_prior
 from ..targets.layout import Layout
@@ -29,6 +27,7 @@ from ..weights.implied_density import (
     independent_groups,
     is_rounded_to_an_end,
 )
+from .cut_prior import share_inside, share_reached
 from .graph import ModelGraph
 from .parts import Part
 from .prior_map import PriorMap, prior_draws
@@ -39,10 +38,8 @@ from .support import support_of
 # The old prior's density is then known to about 1.5%, where it is not thin.
 _DRAWS = 2**15
 _MOST_ELEMENTS = 100
-_MOST_DRAWN = 2**23
-# Of the new prior's mass, the share that may be out of the quantity's reach without a word, and
-# the least that must be within it.
-_UNNOTICED, _LEAST_REACHED = 0.01, 0.05
+# A quantity may be undefined under this share of its old prior, as by overflow.
+_MOST_UNDEFINED = 0.01
 # With more of its draws on one value, a quantity has a point mass.
 _TIED = 0.002
 
@@ -153,18 +150,18 @@ _REDUNDANT = "some of its elements are fixed by the others, so it has no density
 def _estimated(draws: Array, probed: Array) -> _Implied:
     """`probed` are the ends that `probed_reach` has found."""
     finite = np.isfinite(draws).all(axis=1)
-    if finite.mean() < 1 - _UNNOTICED:
+    if finite.mean() < 1 - _MOST_UNDEFINED:
         raise ValueError(f"it is NaN or infinite under {1 - finite.mean():.0%} of the old prior")
     draws = draws[finite]
-    exact = np.column_stack([~is_rounded_to_an_end(column) for column in draws.T])
-    for column in (x[rows] for x, rows in zip(draws.T, exact.T)):
+    unrounded = np.column_stack([~is_rounded_to_an_end(column) for column in draws.T])
+    for column in (x[rows] for x, rows in zip(draws.T, unrounded.T)):
         values, counts = np.unique(column, return_counts=True)
         if counts.max() > _TIED * len(column):
             raise ValueError(
                 f"it equals {values[counts.argmax()]:g} under {counts.max() / len(column):.1%} of "
                 "the old prior, so it has no density. Use a smooth quantity, or match_marginals"
             )
-    apparent = np.transpose([apparent_bounds(x[rows]) for x, rows in zip(draws.T, exact.T)])
+    apparent = np.transpose([apparent_bounds(x[rows]) for x, rows in zip(draws.T, unrounded.T)])
     lower, upper = np.fmin(apparent[0], probed[0]), np.fmax(apparent[1], probed[1])
     terms, log_kept = [], 0.0
     for group in independent_groups(draws):
@@ -174,7 +171,7 @@ def _estimated(draws: Array, probed: Array) -> _Implied:
                 f"estimated for at most {MOST_DEPENDENT}. Name fewer, or change the priors of its "
                 "parameters"
             )
-        kept = exact[:, group].all(axis=1)
+        kept = unrounded[:, group].all(axis=1)
         log_kept += np.log(kept.mean())
         chart = box_chart(draws[kept][:, group], lower[group], upper[group])
         if np.linalg.matrix_rank(np.atleast_2d(np.corrcoef(draws[:, group].T)), 1e-9) < len(group):
@@ -200,7 +197,7 @@ def _new_density(
         given = read_samples(target, layouts)
         density = log_density_within(given, *bounds)
         is_joint = given.flat.shape[1] > 1
-        log_share = np.log(_share_inside(given.flat, given.weights, reach, is_joint, layout.name))
+        log_share = np.log(share_inside(given.flat, given.weights, reach, is_joint, layout.name))
         return lambda flat: density(flat) - log_share
     if np.dtype(prior.dist.dtype).kind != "f":
         raise ValueError("it is continuous and its new prior is not")
@@ -216,59 +213,8 @@ def _new_density(
         return flat.reshape(layout.shape).transpose([list(sizes).index(dim) for dim in axes])
 
     bounds, reach = (np.array([shaped(end) for end in ends]) for ends in (bounds, reach))
-    log_reached = np.log(_share_reached(dist, bounds, reach, layout.name, rng))
+    log_reached = np.log(share_reached(dist, bounds, reach, layout.name, rng))
     return lambda flat: pm.logp(dist, shaped(flat), warn_rvs=False).sum() - log_reached
-
-
-def _share_reached(
-    dist: Any, bounds: Array, reach: Array, name: str, rng: np.random.Generator
-) -> float:
-    """Of the new prior's mass, the share within the quantity's reach."""
-    if np.isinf(reach).all():
-        return 1.0
-
-    def draw(count: int) -> Array:
-        return np.asarray(pm.draw(change_dist_size(dist, count, expand=True), random_seed=rng))
-
-    try:
-        x = draw(4 * _DRAWS)
-    except NotImplementedError:
-        return 1.0
-    if _inside(x, bounds).mean(axis=0).min() < _LEAST_REACHED:
-        raise _out_of_reach(reach)
-    if _inside(x, reach).mean(axis=0).min() < _LEAST_REACHED:
-        # A vague prior needs more draws for its small share to be known well.
-        x = draw(max(_MOST_DRAWN // x[0].size, len(x)))
-    return _share_inside(x, None, reach, bool(getattr(dist.owner.op, "ndim_supp", 0)), name)
-
-
-def _share_inside(
-    x: Array, weights: Array | None, reach: Array, is_joint: bool, name: str
-) -> float:
-    inside = _inside(x, reach)
-    each = np.average(inside, axis=0, weights=weights)
-    share = np.average(inside.all(axis=1), weights=weights) if is_joint else each.prod()
-    if not share:
-        raise _out_of_reach(reach)
-    if each.min() < 1 - _UNNOTICED:
-        warn(
-            f"The values of {name!r} run from {_span(reach)}. Its new prior is cut off there, "
-            f"which removes {1 - each.min():.0%} of it.",
-            UserWarning,
-        )
-    return float(share)
-
-
-def _inside(x: Array, ends: Array) -> Array:
-    return ((ends[0] <= x) & (x <= ends[1])).reshape(len(x), -1)
-
-
-def _span(ends: Array) -> str:
-    return f"{ends[0].min():.3g} to {ends[1].max():.3g}"
-
-
-def _out_of_reach(ends: Array) -> ValueError:
-    return ValueError(f"its values run from {_span(ends)}, where the new prior has next to no mass")
 
 
 def _start_within(graph: ModelGraph, new: Any, values: dict[str, Array]) -> None:

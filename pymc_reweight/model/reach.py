@@ -40,15 +40,18 @@ def probed_reach(
         usable = np.isfinite(points).all(axis=1) & np.isfinite(draws[rows]).all(axis=1)
         if usable.sum() < _PROBES:
             return reach
-        near, far = (
-            function(coordinates.constrained(probes))[0]
-            for probes in _probes(points[usable], draws[rows][usable], coordinates.discrete)
-        )
+        probes = _probes(points[usable], draws[rows][usable], coordinates.discrete)
+        try:
+            near, far = (function(coordinates.constrained(x))[0] for x in probes)
+        except Exception:
+            # A user's own function may fail in any way at values so far from its prior.
+            return reach
         tolerance = _AT_REST * np.ptp(np.quantile(draws[rows][usable], [0.05, 0.95], 0), axis=0)
         for side, sign in enumerate((-1, 1)):
             seen, first, last = (np.fmax.reduce(sign * x, axis=0) for x in (draws, near, far))
             rests = (last >= seen) & (np.abs(last - first) <= tolerance)
             reach[side, rests] = sign * np.maximum(first, last)[rests]
+    # Adding 0 turns -0 into 0, for messages.
     return reach + 0.0
 
 

@@ -35,7 +35,7 @@ _WIDTHS_FROM_AN_END = 5.0
 # The prior's mass is counted in batches, until its error in nats is the first of these. Beyond the
 # second, the estimate of the old prior's density is the better guide.
 _BATCH, _MOST_BATCHES, _MOST_VALUES = 2**15, 32, 2**24
-_PRECISE_MASS, _USELESS_MASS = 0.01, 0.05
+_PRECISE_MASS, _USELESS_MASS = 0.015, 0.05
 # A corner in the old prior's density, as a ratio of two uniform rates has at 1, may cost this many
 # nats. Narrower priors take much longer.
 _MOST_CORNER = 0.035
@@ -173,11 +173,11 @@ def log_mass_of(
     peak, such as a difference of two probabilities has at 0, and counting prior draws does not.
     """
     graph, labels = change.new, {null.part.label for null in nulls}
+    estimated = change.sample_priors_in(change.new_terms) if nulls else []
     terms = [
         name
-        for name, _, _ in change.sample_priors_in(change.new_terms)
+        for name, _, _ in estimated
         if name in graph.potentials
-        and labels
         and labels == set(getattr(graph.potentials[name].tag, "derived", ()))
     ]
     if not terms:

@@ -7,6 +7,7 @@ from scipy import stats
 from scipy.special import betaln, comb, expit, logit
 
 import pymc_reweight as pmr
+from pymc_reweight.targets.black_box import ArrayFunction
 from tests.helpers import Z, assert_moments, posterior, quadrature
 
 QUIET = {"progressbar": False, "random_seed": 0}
@@ -94,6 +95,20 @@ def test_the_reach_of_many_bounded_terms_and_of_a_reciprocal():
             pmr.with_priors(model, {name: pm.Normal.dist(60, 100)})
     # A quotient has no end, so no warning of a cut.
     assert pmr.with_priors(model, {"quotient": pm.Normal.dist(0, 1e6)}).potentials
+
+
+def test_a_function_that_fails_far_from_its_prior_can_take_a_prior():
+    def simulator(x):
+        if (np.abs(x) > 20).any():
+            raise RuntimeError("The solver did not converge.")
+        return np.exp(x)
+
+    with pm.Model() as model:
+        pm.Deterministic("output", ArrayFunction(simulator, 0)(pm.Normal("x")))
+    changed = pmr.with_priors(model, {"output": pm.LogNormal.dist(0.2, 0.5)})
+    logs = changed.compile_logp(mode="FAST_COMPILE")({"x": 0.5})
+    # The old prior's density is estimated to about 1.5%.
+    assert logs == pytest.approx(stats.norm.logpdf(0.5, 0.2, 0.5), abs=Z * 0.015)
 
 
 @pytest.mark.parametrize("end", ["underflow", "rounding"])
