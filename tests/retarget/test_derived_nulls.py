@@ -60,16 +60,28 @@ def test_a_null_at_a_spike_of_the_old_prior_is_refused(rng):
         pmr.log_bayes_factor(fit, {"product": 0}, model=model, **QUIET)
 
 
-def test_a_null_is_narrowed_where_the_likelihood_is_steep(rng):
-    """No scale suits exp(x) - 1, so its first width is far too large."""
+def steep_excess(rng):
+    """No scale suits exp(x) - 1, so the first width of a null at 0 is far too large."""
     with pm.Model() as model:
         x = pm.Normal("x", 0, 10)
         pm.Deterministic("excess", pm.math.exp(x) - 1)
         pm.Normal("y", x, 0.5, observed=3.0)
     exact = stats.norm(12 / 4.01, 4.01**-0.5)
-    fit = posterior(x=exact.rvs(4000, rng))
-    found = pmr.log_bayes_factor(fit, {"excess": 0}, model=model, **QUIET)
-    assert_estimate(found, exact.logpdf(0) - stats.norm.logpdf(0, 0, 10))
+    truth = exact.logpdf(0) - stats.norm.logpdf(0, 0, 10)
+    return model, posterior(x=exact.rvs(4000, rng)), truth
+
+
+def test_a_null_is_narrowed_where_the_likelihood_is_steep(rng):
+    model, fit, truth = steep_excess(rng)
+    assert_estimate(pmr.log_bayes_factor(fit, {"excess": 0}, model=model, **QUIET), truth)
+
+
+def test_a_null_that_is_still_too_wide_at_the_last_try_is_flagged(rng, monkeypatch):
+    monkeypatch.setattr("pymc_reweight.retarget.hypotheses._MOST_WIDTHS", 1)
+    model, fit, _ = steep_excess(rng)
+    with pytest.warns(pmr.UnreliableWeightsWarning, match="too sharply at the null for 'excess'"):
+        found = pmr.log_bayes_factor(fit, {"excess": 0}, model=model, **QUIET)
+    assert not found.diagnostics.reliable
 
 
 @pytest.mark.parametrize(("sd", "by_samples"), [(1, False), (100, False), (1, True)])
