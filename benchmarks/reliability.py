@@ -1,8 +1,8 @@
 """`rare_event` on the reliability problems of otbenchmark, beside OpenTURNS' subset sampling.
 
-    pip install --no-deps otbenchmark openturns==1.24
     python -m benchmarks.reliability [--runs 10]
 
+It needs an environment of its own, which docs/benchmarks.md describes under "Rare events".
 otbenchmark pins NumPy 1, which it does not need, and fails on newer OpenTURNS.
 
 Each stated probability is checked first, by a method that shares no code with either side: a fine
