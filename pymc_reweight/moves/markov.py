@@ -11,6 +11,8 @@ from ..proposals.gaussian import LowRankGaussian, positive_scale
 from .lines import Line
 from .particles import Evaluator, Particles, tempered
 
+# Above this many dimensions a fitted t distribution is too rough a guide.
+GRADIENT_DIMENSION = 30
 # With fewer, a full matrix is noisier than it is worth.
 _PARTICLES_PER_DIMENSION = 5
 # As in Stan and PyMC.

@@ -8,13 +8,11 @@ from scipy.special import ndtri
 from ..arrays import Array
 from .line_jumps import LineJump, Tilted
 from .lines import FUNNEL_NATS, Line
-from .markov import CrankNicolson, Hamiltonian, discrete_sweep
+from .markov import GRADIENT_DIMENSION, CrankNicolson, Hamiltonian, discrete_sweep
 from .mode_jumps import ModeJump
 from .particles import Evaluator, Particles
 from .tables import Table
 
-# Above this many dimensions a fitted t distribution is too rough a guide.
-_GRADIENT_DIMENSION = 30
 # The sweeps that steps without gradients get: at most before gradients take over, and at least for
 # the final draws.
 _PATIENCE = 8
@@ -55,7 +53,7 @@ class Mixer:
         self.kernel: CrankNicolson | Hamiltonian | None = None
         if self._columns.any():
             self.kernel = CrankNicolson(self.evaluate, self._columns)
-            if self.lines or self._columns.sum() > _GRADIENT_DIMENSION:
+            if self.lines or self._columns.sum() > GRADIENT_DIMENSION:
                 self._use_gradients()
 
     @property

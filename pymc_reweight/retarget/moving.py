@@ -10,12 +10,14 @@ import xarray as xr
 from scipy.special import logsumexp
 
 from ..arrays import Array
+from ..draws.convergence import Findings
 from ..moves.arrivals import Arrivals
 from ..moves.bridge import Stage, cross
 from ..moves.lines import Line
-from ..moves.moment_matching import match_moments
+from ..moves.moment_matching import Matched, match_moments
 from ..moves.particles import BudgetExhausted, Evaluator
 from ..moves.ridges import cloud_of
+from ..moves.unseen_mass import unseen_mass, unseen_mass_limit
 from ..results.verdict import ess_limit
 from ..results.weighting import Weighting
 from ..threads import single_threaded_blas
@@ -228,12 +230,28 @@ class Mover:
             fault = f"The matched draws keep {share:.0%} of their ESS, below {limit:.0%}."
             weighting = replace(weighting, faults=(*weighting.faults, fault))
         if weighting.is_sound:
+            weighting = weighting.noting(self._holes_left_by(steps[-1], weighting.weights.ess))
+        if weighting.is_sound:
             self._look(points, weights := weighting.weights.values)
             weighting = self._searched(weighting, points[alive], Leeway(), weights[alive])
         stages = [
             Stage(1.0, s.ess_fraction, fit_tail(s.log_ratios).shape, s.evaluations) for s in steps
         ]
         return self._outcome(weighting, float(logsumexp(logs)), points, stages)
+
+    def _holes_left_by(self, matched: Matched, ess: float) -> Findings:
+        try:
+            with single_threaded_blas():
+                share = unseen_mass(
+                    self._evaluate, matched, self._log_base[self._alive], *self._rng.spawn(1)
+                )
+        except BudgetExhausted:
+            return Findings(unchecked=("Holes among the matched draws, since the budget ran out.",))
+        if share <= (limit := unseen_mass_limit(ess)):
+            return Findings()
+        return Findings(
+            (f"The matched draws miss about {share:.1%} of the new posterior, above {limit:.1%}.",)
+        )
 
     def _bridge_goal(self) -> float | None:
         price = self._search.placement.density.backend_for(self._points).price
