@@ -6,6 +6,7 @@ sum constraints, and has no bias at a boundary.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -38,7 +39,7 @@ _MOST_COUNTED = 10**6
 _MOST_LEVELS = 100
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Chart:
     """Unconstrained coordinates for the samples of one variable."""
 
@@ -55,8 +56,13 @@ class Chart:
     def backward(self, points: Array) -> Array:
         if self.transform is None:
             return points
-        point = pt.tensor("point", shape=points.shape[1:])
-        return BatchedFunction([self.transform.backward(point)])({"point": points})[0]
+        return _backward_function(self, points.shape[1:])({"point": points})[0]
+
+
+# PyMC asks for one draw at a time. This is kept off the chart, which travels to workers in a model.
+@lru_cache(maxsize=16)
+def _backward_function(chart: Chart, shape: tuple[int, ...]) -> BatchedFunction:
+    return BatchedFunction([chart.transform.backward(pt.tensor("point", shape=shape))])
 
 
 def charts_of(
