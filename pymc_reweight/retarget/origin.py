@@ -6,6 +6,7 @@ from ..draws.convergence import Findings
 from ..draws.source import APPROXIMATE, Draws
 from ..draws.stray_weights import describe_stray, stray_weights
 from ..model.fit import Fit
+from ..model.provenance import has_fitted_data
 from ..model.score_check import FEWEST_DRAWS, draws_misfit
 from ..model.stored_density import confirm_terms
 from ..model.support import support_of
@@ -47,6 +48,9 @@ def _check(fit: Fit, terms: list[str], may_use_likelihood: bool) -> Findings:
         return Findings()
     if fit.unexplained_density is not None:
         return fit.unexplained_density
+    if not has_fitted_data(fit):
+        other = "That the draws are this model's: it holds other data. The answer is for the fit's."
+        return Findings(unchecked=(other,))
     stored = "a log density" if may_use_likelihood else "a log_prior group"
     return Findings(
         unchecked=(f"That the draws are this model's, which needs {stored} in the fit.",)

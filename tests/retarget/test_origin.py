@@ -114,6 +114,14 @@ def test_the_sampler_s_log_density_exposes_an_edited_model(schools):
         pmr.change_prior(fit, priors, model=eight_schools(20, 1), method="ratio")
 
 
+def test_other_data_are_named_as_the_reason_that_a_model_is_unconfirmed(rng):
+    model = CASE.model()
+    fit = container(**{n: g for n, g in groups_of(CASE.fit(rng)).items() if n != "log_prior"})
+    pm.set_data({"x": CASE.x + 1}, model=model)
+    verdict = pmr.diagnose(pmr.change_prior(fit, NEAR, model=model, method="ratio"))
+    assert "it holds other data" in " ".join(verdict.unchecked)
+
+
 def test_weights_still_serve_a_model_left_with_other_data(rng):
     model, priors = CASE.model(), {"beta": pm.StudentT.dist(nu=4, sigma=3)}
     pm.set_data({"x": CASE.x + 1}, model=model)
