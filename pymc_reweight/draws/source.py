@@ -15,6 +15,7 @@ from ..targets.layout import Layout
 from .arrangement import Arrangement, arrangement_of
 from .container import SAMPLE_DIMS, aligned, groups_of, with_chain_and_draw
 from .convergence import Findings, check_convergence, is_quick_to_read
+from .edits import advice_on_edits, warn_of_edits
 
 FORMAT_VERSION = 1
 WEIGHTED = "weighted_"
@@ -91,6 +92,7 @@ class Draws:
             raise ValueError("This result has lost its 'weighted_draws' group.")
         dataset = with_chain_and_draw(groups["weighted_draws"], "'weighted_draws'")
         stored = aligned(with_chain_and_draw(stored, "'weights'"), dataset, "weights")
+        warn_of_edits(group, groups[group], dataset, stored)
         return cls(idata, groups, group, dataset, stored)
 
     def rearranged(self, log_weights: Array | None = None) -> "Draws":
@@ -194,7 +196,17 @@ class Draws:
             variables = {n: _as_chains(x, walkers) if whole else x for n, x in variables.items()}
         return check_convergence(variables, self.companion("sample_stats") or None)
 
+    @property
+    def added(self) -> list[str]:
+        """The variables that a user has given a result's equally weighted draws alone."""
+        if self.stored is None:
+            return []
+        known = self.groups["weighted_draws"]
+        return [str(name) for name in self.groups[self.group].data_vars if name not in known]
+
     def variable(self, name: str) -> xr.DataArray:
+        if name not in self.names and name in self.added:
+            raise ValueError(f"{name!r} was added to this result. {advice_on_edits(self.group)}")
         if name not in self.names:
             hint = suggestion(name, self.names)
             raise ValueError(f"Group {self.group!r} has no variable {name!r}. {hint}")

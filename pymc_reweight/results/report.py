@@ -10,6 +10,7 @@ import xarray as xr
 
 from ..arrays import Array, as_floats, require_choice, row_blocks
 from ..draws.container import draws_of
+from ..draws.edits import advice_on_edits
 from ..draws.source import Draws
 from ..draws.stray_weights import warn_of_stray_weights
 from ..reporting import warn
@@ -113,6 +114,11 @@ def _name_what_is_left_out(draws: Draws, var_names: Any) -> None:
     names = [var_names] if isinstance(var_names, str) else list(var_names or [])
     if any(name in draws.names for name in names):
         return
+    if draws.added:
+        warn(
+            f"The summary leaves out {_listed(draws.added)}. {advice_on_edits(draws.group)}",
+            UserWarning,
+        )
     shown = draws.select()
     left = [str(n) for n in draws.dataset.data_vars if n not in shown and f"~{n}" not in names]
     if left:
@@ -139,10 +145,15 @@ class Interval:
             raise ValueError(f"ci_prob must lie between 0 and 1, not {ci_prob}.")
         return cls(ci_prob, ci_kind == "hdi")
 
+    @property
+    def levels(self) -> Array:
+        """Those of the equal-tailed interval's ends."""
+        return np.array([1 - self.mass, 1 + self.mass]) / 2
+
     def ends(self, x: Array, sample: WeightedSample) -> Array:
         if self.is_shortest:
             return sample.shortest_interval(x, self.mass)
-        return sample.quantiles(x, np.array([1 - self.mass, 1 + self.mass]) / 2)
+        return sample.quantiles(x, self.levels)
 
 
 def column_blocks(variables: Mapping[str, xr.DataArray]) -> Iterator[Array]:
