@@ -76,14 +76,26 @@ class WeightedSample:
         return mismatch, basis, projection, self.weights + (basis * projection.T).sum(axis=1)
 
     def quantiles(self, x: Array, levels: Array) -> Array:
-        """Quantiles (len(levels), k): the least value with that much mass at or below it."""
+        """Quantiles (len(levels), k): the least value with that much mass at or below it.
+
+        A level is one number, or one for each column.
+        """
         alive = self.weights > 0
         columns = np.ascontiguousarray(x[alive].T)
         order = np.argsort(columns, axis=1)
         mass = np.cumsum(self.weights[alive][order], axis=1)
         rows = np.arange(len(columns))
-        ranks = [(mass[:, :-1] < level - 1e-12).sum(axis=1) for level in levels]
+        ranks = [
+            (mass[:, :-1] < np.reshape(level, (-1, 1)) - 1e-12).sum(axis=1) for level in levels
+        ]
         return np.array([columns[rows, order[rows, rank]] for rank in ranks])
+
+    def quantile_errors(self, x: Array, levels: Array) -> Array:
+        """The Monte Carlo errors of `quantiles`, from those of the mass below each."""
+        errors = np.array([self.mcse(1.0 * (x <= value)) for value in self.quantiles(x, levels)])
+        around = np.vstack([levels[:, None] - errors, levels[:, None] + errors])
+        below, above = np.split(self.quantiles(x, around), 2)
+        return (above - below) / 2
 
     def shortest_interval(self, x: Array, mass: float) -> Array:
         """The ends (2, k) of the shortest interval that holds this much of each column."""

@@ -241,3 +241,19 @@ def test_a_quantity_with_no_mean_is_reported_by_its_median(rng):
         assert abs(np.log(row[column] * stats.beta.median(shape, 21) ** 2)) < Z * 5.6 / 1000**0.5
     assert "the median of wait" in " ".join(repr(audit).split())
     assert f"{row['old_median']:.4g} (median)" in audit.to_html()
+
+
+def test_the_change_of_an_interval_that_ends_in_a_long_tail_gets_its_real_error(rng):
+    """A rate with no events seen. Its posterior is exponential, under either prior."""
+    with pm.Model() as model:
+        pm.Poisson("events", pm.Exponential("rate", 2), observed=0)
+    options = {"priors": {"rate": [pm.Exponential.dist(1.2)]}, "ci_prob": 0.99, **QUIET}
+    trials = pd.concat(
+        pmr.audit_priors(
+            posterior(rate=rng.exponential(1 / 3, 4000)), model=model, **options
+        ).trials
+        for _ in range(12)
+    )
+    scores = (np.log1p(trials["interval_change"]) - np.log(3 / 2.2)) / trials["mcse_interval"]
+    assert stats.chi2(12).sf(np.square(scores).sum()) > 2 * stats.norm.sf(Z)
+    assert trials["mcse_interval"].median() < 0.15

@@ -16,6 +16,8 @@ from ..study import Answer, Study
 
 # Within this of 0 or 1, a probability supports the same conclusion whatever its digits.
 _AS_GOOD_AS_SURE = 0.01
+# An interval that changes by less than this is under half way to the audit's limit.
+_NEGLIGIBLE_CHANGE = 0.1
 _ONE_SD = stats.norm.cdf([-1, 0, 1])
 
 
@@ -49,8 +51,9 @@ def effects_of(study: Study, old: pd.DataFrame, search: Search, effort: Effort) 
             "interval_change",
             "mcse_interval",
             "ess",
+            "old_median",
+            "median",
         ]
-        numbers += ["old_median", "median"]
         blank = {"method": "none", "reliable": False, "advice": str(failure), "unchecked": ""}
         return pd.DataFrame(dict.fromkeys(numbers, np.nan) | blank, old.index)
     new, verdict = found.table, found.outcome.weighting.diagnostics
@@ -66,11 +69,46 @@ def effects_of(study: Study, old: pd.DataFrame, search: Search, effort: Effort) 
         "shift": shift,
         "mcse_shift": error,
         "interval_change": change,
-        "mcse_interval": 1 / np.sqrt(new["ess_mean"].fillna(verdict.ess).clip(upper=verdict.ess)),
+        "mcse_interval": _interval_errors(study, found, change),
         **{key: getattr(verdict, key) for key in ("ess", "method", "reliable", "advice")},
         "unchecked": " ".join(verdict.unchecked),
     }
     return pd.DataFrame(columns, new.index)
+
+
+def _interval_errors(study: Study, found: Answer, change: pd.Series) -> pd.Series:
+    """The relative error of each `change` in an interval's width.
+
+    For a normal it is about 1 / sqrt(ESS). An end in a long tail, or one that rests on a few heavy
+    draws, errs far more. That is measured where the change could matter.
+    """
+    ess = found.outcome.weighting.diagnostics.ess
+    least = 1 / np.sqrt(found.table["ess_mean"].fillna(ess).clip(upper=ess))
+    if (rows := change.index[change.abs() > _NEGLIGIBLE_CHANGE]).empty:
+        return least
+    levels = study.interval.levels
+    errors = _width_errors(found.variables, found.sample, found.table, rows, levels)
+    if not found.paired:
+        old = _width_errors(study.variables, study.sample, study.before, rows, levels)
+        errors = np.hypot(errors, old.reindex(errors.index))
+    return np.fmax(least, errors)
+
+
+def _width_errors(
+    variables: Mapping[str, Any],
+    sample: WeightedSample,
+    table: pd.DataFrame,
+    rows: pd.Index,
+    levels: Array,
+) -> pd.Series:
+    """Relative errors for `rows` of the variables' summary `table`, and 0 for the others."""
+    is_wanted, errors, start = table.index.isin(rows), np.zeros(len(table)), 0
+    for x in column_blocks(variables):
+        if len(columns := np.flatnonzero(is_wanted[start : start + x.shape[1]])):
+            errors[start + columns] = np.hypot(*sample.quantile_errors(x[:, columns], levels))
+        start += x.shape[1]
+    widths = table["ci_upper"] - table["ci_lower"]
+    return errors / widths.where(widths > 0)
 
 
 def _shifts(study: Study, old: pd.DataFrame, found: Answer) -> tuple[pd.Series, ...]:

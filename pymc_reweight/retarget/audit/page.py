@@ -127,7 +127,7 @@ ESS is the effective sample size. The two local sensitivities
 are those of Kallioinen, Paananen, Bürkner and Vehtari, "Detecting and diagnosing prior and
 likelihood sensitivity with power-scaling", who take 0.05 as large.</p><ul>
 <li>{_diagnosis(ROBUST)}: no alternative moved the mean by {SHIFT_LIMIT} sd (the grey band), or
-changed the interval by a factor of {WIDTH_LIMIT}.</li>
+changed the interval by a factor of {WIDTH_LIMIT}, with one Monte Carlo error to spare.</li>
 <li>{_diagnosis(CONFLICT)}: one did, and the data lie where the prior makes them unlikely. Under a
 strong conflict, half that shift is enough.</li>
 <li>{_diagnosis(DOMINATES)}: one did, with no such conflict. Most often the data are weak.</li>

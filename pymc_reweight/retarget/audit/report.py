@@ -29,7 +29,7 @@ _MEANINGS = {
     CONFLICT: "The data pull away from this prior.",
     DOMINATES: "The data say too little to outweigh this prior.",
 }
-_OUTWEIGHED = "It gives under half of the information, but that is enough to move the result."
+_OUTWEIGHED = "The data count for more than this prior, yet it can still move the result."
 _MOST_LISTED = 8
 
 
