@@ -13,6 +13,7 @@ from pymc_reweight.moves.moment_matching import match_moments
 from pymc_reweight.moves.particles import Evaluator
 from pymc_reweight.moves.unseen_mass import unseen_mass
 from pymc_reweight.reporting import Progress
+from pymc_reweight.retarget import moving
 from tests.helpers import Regression, Z, eight_schools_truth, posterior
 
 QUIET = {"progressbar": False, "random_seed": 0}
@@ -51,17 +52,17 @@ def test_matched_draws_that_lack_a_tail_are_not_called_reliable(rng):
     assert "The matched draws miss about" in " ".join(advice)
 
 
-@pytest.mark.calibration
-def test_the_pooled_model_gets_its_bayes_factor_by_any_route(rng):
-    model = eight_schools()
+def test_auto_goes_on_from_holes_to_the_pooled_model_s_bayes_factor(rng, monkeypatch):
+    # Pareto k stops nine in ten of these by itself, and would leave the holes untested.
+    monkeypatch.setattr(moving, "_MATCHED_K_LIMIT", np.inf)
+    monkeypatch.setattr(moving, "_MATCHED_ESS_SHARE", 0)
+    monkeypatch.setattr(moving.Mover, "may_match_moments", True)
     pooled = stats.multivariate_normal(np.zeros(8), np.diag(ERRORS**2) + 20**2).logpdf(EFFECTS)
     truth = pooled - eight_schools_truth(20, OLD_TAU.logpdf)["log_evidence"]
-    paths = []
-    for _ in range(16):
-        found = pmr.log_bayes_factor(exact_fit(rng), {"tau": 0}, model=model, **QUIET)
+    for _ in range(2):
+        found = pmr.log_bayes_factor(exact_fit(rng), {"tau": 0}, model=eight_schools(), **QUIET)
+        assert found.diagnostics.path[-2:] == ("moment_match", "bridge")
         assert abs(found.value - truth) < Z * found.mcse
-        paths += found.diagnostics.path
-    assert "moment_match" in paths
 
 
 class Gaussians:
