@@ -121,6 +121,15 @@ def test_spike_and_slab_on_correlated_coefficients(rng, correlation):
     assert_moments(result, "beta", mean, np.sqrt(shares @ (sds**2 + (means - mean) ** 2)))
 
 
+@pytest.mark.parametrize("spiked", [["beta[b0]"], ["beta[b0]", "beta[b1]"]])
+def test_a_parameter_beside_several_spikes_is_named_as_slow_to_settle(rng, spiked):
+    case = Regression.simulate(rng, 3, rows=6)
+    prior = pm.NormalMixture.dist([0.5, 0.5], [0, 0], [1e-3, 2.0])
+    priors = dict.fromkeys(spiked, prior)
+    result = pmr.change_prior(case.fit(rng), priors, model=case.model(), **QUIET)
+    assert ("has settled" in " ".join(pmr.diagnose(result).unchecked)) == (len(spiked) > 1)
+
+
 def test_two_factors_change_sign_together(rng):
     with pm.Model() as model:
         pm.Normal("y", pm.Normal("a", 2, 0.4) * pm.Normal("b", 2, 0.4), 0.1, observed=4.0)
