@@ -47,6 +47,10 @@ _TELLING_ROUNDS = 5
 _FAST_DRIFT, _FINAL_DRIFT = 2.0, 1.3
 _FEW_LINES, _NAMED_LINES = 8, 2
 _DRIFTING = "The particles were still drifting when the bridge ended."
+_MAY_LAG = (
+    "That the particles have fully settled, since the budget ran short. A mean can lag by a tenth "
+    "of an sd, towards the old posterior."
+)
 # Over more stages than this, a mode whose particles lag loses much of its weight.
 _FEW_STAGES = 2
 _CLOSED_MODES = (
@@ -79,6 +83,7 @@ class Crossing:
     log_mean: float
     stages: list[Stage]
     faults: list[str]
+    unchecked: list[str]
     lines: Sequence[Line]
 
 
@@ -127,7 +132,7 @@ def cross(
     )
     if not lines:
         if stages[-1].beta == 1:
-            particles, sweeps, faults = _settle(mixer, particles, progress, needs_jumps)
+            particles, sweeps, faults, unchecked = _settle(mixer, particles, progress, needs_jumps)
             if len(stages) > _FEW_STAGES and not faults and _has_closed_modes(mixer, particles):
                 faults = [_CLOSED_MODES]
         lines = lookout(particles.points) if lookout else ()
@@ -138,7 +143,8 @@ def cross(
     with evaluate.using(tilted):
         if lines:
             mixer = Mixer(evaluate, rng, jump, lines)
-            particles, sweeps, faults = _settle(mixer, evaluate(particles.points), progress)
+            particles = evaluate(particles.points)
+            particles, sweeps, faults, unchecked = _settle(mixer, particles, progress)
             # The ESS counts whatever correlation is left, so the draws may skimp on sweeps.
             affordable = (evaluate.budget - evaluate.spent) * size // (2 * count * mixer.sweep_cost)
             sweeps = max(1, min(-(-sweeps // 2) if len(lines) > _FEW_LINES else sweeps, affordable))
@@ -153,7 +159,8 @@ def cross(
         faults.append("The particles collapsed onto one point.")
     efficiency = _efficiency(draws, shape)
     stages[-1] = replace(stages[-1], evaluations=evaluate.spent)
-    return Crossing(draws, -tilted.log_tilt(draws), efficiency, log_mean, stages, faults, lines)
+    log_weights = -tilted.log_tilt(draws)
+    return Crossing(draws, log_weights, efficiency, log_mean, stages, faults, unchecked, lines)
 
 
 def _temper(
@@ -198,28 +205,32 @@ def _temper(
 
 def _settle(
     mixer: Mixer, particles: Particles, progress: Progress, needs_jumps: Stuck | None = None
-) -> tuple[Particles, int, list[str]]:
-    """Mix at the target until a whole round changes nothing. Gives its sweeps, and any fault.
+) -> tuple[Particles, int, list[str], list[str]]:
+    """Mix at the target until a whole round changes nothing.
 
-    With jumps that mix slowly, nothing may change until the particles have forgotten that round.
+    Gives that round's sweeps, any fault, and what is unchecked. With jumps that mix slowly, nothing
+    may change until the particles have forgotten that round.
     """
-    hurrying, steady, fault = False, None, _DRIFTING
+    hurrying, steady, fault, drifting_rounds = False, None, _DRIFTING, 0
     for round_ in range(_MOST_ROUNDS):
         progress.update(0.75, f"bridge: settling, round {round_ + 1}")
         start, spent = Features(particles, mixer.lines), mixer.evaluate.spent
         particles, sweeps, correlation = mixer.mix(particles, 1.0, _FINAL_CORRELATION)
-        drift = start.drift(particles)
+        drift, cost = start.drift(particles), mixer.evaluate.spent - spent
         if round_ <= 1:
             first = start
         steady = steady or start
         if steady.drift(particles) > 1 or hurrying or round_ == 0:
-            steady = None
+            steady, drifting_rounds = None, round_ + 1
         elif (
             not mixer.lines
             or (correlation < _FINAL_CORRELATION and steady is start)
             or steady.correlation(particles) < _FORGOTTEN_CORRELATION
         ):
-            return particles, sweeps, []
+            # Stages leave particles near the target, but jumps start far away.
+            more = drifting_rounds if mixer.lines and drifting_rounds > 1 else 0
+            particles, unchecked = _run_on(mixer, particles, more, cost, progress)
+            return particles, sweeps, [], unchecked
         if mixer.lines and correlation >= _FINAL_CORRELATION:
             parts = ", ".join(line.extent for line in mixer.lines[:_NAMED_LINES])
             fault = f"The particles do not mix between the parts of the posterior, with {parts}."
@@ -228,12 +239,27 @@ def _settle(
         if mixer.lines and drift <= 1 and _will_not_forget(first.correlation(particles), round_):
             break
         # Draws that have nearly arrived say more than none, so some budget is kept for them.
-        cost = mixer.evaluate.spent - spent
         if mixer.lines and mixer.evaluate.budget - mixer.evaluate.spent < _ROUNDS_KEPT * cost:
             break
         if mixer.kernel is not None and hurrying != (far := round_ > 1 and drift > _FAST_DRIFT):
             mixer.kernel.hurry(hurrying := far)
-    return particles, sweeps, [fault]
+    return particles, sweeps, [fault], []
+
+
+def _run_on(
+    mixer: Mixer, particles: Particles, rounds: int, cost: int, progress: Progress
+) -> tuple[Particles, list[str]]:
+    """Mix for `rounds` more, at `cost` each, once the drift is lost in noise. Says if it could not.
+
+    Noise hides a drift of about 0.15 sd a round, which is many errors of the final means. Drift
+    decays geometrically, so running as long again shrinks it by as much again.
+    """
+    for _ in range(rounds):
+        if mixer.evaluate.budget - mixer.evaluate.spent < (1 + _ROUNDS_KEPT) * cost:
+            return particles, [_MAY_LAG]
+        progress.update(0.78, "bridge: letting the last drift die out")
+        particles = mixer.mix(particles, 1.0, _FINAL_CORRELATION)[0]
+    return particles, []
 
 
 def _has_closed_modes(mixer: Mixer, particles: Particles) -> bool:

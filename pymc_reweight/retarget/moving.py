@@ -300,7 +300,7 @@ class Mover:
             smooth=False,
             guarded=True,
             faults=tuple(crossing.faults),
-            unchecked=_slow_to_settle(crossing.lines),
+            unchecked=tuple(crossing.unchecked),
             efficiency=crossing.efficiency,
             ess_floor=floor,
         )
@@ -337,16 +337,6 @@ class Mover:
             "Raise budget, or refit with with_priors.",
             out_of_budget=True,
         )
-
-
-def _slow_to_settle(lines: Sequence[Line]) -> tuple[str, ...]:
-    """Elements enter their spikes one by one, and what they share creeps too slowly to be seen."""
-    if sum(line.has_spike for line in lines) < 2:
-        return ()
-    return (
-        "That any parameter which the elements with spike priors share has settled. Its mean can "
-        "lag by a few tenths of an sd, towards the old posterior.",
-    )
 
 
 def _leeway_of(route: str, arrivals: Arrivals, again: SecondRun | None) -> Leeway:

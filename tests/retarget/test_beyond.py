@@ -121,13 +121,22 @@ def test_spike_and_slab_on_correlated_coefficients(rng, correlation):
     assert_moments(result, "beta", mean, np.sqrt(shares @ (sds**2 + (means - mean) ** 2)))
 
 
-@pytest.mark.parametrize("spiked", [["beta[b0]"], ["beta[b0]", "beta[b1]"]])
-def test_a_parameter_beside_several_spikes_is_named_as_slow_to_settle(rng, spiked):
-    case = Regression.simulate(rng, 3, rows=6)
-    prior = pm.NormalMixture.dist([0.5, 0.5], [0, 0], [1e-3, 2.0])
-    priors = dict.fromkeys(spiked, prior)
-    result = pmr.change_prior(case.fit(rng), priors, model=case.model(), **QUIET)
-    assert ("has settled" in " ".join(pmr.diagnose(result).unchecked)) == (len(spiked) > 1)
+def offset_beside_spikes(**options):
+    """Ten elements enter their spikes one by one, and the offset `m` creeps after them."""
+    case = random_case(40_966)
+    return case, pmr.change_prior(case.fit, case.priors, model=case.model, **options, **QUIET)
+
+
+def test_an_offset_that_creeps_arrives():
+    case, result = offset_beside_spikes(budget=4_000_000)
+    assert errors_of(pmr.summary(result, ci_prob=0.8), case.truth).loc["m", "z"] < Z
+    assert "settled" not in " ".join(pmr.diagnose(result).unchecked)
+
+
+@pytest.mark.filterwarnings("ignore::pymc_reweight.UnreliableWeightsWarning")
+def test_an_offset_that_has_no_budget_to_arrive_is_named():
+    verdict = pmr.diagnose(offset_beside_spikes(budget=1_500_000)[1])
+    assert not verdict.reliable or "fully settled" in " ".join(verdict.unchecked)
 
 
 def test_two_factors_change_sign_together(rng):
