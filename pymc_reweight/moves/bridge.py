@@ -47,6 +47,10 @@ _TELLING_ROUNDS = 5
 _FAST_DRIFT, _FINAL_DRIFT = 2.0, 1.3
 _FEW_LINES, _NAMED_LINES = 8, 2
 _DRIFTING = "The particles were still drifting when the bridge ended."
+# A round looks quiet by luck too, where mixing is slow. With less than this share of the rounds
+# that should follow it, means were up to half an sd off.
+_LEAST_RUN_ON = 1 / 3
+_CUT_SHORT = "The budget ran out before the particles were seen to have settled."
 _MAY_LAG = (
     "That the particles have fully settled, since the budget ran short. A mean can lag by a tenth "
     "of an sd, towards the old posterior."
@@ -229,8 +233,10 @@ def _settle(
         ):
             # Stages leave particles near the target, but jumps start far away.
             more = drifting_rounds if mixer.lines and drifting_rounds > 1 else 0
-            particles, unchecked = _run_on(mixer, particles, more, cost, progress)
-            return particles, sweeps, [], unchecked
+            particles, done = _run_on(mixer, particles, more, cost, progress)
+            if done < _LEAST_RUN_ON * more:
+                return particles, sweeps, [_CUT_SHORT], []
+            return particles, sweeps, [], [_MAY_LAG] if done < more else []
         if mixer.lines and correlation >= _FINAL_CORRELATION:
             parts = ", ".join(line.extent for line in mixer.lines[:_NAMED_LINES])
             fault = f"The particles do not mix between the parts of the posterior, with {parts}."
@@ -248,18 +254,18 @@ def _settle(
 
 def _run_on(
     mixer: Mixer, particles: Particles, rounds: int, cost: int, progress: Progress
-) -> tuple[Particles, list[str]]:
-    """Mix for `rounds` more, at `cost` each, once the drift is lost in noise. Says if it could not.
+) -> tuple[Particles, int]:
+    """Mix for up to `rounds` more, at `cost` each, once the drift is lost in noise. Counts them.
 
     Noise hides a drift of about 0.15 sd a round, which is many errors of the final means. Drift
     decays geometrically, so running as long again shrinks it by as much again.
     """
-    for _ in range(rounds):
+    for done in range(rounds):
         if mixer.evaluate.budget - mixer.evaluate.spent < (1 + _ROUNDS_KEPT) * cost:
-            return particles, [_MAY_LAG]
+            return particles, done
         progress.update(0.78, "bridge: letting the last drift die out")
         particles = mixer.mix(particles, 1.0, _FINAL_CORRELATION)[0]
-    return particles, []
+    return particles, rounds
 
 
 def _has_closed_modes(mixer: Mixer, particles: Particles) -> bool:

@@ -11,7 +11,7 @@ from scipy import special, stats
 import pymc_reweight as pmr
 from tests.helpers import Regression, Z, assert_moments, posterior, reloaded
 from tests.retarget.counting import counted_model
-from tests.retarget.nonconjugate import Grid, errors_of, random_case
+from tests.retarget.nonconjugate import Grid, errors_of, random_case, vector
 
 QUIET = {"progressbar": False, "random_seed": 0}
 GRID = Grid.real(0.01)
@@ -137,6 +137,16 @@ def test_an_offset_that_creeps_arrives():
 def test_an_offset_that_has_no_budget_to_arrive_is_named():
     verdict = pmr.diagnose(offset_beside_spikes(budget=1_500_000)[1])
     assert not verdict.reliable or "fully settled" in " ".join(verdict.unchecked)
+
+
+@pytest.mark.filterwarnings("ignore::pymc_reweight.UnreliableWeightsWarning")
+def test_a_quiet_round_at_the_end_of_the_budget_is_not_trusted():
+    """With this seed the offset seems to stop half an sd short, just as the budget ends."""
+    case = vector(np.random.default_rng(181))
+    options = {"model": case.model, "progressbar": False, "random_seed": 181}
+    result = pmr.change_prior(case.fit, case.priors, **options)
+    is_far = errors_of(pmr.summary(result, ci_prob=0.8), case.truth)["far"].any()
+    assert not (is_far and pmr.diagnose(result).reliable)
 
 
 def test_two_factors_change_sign_together(rng):
