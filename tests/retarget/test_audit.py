@@ -257,3 +257,20 @@ def test_the_change_of_an_interval_that_ends_in_a_long_tail_gets_its_real_error(
     scores = (np.log1p(trials["interval_change"]) - np.log(3 / 2.2)) / trials["mcse_interval"]
     assert stats.chi2(12).sf(np.square(scores).sum()) > 2 * stats.norm.sf(Z)
     assert trials["mcse_interval"].median() < 0.15
+
+
+def test_a_rounded_or_offset_quantity_is_judged_as_its_plain_form_is(rng):
+    with pm.Model() as model:
+        pm.Normal("y", pm.Normal("x", 0, 3), 1, observed=0)
+    quantities = {
+        "integer": lambda d: np.round(d["x"] / 1.2).astype(int),
+        "rounded": lambda d: np.round(d["x"] / 1.2) / 10,
+        "offset": lambda d: d["x"] + 2e9,
+    }
+    fit = posterior(x=rng.normal(0, 0.9**0.5, 4000))
+    options = {"model": model, "priors": {"x": [stats.norm(1, 2)]}, "ci_prob": 0.94, **QUIET}
+    trials = pmr.audit_priors(fit, quantities=quantities, **options).trials.droplevel([0, 1])
+    columns = ["shift", "interval_change", "mcse_interval"]
+    plain, others = trials.loc[["integer", "x"]], trials.loc[["rounded", "offset"]]
+    np.testing.assert_allclose(others[columns], plain[columns], atol=1e-4)
+    assert others["mcse_interval"].isna().tolist() == [True, False]

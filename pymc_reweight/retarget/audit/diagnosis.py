@@ -33,7 +33,7 @@ def diagnosed(trials: pd.DataFrame, standing: Standing, own_rows: list[str]) -> 
         worst = usable.loc[
             (usable["shift"].abs() - usable["mcse_shift"].fillna(0)).fillna(-1).idxmax()
         ]
-        widths = np.log1p(usable["interval_change"]).abs() - usable["mcse_interval"]
+        widths = _width_factor(usable) - usable["mcse_interval"]
         widest = usable.loc[widths.fillna(-1).idxmax()]
         surprise, share = standing.surprise, float(standing.shares.max())
         if quantity in own_rows and standing.surprise > _CONFLICT:
@@ -67,13 +67,19 @@ def centre_of(row: pd.Series) -> str:
     return "mean" if np.isnan(row["new_median"]) else "median"
 
 
+def _width_factor(table: pd.DataFrame) -> pd.Series:
+    """The log of the factor by which each interval grew or shrank. One may shrink to a point."""
+    with np.errstate(divide="ignore"):
+        return np.log1p(table["interval_change"]).abs()
+
+
 def _shift_limit(surprise: float) -> float:
     return SHIFT_LIMIT / 2 if surprise < _CONFLICT else SHIFT_LIMIT
 
 
 def _is_close_call(tried: pd.DataFrame, limit: float) -> bool:
     """Whether Monte Carlo error could have put the largest effect on the limit's other side."""
-    widths = np.log1p(tried["interval_change"]).abs() - np.log(WIDTH_LIMIT)
+    widths = _width_factor(tried) - np.log(WIDTH_LIMIT)
     scores = (tried["shift"].abs() - limit) / tried["mcse_shift"], widths / tried["mcse_interval"]
     return bool(abs(pd.concat(scores).max()) < 2)
 
@@ -93,5 +99,5 @@ def _diagnosis(worst: pd.Series, widens: bool, surprise: float, share: float) ->
 
 def severity(table: pd.DataFrame) -> pd.Series:
     """How far each row is towards its limits, where 1 is at one of them."""
-    widths = np.log1p(table["interval_change"]).abs() / np.log(WIDTH_LIMIT)
+    widths = _width_factor(table) / np.log(WIDTH_LIMIT)
     return np.fmax(table["shift"].abs() / SHIFT_LIMIT, widths).fillna(0)

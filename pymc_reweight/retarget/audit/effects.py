@@ -18,6 +18,10 @@ from ..study import Answer, Study
 _AS_GOOD_AS_SURE = 0.01
 # An interval that changes by less than this is under half way to the audit's limit.
 _NEGLIGIBLE_CHANGE = 0.1
+# If this share of the draws tie at each end of an interval, its width can only jump, by 4% or more.
+_TIED_SHARE = 0.01
+# A row whose sd is a smaller share of its mean is a constant, but for rounding, and cannot shift.
+_ROUNDING = 1e-12
 _ONE_SD = stats.norm.cdf([-1, 0, 1])
 
 
@@ -27,14 +31,25 @@ def _spread(variables: Mapping[str, Any], sample: WeightedSample) -> Array:
     return np.array([middle, (high - low) / 2])
 
 
+def _has_tied_ends(study: Study) -> Array:
+    """Which rows have many equal draws at both ends of their interval, as a rounded value has."""
+    ends, start, found = study.before[["ci_lower", "ci_upper"]].values.T, 0, []
+    for x in column_blocks(study.variables):
+        ties = [(x == end[start : start + x.shape[1]]).sum(axis=0) for end in ends]
+        found.append(np.minimum(*ties) > 1 + _TIED_SHARE * len(x))
+        start += x.shape[1]
+    return np.concatenate(found)
+
+
 def units_of(study: Study) -> pd.DataFrame:
     """What each row's shifts are measured from, and in."""
     median, spread = _spread(study.variables, study.sample)
     events = labels_of({name: x for name, x in study.variables.items() if x.dtype == bool})
     whole = labels_of({name: x for name, x in study.variables.items() if x.dtype.kind in "biu"})
     rows = study.before.index
+    is_stepped = rows.isin(whole) | _has_tied_ends(study)
     return study.before.assign(
-        median=median, spread=spread, is_whole=rows.isin(whole), is_event=rows.isin(events)
+        median=median, spread=spread, is_stepped=is_stepped, is_event=rows.isin(events)
     )
 
 
@@ -61,7 +76,7 @@ def effects_of(study: Study, old: pd.DataFrame, search: Search, effort: Effort) 
     with np.errstate(all="ignore"):
         shift, error, median = _shifts(study, old, found)
         widths = [table["ci_upper"] - table["ci_lower"] for table in (new, old)]
-        change = (widths[0] / widths[1] - 1).where(~old["is_whole"] & (old["spread"] > 0))
+        change = (widths[0] / widths[1] - 1).where(~old["is_stepped"] & (old["spread"] > 0))
     columns = {
         **new[["mean", "ci_lower", "ci_upper"]],
         "old_median": old["median"].where(median.notna()),
@@ -69,7 +84,7 @@ def effects_of(study: Study, old: pd.DataFrame, search: Search, effort: Effort) 
         "shift": shift,
         "mcse_shift": error,
         "interval_change": change,
-        "mcse_interval": _interval_errors(study, found, change),
+        "mcse_interval": _interval_errors(study, found, change).where(change.notna()),
         **{key: getattr(verdict, key) for key in ("ess", "method", "reliable", "advice")},
         "unchecked": " ".join(verdict.unchecked),
     }
@@ -77,7 +92,7 @@ def effects_of(study: Study, old: pd.DataFrame, search: Search, effort: Effort) 
 
 
 def _interval_errors(study: Study, found: Answer, change: pd.Series) -> pd.Series:
-    """The relative error of each `change` in an interval's width.
+    """The error of log(1 + `change`), the log ratio of two intervals' widths.
 
     For a normal it is about 1 / sqrt(ESS). An end in a long tail, or one that rests on a few heavy
     draws, errs far more. That is measured where the change could matter.
@@ -127,8 +142,7 @@ def _shifts(study: Study, old: pd.DataFrame, found: Answer) -> tuple[pd.Series, 
         stats.norm.ppf(x["mean"].clip(_AS_GOOD_AS_SURE, 1 - _AS_GOOD_AS_SURE)) for x in (new, old)
     ]
     of_events = scores[0] - scores[1], error / stats.norm.pdf(np.mean(scores, axis=0))
-    # A row that is a constant, but for rounding, cannot shift.
-    unit = old["sd"].where(old["sd"] > 1e-9 * old["mean"].abs(), np.inf)
+    unit = old["sd"].where(old["sd"] > _ROUNDING * old["mean"].abs(), np.inf)
     shift, error = (new["mean"] - old["mean"]) / unit, error / unit
     is_heavy = ((new["heavy_tail"] == 1) | (old["heavy_tail"] == 1)) & (old["spread"] > 0)
     medians = pd.Series(np.nan, new.index)
