@@ -15,7 +15,7 @@ from ..targets.layout import Layout
 from .arrangement import Arrangement, arrangement_of
 from .container import SAMPLE_DIMS, aligned, groups_of, with_chain_and_draw
 from .convergence import Findings, check_convergence, is_quick_to_read
-from .edits import advice_on_edits, warn_of_edits
+from .edits import advice_on_edits, edited_variables, warn_of_edits
 
 FORMAT_VERSION = 1
 WEIGHTED = "weighted_"
@@ -203,6 +203,12 @@ class Draws:
             return []
         known = self.groups["weighted_draws"]
         return [str(name) for name in self.groups[self.group].data_vars if name not in known]
+
+    def edited(self, names: Iterable[str]) -> list[str]:
+        """Those of `names` that a user has given other values since a result was made."""
+        is_result = self.stored is not None
+        given = self.groups.get("weighted_draws" if is_result else self.group, self.dataset)
+        return edited_variables(given, names, is_all=is_result)
 
     def variable(self, name: str) -> xr.DataArray:
         if name not in self.names and name in self.added:

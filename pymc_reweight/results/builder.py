@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from ..draws.container import SAMPLE_DIMS, container_like
+from ..draws.edits import with_ranges
 from ..draws.lazy import detached, resampled
 from ..draws.source import HISTORY_ATTR, WEIGHTED, Draws, family_of, other_family
 from ..reporting import warn
@@ -63,6 +64,7 @@ def build_result(
     }
     history = {**draws.history, **revision.history, **notes}
     main = main.assign_attrs({HISTORY_ATTR: json.dumps(history)})
+    main = with_ranges(main, () if revision.moved else draws.edited(draws.names))
     per_draw, fixed = _sorted_groups(draws, revision)
     per_draw = {name: as_given(data) for name, data in per_draw.items()}
     coords = {dim: main[dim].variable.copy() for dim in SAMPLE_DIMS if dim in main.coords}

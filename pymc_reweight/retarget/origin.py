@@ -33,6 +33,12 @@ def _check(fit: Fit, terms: list[str], may_use_likelihood: bool) -> Findings:
     confirmed = confirm_terms(fit, terms, may_use_likelihood)
     if fit.draws.is_approximation:
         return Findings((APPROXIMATE,))
+    if edited := fit.draws.edited(fit.graph.free):
+        reason = (
+            f"The values of {edited[0]!r} were edited in an earlier result, so they no longer "
+            "follow the model. Leave its variables as they are, and rescale under a new name."
+        )
+        return Findings((reason,))
     if fit.draws.is_retargeted or fit.draws.is_prior:
         return Findings()
     found = stray_weights(fit.draws, fit.graph.model.named_vars)

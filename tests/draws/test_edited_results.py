@@ -2,11 +2,13 @@
 
 import warnings
 
+import arviz as az
 import numpy as np
+import pymc as pm
 import pytest
 
 import pymc_reweight as pmr
-from tests.helpers import Z, container, group, posterior
+from tests.helpers import Z, container, group, posterior, reloaded
 
 
 @pytest.fixture
@@ -20,6 +22,12 @@ def test_an_edit_that_is_not_used_is_named(result, call):
     result["posterior"]["v"] = result["posterior"]["v"] * [1, 1, 100]
     with pytest.warns(UserWarning, match=r"\['v'\] were edited.*both groups"):
         call(result)
+
+
+def test_an_edit_to_a_few_draws_is_named(result):
+    result["posterior"]["x"] = result["posterior"]["x"].clip(max=3)
+    with pytest.warns(UserWarning, match=r"\['x'\] were edited"):
+        pmr.summary(result)
 
 
 def test_the_same_edit_in_both_groups_is_used(result):
@@ -53,3 +61,41 @@ def test_sorting_and_slicing_are_no_edits(result, change):
     with warnings.catch_warnings(action="error"):
         row = pmr.summary(container(**{n: change(group(result, n)) for n in names})).loc["x"]
     assert abs(row["mean"] - 0.5) < Z * row["mcse_mean"]
+
+
+@pytest.fixture
+def changed(rng):
+    """A result and its model. The datum of 2 gives x the posterior N(1, 1 / 2)."""
+    with pm.Model() as model:
+        pm.Normal("y", pm.Normal("x", 0, 2), 1, observed=2)
+    fit, priors = posterior(x=rng.normal(1.6, 0.8**0.5, 4000)), {"x": pm.Normal.dist(0, 1)}
+    result = pmr.change_prior(fit, priors, model=model, method="ratio", random_seed=0)
+    return result, pmr.with_priors(model, priors)
+
+
+def changed_again(result, model):
+    priors = {"x": pm.Normal.dist(1, 1)}
+    return pmr.change_prior(result, priors, model=model, method="ratio", random_seed=0)
+
+
+def edit_both(result, name, edit):
+    for part in ("posterior", "weighted_draws"):
+        result[part][name] = edit(result[part]["x"])
+
+
+@pytest.mark.parametrize("edit", [lambda x: x / 2, lambda x: x + 0.3, lambda x: x.clip(min=0)])
+@pytest.mark.parametrize("between", [lambda r: r, lambda r: pmr.reweight(r, lambda d: 0 * d["x"])])
+def test_a_change_of_prior_from_edited_draws_is_unreliable(changed, edit, between):
+    edit_both(changed[0], "x", edit)
+    result = between(changed[0])
+    with pytest.warns(pmr.UnreliableWeightsWarning, match="'x' were edited in an earlier result"):
+        changed_again(result, changed[1])
+
+
+def test_new_names_rounding_saving_and_extracting_are_no_edits(changed, tmp_path):
+    result, model = changed
+    edit_both(result, "percent", lambda x: 100 * x)
+    edit_both(result, "x", lambda x: x.round(3))
+    for draws in (result, reloaded(result, tmp_path), az.extract(result, keep_dataset=True)):
+        row = pmr.summary(changed_again(draws, model)).loc["x"]
+        assert abs(row["mean"] - 1.5) < Z * row["mcse_mean"]
