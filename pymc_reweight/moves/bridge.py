@@ -233,13 +233,14 @@ def _settle(
         ):
             # Stages leave particles near the target, but jumps start far away.
             more = drifting_rounds if mixer.lines and drifting_rounds > 1 else 0
-            particles, done = _run_on(mixer, particles, more, cost, progress)
-            if done < _LEAST_RUN_ON * more:
+            particles, correlations = _run_on(mixer, particles, more, cost, progress)
+            if len(correlations) < _LEAST_RUN_ON * more:
                 return particles, sweeps, [_CUT_SHORT], []
-            return particles, sweeps, [], [_MAY_LAG] if done < more else []
+            if _spikes_switch_slowly(mixer, correlations):
+                return particles, sweeps, [_unmixed(mixer)], []
+            return particles, sweeps, [], [_MAY_LAG] if len(correlations) < more else []
         if mixer.lines and correlation >= _FINAL_CORRELATION:
-            parts = ", ".join(line.extent for line in mixer.lines[:_NAMED_LINES])
-            fault = f"The particles do not mix between the parts of the posterior, with {parts}."
+            fault = _unmixed(mixer)
         if needs_jumps and needs_jumps(particles, correlation):
             break
         if mixer.lines and drift <= 1 and _will_not_forget(first.correlation(particles), round_):
@@ -254,18 +255,37 @@ def _settle(
 
 def _run_on(
     mixer: Mixer, particles: Particles, rounds: int, cost: int, progress: Progress
-) -> tuple[Particles, int]:
-    """Mix for up to `rounds` more, at `cost` each, once the drift is lost in noise. Counts them.
+) -> tuple[Particles, list[float]]:
+    """Mix for up to `rounds` more, at `cost` each, once the drift is lost in noise.
 
     Noise hides a drift of about 0.15 sd a round, which is many errors of the final means. Drift
-    decays geometrically, so running as long again shrinks it by as much again.
+    decays geometrically, so running as long again shrinks it by as much again. Also gives each
+    round's correlation with its start.
     """
-    for done in range(rounds):
+    correlations = []
+    for _ in range(rounds):
         if mixer.evaluate.budget - mixer.evaluate.spent < (1 + _ROUNDS_KEPT) * cost:
-            return particles, done
+            break
         progress.update(0.78, "bridge: letting the last drift die out")
-        particles = mixer.mix(particles, 1.0, _FINAL_CORRELATION)[0]
-    return particles, rounds
+        particles, _, correlation = mixer.mix(particles, 1.0, _FINAL_CORRELATION)
+        correlations.append(correlation)
+    return particles, correlations
+
+
+def _spikes_switch_slowly(mixer: Mixer, correlations: Sequence[float]) -> bool:
+    """Whether most rounds ran out of sweeps, with many elements that have spikes.
+
+    Such elements may share a mode to which they must all switch together. It fills too slowly for
+    the drift to show.
+    """
+    slow_rounds = sum(correlation >= _FINAL_CORRELATION for correlation in correlations)
+    spikes = sum(line.has_spike for line in mixer.lines)
+    return spikes > _FEW_LINES and slow_rounds > len(correlations) / 2
+
+
+def _unmixed(mixer: Mixer) -> str:
+    parts = ", ".join(line.extent for line in mixer.lines[:_NAMED_LINES])
+    return f"The particles do not mix between the parts of the posterior, with {parts}."
 
 
 def _has_closed_modes(mixer: Mixer, particles: Particles) -> bool:

@@ -140,10 +140,11 @@ def test_an_offset_that_has_no_budget_to_arrive_is_named():
 
 
 @pytest.mark.filterwarnings("ignore::pymc_reweight.UnreliableWeightsWarning")
-def test_a_quiet_round_at_the_end_of_the_budget_is_not_trusted():
-    """With this seed the offset seems to stop half an sd short, just as the budget ends."""
+@pytest.mark.parametrize("budget", [None, 10_000_000])
+def test_an_offset_that_only_seems_to_have_settled_is_not_trusted(budget):
+    """Its second mode needs many elements to switch at once, so it creeps there unseen."""
     case = vector(np.random.default_rng(181))
-    options = {"model": case.model, "progressbar": False, "random_seed": 181}
+    options = {"model": case.model, "progressbar": False, "random_seed": 181, "budget": budget}
     result = pmr.change_prior(case.fit, case.priors, **options)
     is_far = errors_of(pmr.summary(result, ci_prob=0.8), case.truth)["far"].any()
     assert not (is_far and pmr.diagnose(result).reliable)
