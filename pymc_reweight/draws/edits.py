@@ -21,6 +21,8 @@ _MOST_RANGED_VALUES = 2**22
 _ROUNDING = 1e-5
 # Nor is rounding to a few digits, which moves the ends of a range by less than this share of it.
 _RANGE_SLACK = 0.01
+# Other draws may be a selection from several pooled results, whose ranges differ by chance.
+_POOLED_SLACK = 0.25
 
 
 def advice_on_edits(group: str) -> str:
@@ -83,9 +85,11 @@ def edited_variables(dataset: xr.Dataset, names: Iterable[str], is_all: bool) ->
         if name not in recorded or name not in dataset or not (now := _range_of(dataset[name])):
             continue
         size, low, high = recorded[name]
-        slack = _RANGE_SLACK * (high - low) + _ROUNDING * max(abs(low), abs(high))
+        is_same = is_all and now[0] == size
+        slack = (_RANGE_SLACK if is_same else _POOLED_SLACK) * (high - low)
+        slack += _ROUNDING * max(abs(low), abs(high))
         outwards = np.array([low - now[1], now[2] - high])
-        moved = np.abs(outwards) if is_all and now[0] == size else outwards
+        moved = np.abs(outwards) if is_same else outwards
         # More values than before come from several results, and the record is of one.
         if now[0] <= size and moved.max() > slack:
             edited.append(name)

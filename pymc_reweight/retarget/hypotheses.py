@@ -90,7 +90,7 @@ def log_bayes_factor(
             _require_some_weight(change, pins)
             # An evidence needs the mass, and reports its own error, so a rare tail does not matter.
             search = Search(change, budget, is_rough=True)
-            outcome = answer(search, "auto", Effort(progress, rng, min_ess))
+            outcome = answer(search, "auto", Effort(progress, rng, min_ess)).as_comparison()
             narrower = _narrower(nulls, change, outcome)
             if not (narrower and tries_left):
                 break

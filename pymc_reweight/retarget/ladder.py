@@ -59,7 +59,7 @@ def answer(search: Search, method: str, effort: Effort) -> Outcome:
     outcome = _judged(Outcome(weighting, log_mean), search, origin)
     if not route.moves:
         unchecked = f"{BEYOND}, which weights cannot see. method='auto' looks for it."
-        return _noting(outcome, Findings(unchecked=(unchecked,)))
+        return replace(_noting(outcome, Findings(unchecked=(unchecked,))), old_faults=origin.faults)
     enough = route.stops_early and outcome.weighting.weights.ess >= (effort.min_ess or 0)
     enough = enough and not search.must_move
     if enough and outcome.weighting.is_sound:
@@ -78,7 +78,7 @@ def answer(search: Search, method: str, effort: Effort) -> Outcome:
         weighting = replace(
             weighting, remark=f"The ESS stops short of min_ess={effort.min_ess:,.0f}."
         )
-    return replace(outcome, weighting=weighting)
+    return replace(outcome, weighting=weighting, old_faults=origin.faults)
 
 
 def _moved(

@@ -41,6 +41,10 @@ _OVER_THE_FLOOR = 1.5
 _SECOND_RUN, _SECOND_RUN_SHARE = 3, 0.4
 # A map is tuned to flatten the very weights that judge it, so they must clear a higher bar.
 _MATCHED_K_LIMIT, _MATCHED_ESS_SHARE = 0.5, 0.25
+_SAMPLE_OLD = (
+    "This compares with the fit's own draws, so they must follow its model. Use a fit from "
+    "pm.sample, or one that you have not edited."
+)
 
 
 @dataclass(frozen=True)
@@ -49,6 +53,7 @@ class Outcome:
 
     `log_mean` is the log of the ratio's mean under the old posterior, where weights measure it.
     `log_integral` is that of the new density, with its error, where the draws measure it.
+    `old_faults` say why the fit's own draws do not follow the old posterior.
     """
 
     weighting: Weighting
@@ -56,6 +61,16 @@ class Outcome:
     moved: Mapping[str, Array] | None = None
     adaptation: xr.Dataset | None = None
     log_integral: tuple[float, float] | None = None
+    old_faults: tuple[str, ...] = ()
+
+    def as_comparison(self) -> "Outcome":
+        """The answer as judged for a shift or a Bayes factor, which rest on the old draws too."""
+        if not self.old_faults:
+            return self
+        faults = self.old_faults + self.weighting.faults
+        return replace(
+            self, weighting=replace(self.weighting, faults=faults, next_step=_SAMPLE_OLD)
+        )
 
 
 class Mover:

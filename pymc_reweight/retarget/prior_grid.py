@@ -25,6 +25,10 @@ from .search import Search
 from .study import Answer, Study, measured, under_label
 
 _NO_MEAN = "This quantity has no mean that can be trusted. Report its interval."
+_NO_BASELINE = (
+    "The new posterior was sampled afresh. The fit's own draws do not follow the old one, so "
+    "nothing is compared with them."
+)
 
 
 def sensitivity(
@@ -69,7 +73,7 @@ def sensitivity(
         change of the mean in old sds, and `mcse_shift`; `cjs`, the cumulative Jensen-Shannon
         distance; `log_bayes_factor`, new over old, which is NaN if a changed prior is improper or
         the answer is unreliable; and `method`, `ess`, `pareto_k`, `reliable`, `advice` and
-        `unchecked`.
+        `unchecked`. If the fit is only an approximation, the columns that compare with it are NaN.
 
     Example:
         >>> import pymc as pm
@@ -124,14 +128,17 @@ def _table(study: Study, search: Search, effort: Effort) -> pd.DataFrame:
     found = study.answer(search, effort)
     table, sample, diagnostics = found.table, found.sample, found.outcome.weighting.diagnostics
     before = study.before if found.paired else study.before.reindex(table.index)
-    unit = before["sd"].where(before["sd"] > 0)
     distances, errors = _compared(study, found)
+    trusted, advice = diagnostics.reliable, diagnostics.advice
+    if lacks_baseline := trusted and bool(found.outcome.old_faults):
+        before, distances, advice = before * np.nan, np.nan, _NO_BASELINE
+    unit = before["sd"].where(before["sd"] > 0)
     if not found.paired or sample.replicates is not None or sample.controls is not None:
         errors = np.hypot(table["mcse_mean"], before["mcse_mean"])
     shift = (table["mean"] - before["mean"]) / unit
     errors = np.hypot(errors, shift * before["mcse_sd"]) / unit
-    trusted = diagnostics.reliable
-    factor = log_bayes_factor(found.change, found.outcome, effort.rng) if trusted else np.nan
+    has_factor = trusted and not lacks_baseline
+    factor = log_bayes_factor(found.change, found.outcome, effort.rng) if has_factor else np.nan
     quantities = labels_of({name: found.variables[name] for name in study.selection[2] or ()})
     lacks_error = table.index.isin(quantities) & table["mcse_mean"].isna().to_numpy()
     columns = {
@@ -142,7 +149,7 @@ def _table(study: Study, search: Search, effort: Effort) -> pd.DataFrame:
         "log_bayes_factor": factor,
         **{key: getattr(diagnostics, key) for key in ("method", "ess", "pareto_k")},
         "reliable": trusted & ~lacks_error,
-        "advice": np.where(trusted & lacks_error, _NO_MEAN, diagnostics.advice),
+        "advice": np.where(trusted & lacks_error, _NO_MEAN, advice),
         "unchecked": " ".join(diagnostics.unchecked),
     }
     return pd.concat([table, pd.DataFrame(columns, table.index)], axis=1)

@@ -99,11 +99,10 @@ class Study:
         )
         return Answer(change, outcome, variables, paired, table)
 
-    def paired_error(self, x: Array, sample: WeightedSample) -> Array:
-        """The error of the change in the means of `x` (n, k), which both weightings share."""
-        old = self.sample
-        terms = sample.weights[:, None] * sample.centred(x) - old.weights[:, None] * old.centred(x)
-        return np.sqrt(variance_of_sum(terms, old.chains))
+    def paired_error(self, x: Array, sample: WeightedSample, factor: Array | float = 1.0) -> Array:
+        """The error of the new means of `x` (n, k) less `factor` times the old, on shared draws."""
+        new, old = (each.weights[:, None] * each.centred(x) for each in (sample, self.sample))
+        return np.sqrt(variance_of_sum(new - factor * old, self.sample.chains))
 
 
 Measure = Callable[[Search, Effort], pd.DataFrame]

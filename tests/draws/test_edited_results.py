@@ -6,6 +6,7 @@ import arviz as az
 import numpy as np
 import pymc as pm
 import pytest
+import xarray as xr
 
 import pymc_reweight as pmr
 from tests.helpers import Z, container, group, posterior, reloaded
@@ -99,3 +100,21 @@ def test_new_names_rounding_saving_and_extracting_are_no_edits(changed, tmp_path
     for draws in (result, reloaded(result, tmp_path), az.extract(result, keep_dataset=True)):
         row = pmr.summary(changed_again(draws, model)).loc["x"]
         assert abs(row["mean"] - 1.5) < Z * row["mcse_mean"]
+
+
+def test_a_bayes_factor_from_edited_draws_is_unreliable(changed):
+    result, model = changed
+    edit_both(result, "x", lambda x: 2 * x)
+    with pytest.warns(pmr.UnreliableWeightsWarning, match="'x' were edited"):
+        pmr.log_bayes_factor(result, {"x": pm.Normal.dist(1, 1)}, model=model, random_seed=0)
+
+
+def test_a_selection_from_pooled_results_is_no_edit(changed, rng):
+    """Pooling keeps the first result's range, which another's draws may pass by chance."""
+    first = group(changed[0], "posterior")
+    other = rng.normal(1, 0.5**0.5, first["x"].shape)
+    other[0, 0] = first["x"].max() + 0.5
+    second = first.copy(data={"x": other}).assign_coords(chain=first["chain"] + 4)
+    thinned = xr.concat([first, second], "chain").isel(draw=slice(None, None, 2))
+    row = pmr.summary(changed_again(thinned, changed[1])).loc["x"]
+    assert abs(row["mean"] - 1.5) < Z * row["mcse_mean"]

@@ -274,3 +274,18 @@ def test_a_rounded_or_offset_quantity_is_judged_as_its_plain_form_is(rng):
     plain, others = trials.loc[["integer", "x"]], trials.loc[["rounded", "offset"]]
     np.testing.assert_allclose(others[columns], plain[columns], atol=1e-4)
     assert others["mcse_interval"].isna().tolist() == [True, False]
+
+
+def test_the_error_of_an_event_s_shift_counts_both_of_its_probabilities(rng):
+    """The posterior of x is N(0.75, 1 / 2), which the new prior weights by exp(x / 2)."""
+    with pm.Model() as model:
+        pm.Normal("y", pm.Normal("x", 0, 1), 1, observed=1.5)
+    x, options = rng.normal(0.75, 0.5**0.5, 4000), {"priors": {"x": pm.Normal.dist(0.5)}, **QUIET}
+    events = {"positive": lambda draws: draws["x"] > 0}
+    audit = pmr.audit_priors(posterior(x=x), model=model, quantities=events, **options)
+    repeats = rng.normal(0.75, 0.5**0.5, (1000, 4000))
+    new = np.average(repeats > 0, axis=1, weights=np.exp(repeats / 2))
+    shifts = stats.norm.ppf(new) - stats.norm.ppf((repeats > 0).mean(axis=1))
+    # One fit measures its own error to about 5%, and the repeats measure the truth to 2%.
+    error = audit.table.loc[("x", "positive"), "mcse_shift"]
+    assert error == pytest.approx(shifts.std(), rel=0.2)

@@ -11,6 +11,7 @@ from pymc_reweight.demo import eight_schools
 from pymc_reweight.draws.container import groups_of
 from tests.helpers import (
     Regression,
+    Z,
     assert_moments,
     autocorrelated,
     container,
@@ -83,12 +84,30 @@ def test_advi_is_moved_or_flagged():
     for method in ("ratio", "moment_match"):
         with unreliable("such as ADVI"):
             pmr.change_prior(fit, NEAR, model=model, method=method, **QUIET)
+    with unreliable("such as ADVI"):
+        pmr.audit_priors(fit, model=model, priors=NEAR, **QUIET)
+
+
+def mean_field_fit(rng):
+    centre, covariance = CASE.exact()
+    return draws_of(rng.normal(centre, np.diag(np.linalg.inv(covariance)) ** -0.5, (4000, 3)), 1)
+
+
+def test_an_approximation_s_error_is_not_blamed_on_the_prior(rng):
+    fit, options = mean_field_fit(rng), {"model": CASE.model(), **QUIET}
+    with unreliable("do not follow the model's posterior.*pm.sample"):
+        assert not pmr.audit_priors(fit, priors=NEAR, **options).reliable
+    with unreliable("do not follow the model's posterior"):
+        pmr.log_bayes_factor(fit, NEAR, **options)
+    table = pmr.sensitivity(fit, {"near": NEAR}, **options)
+    np.testing.assert_array_less(abs(table["mean"] - CASE.moments(0, 2)[0]), Z * table["mcse_mean"])
+    assert (
+        table[["old_mean", "shift", "mcse_shift", "cjs", "log_bayes_factor"]].isna().all(axis=None)
+    )
 
 
 def test_mean_field_draws_are_found_out_without_their_label(rng):
-    centre, covariance = CASE.exact()
-    beta = rng.normal(centre, np.diag(np.linalg.inv(covariance)) ** -0.5, (4000, 3))
-    result = pmr.change_prior(draws_of(beta, 1), NEAR, model=CASE.model(), **QUIET)
+    result = pmr.change_prior(mean_field_fit(rng), NEAR, model=CASE.model(), **QUIET)
     assert_moments(result, "beta", *CASE.moments(0, 2))
     exact = pmr.change_prior(draws_of(exact_draws(rng), 1), NEAR, model=CASE.model(), **QUIET)
     assert pmr.diagnose(exact).method == "ratio"

@@ -71,7 +71,7 @@ def effects_of(study: Study, old: pd.DataFrame, search: Search, effort: Effort) 
         ]
         blank = {"method": "none", "reliable": False, "advice": str(failure), "unchecked": ""}
         return pd.DataFrame(dict.fromkeys(numbers, np.nan) | blank, old.index)
-    new, verdict = found.table, found.outcome.weighting.diagnostics
+    new, verdict = found.table, found.outcome.as_comparison().weighting.diagnostics
     old = old if found.paired else old.reindex(new.index)
     with np.errstate(all="ignore"):
         shift, error, median = _shifts(study, old, found)
@@ -132,19 +132,19 @@ def _shifts(study: Study, old: pd.DataFrame, found: Answer) -> tuple[pd.Series, 
     The median and a robust sd then take the place of the mean and the sd.
     """
     new, sample = found.table, found.sample
-    error = np.hypot(new["mcse_mean"], old["mcse_mean"])
-    if found.paired and sample.replicates is None:
-        error[:] = np.concatenate(
-            [study.paired_error(np.nan_to_num(x), sample) for x in column_blocks(found.variables)]
-        )
+    is_event = old["is_event"].eq(True)
     # A probability moves as far as the mean of a normal variable would have to, to change it so.
-    scores = [
+    new_score, old_score = (
         stats.norm.ppf(x["mean"].clip(_AS_GOOD_AS_SURE, 1 - _AS_GOOD_AS_SURE)) for x in (new, old)
-    ]
-    of_events = scores[0] - scores[1], error / stats.norm.pdf(np.mean(scores, axis=0))
-    unit = old["sd"].where(old["sd"] > _ROUNDING * old["mean"].abs(), np.inf)
-    shift, error = (new["mean"] - old["mean"]) / unit, error / unit
+    )
+    sd = old["sd"].where(old["sd"] > _ROUNDING * old["mean"].abs(), np.inf)
+    shift = ((new["mean"] - old["mean"]) / sd).mask(is_event, new_score - old_score)
+    # Each of an event's two scores errs by its probability's error over the density there.
+    new_unit, old_unit = (sd.mask(is_event, stats.norm.pdf(z)) for z in (new_score, old_score))
+    error = _errors_of_change(study, old, found, (new_unit / old_unit).where(is_event, 1.0))
+    error = np.hypot(error / new_unit, (shift * old["mcse_sd"] / sd).mask(is_event).fillna(0))
     is_heavy = ((new["heavy_tail"] == 1) | (old["heavy_tail"] == 1)) & (old["spread"] > 0)
+    is_heavy &= ~is_event
     medians = pd.Series(np.nan, new.index)
     if is_heavy.any():
         median, spread = _spread(found.variables, sample)
@@ -152,9 +152,18 @@ def _shifts(study: Study, old: pd.DataFrame, found: Answer) -> tuple[pd.Series, 
         ess = found.outcome.weighting.diagnostics.ess
         shift = shift.mask(is_heavy, (median - old["median"]) / old["spread"])
         error = error.mask(is_heavy, np.sqrt(np.pi / 2 / ess) * spread / old["spread"])
-    is_event = old["is_event"].eq(True)
-    return (
-        shift.mask(is_event, of_events[0]),
-        error.mask(is_event, of_events[1]),
-        medians.mask(is_event),
-    )
+    return shift, error, medians
+
+
+def _errors_of_change(
+    study: Study, old: pd.DataFrame, found: Answer, factors: pd.Series
+) -> pd.Series:
+    """The error of each row's new mean less its factor times the old."""
+    if not found.paired or found.sample.replicates is not None:
+        return np.hypot(found.table["mcse_mean"], factors * old["mcse_mean"])
+    errors, start = [], 0
+    for x in column_blocks(found.variables):
+        own = factors.to_numpy()[start : start + x.shape[1]]
+        errors.append(study.paired_error(np.nan_to_num(x), found.sample, own))
+        start += x.shape[1]
+    return pd.Series(np.concatenate(errors), found.table.index)
