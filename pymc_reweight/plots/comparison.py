@@ -59,7 +59,8 @@ def plot_sensitivity(
             if mask.any():
                 axes.hlines(y[mask], own["ci_lower"][mask], own["ci_upper"][mask], color, line)
                 axes.plot(own["mean"][mask], y[mask], marker, color=color, label=name)
-        axes.axvline(own["old_mean"].iloc[0], color="0.5", linewidth=1, zorder=0, label="old mean")
+        if np.isfinite(old_mean := own["old_mean"].iloc[0]):
+            axes.axvline(old_mean, color="0.5", linewidth=1, zorder=0, label="old mean")
         first = axes.get_subplotspec().is_first_col()
         axes.set_yticks(range(len(labels)), [literal(label) if first else "" for label in labels])
         axes.set_ylim(len(labels) - 0.5, -0.5)

@@ -4,11 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..draws.source import Draws
+from ..draws.source import APPROXIMATE, Draws
 from .weighting import Weighting, stored_problems, stored_weighting
 
 _MEND_THE_FIT = "Mend the fit first, with more tuning or another parameterisation."
 _START_AGAIN = "Start again from the original fit."
+_KEPT_ERRORS = "The errors of the approximation, such as ADVI, that the draws come from."
 
 
 def inherit(weighting: Weighting, draws: Draws, moved: bool = False) -> Weighting:
@@ -22,6 +23,9 @@ def inherit(weighting: Weighting, draws: Draws, moved: bool = False) -> Weightin
         faults += stored_problems(draws)
     inherited = tuple(dict.fromkeys(faults))
     unchecked = (*convergence.unchecked, *before.unchecked, *weighting.unchecked)
+    if draws.is_approximation and not moved and APPROXIMATE not in weighting.faults:
+        # No fault, since a user's own weights may be meant to correct it.
+        unchecked += (_KEPT_ERRORS,)
     next_step = _MEND_THE_FIT if convergence.faults else _START_AGAIN
     changed = weighting.settings.get("changed", ())
     weighting = replace(

@@ -43,6 +43,10 @@ ROUTES = {
 METHODS = tuple(ROUTES)
 # Two estimates of one ESS differ by about this much.
 _NEAR_ENOUGH = 0.85
+_NO_BASELINE = (
+    "The new posterior was sampled afresh. The fit's own draws do not follow the old one, so a "
+    "comparison with them does not show what the change did."
+)
 
 
 def answer(search: Search, method: str, effort: Effort) -> Outcome:
@@ -74,6 +78,8 @@ def answer(search: Search, method: str, effort: Effort) -> Outcome:
     heavy = (*weighting.heavy_tails, *(ln.label for ln in survey.lines if ln.has_no_variance))
     settings = {"evaluations": search.spent, **weighting.settings}
     weighting = replace(weighting, heavy_tails=heavy, settings=settings)
+    if origin.faults:
+        weighting = replace(weighting, remark=_NO_BASELINE)
     if weighting.weights.ess < _NEAR_ENOUGH * (effort.min_ess or 0):
         weighting = replace(
             weighting, remark=f"The ESS stops short of min_ess={effort.min_ess:,.0f}."

@@ -25,10 +25,6 @@ from .search import Search
 from .study import Answer, Study, measured, under_label
 
 _NO_MEAN = "This quantity has no mean that can be trusted. Report its interval."
-_NO_BASELINE = (
-    "The new posterior was sampled afresh. The fit's own draws do not follow the old one, so "
-    "nothing is compared with them."
-)
 
 
 def sensitivity(
@@ -129,9 +125,9 @@ def _table(study: Study, search: Search, effort: Effort) -> pd.DataFrame:
     table, sample, diagnostics = found.table, found.sample, found.outcome.weighting.diagnostics
     before = study.before if found.paired else study.before.reindex(table.index)
     distances, errors = _compared(study, found)
-    trusted, advice = diagnostics.reliable, diagnostics.advice
+    trusted = diagnostics.reliable
     if lacks_baseline := trusted and bool(found.outcome.old_faults):
-        before, distances, advice = before * np.nan, np.nan, _NO_BASELINE
+        before, distances = before * np.nan, np.nan
     unit = before["sd"].where(before["sd"] > 0)
     if not found.paired or sample.replicates is not None or sample.controls is not None:
         errors = np.hypot(table["mcse_mean"], before["mcse_mean"])
@@ -149,7 +145,7 @@ def _table(study: Study, search: Search, effort: Effort) -> pd.DataFrame:
         "log_bayes_factor": factor,
         **{key: getattr(diagnostics, key) for key in ("method", "ess", "pareto_k")},
         "reliable": trusted & ~lacks_error,
-        "advice": np.where(trusted & lacks_error, _NO_MEAN, advice),
+        "advice": np.where(trusted & lacks_error, _NO_MEAN, diagnostics.advice),
         "unchecked": " ".join(diagnostics.unchecked),
     }
     return pd.concat([table, pd.DataFrame(columns, table.index)], axis=1)

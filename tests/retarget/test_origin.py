@@ -86,6 +86,9 @@ def test_advi_is_moved_or_flagged():
             pmr.change_prior(fit, NEAR, model=model, method=method, **QUIET)
     with unreliable("such as ADVI"):
         pmr.audit_priors(fit, model=model, priors=NEAR, **QUIET)
+    tilted = pmr.reweight(fit, lambda draws: draws["beta"].sum("term") / 10, random_seed=0)
+    later = pmr.change_prior(tilted, NEAR, model=model, method="ratio", **QUIET)
+    assert "such as ADVI" in " ".join(pmr.diagnose(later).unchecked)
 
 
 def mean_field_fit(rng):
@@ -109,6 +112,7 @@ def test_an_approximation_s_error_is_not_blamed_on_the_prior(rng):
 def test_mean_field_draws_are_found_out_without_their_label(rng):
     result = pmr.change_prior(mean_field_fit(rng), NEAR, model=CASE.model(), **QUIET)
     assert_moments(result, "beta", *CASE.moments(0, 2))
+    assert "do not follow the old one" in pmr.diagnose(result).advice
     exact = pmr.change_prior(draws_of(exact_draws(rng), 1), NEAR, model=CASE.model(), **QUIET)
     assert pmr.diagnose(exact).method == "ratio"
 
