@@ -127,6 +127,7 @@ def offset_beside_spikes(**options):
     return case, pmr.change_prior(case.fit, case.priors, model=case.model, **options, **QUIET)
 
 
+@pytest.mark.calibration
 def test_an_offset_that_creeps_arrives():
     case, result = offset_beside_spikes(budget=4_000_000)
     assert errors_of(pmr.summary(result, ci_prob=0.8), case.truth).loc["m", "z"] < Z
@@ -141,6 +142,7 @@ def test_an_offset_that_has_no_budget_to_arrive_is_named():
 
 @pytest.mark.filterwarnings("ignore::pymc_reweight.UnreliableWeightsWarning")
 @pytest.mark.parametrize("budget", [None, 10_000_000])
+@pytest.mark.calibration
 def test_an_offset_that_only_seems_to_have_settled_is_not_trusted(budget):
     """Its second mode needs many elements to switch at once, so it creeps there unseen."""
     case = vector(np.random.default_rng(181))

@@ -112,6 +112,7 @@ def test_prior_known_by_samples(rng, normal, method, law):
     assert_moments(new, "x", *scalar_truth(law, 1.0, 0.7)[:2])
 
 
+@pytest.mark.calibration
 def test_the_samples_own_noise_is_counted(rng, normal):
     model, fit = normal
     results = [

@@ -130,6 +130,7 @@ def test_budget_is_a_hard_cap(budget):
     assert seen == [(3,)] * budget
 
 
+@pytest.mark.calibration
 def test_errors_are_calibrated():
     runs = [
         pmr.rare_event(linear, 10, above=4, budget=3000, random_seed=seed) for seed in range(60)
