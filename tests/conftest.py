@@ -1,5 +1,6 @@
 import gc
 import os
+import random
 
 # Test workers already fill the cores.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -14,6 +15,17 @@ from pymc_reweight.demo import eight_schools
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
+
+# NumPy seeds a generator from `randbits` when it is given no seed. So such tests repeat too.
+ENTROPY = random.Random(0)
+np.random.bit_generator.randbits = ENTROPY.getrandbits
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_call():
+    """A test's random numbers do not depend on which tests ran before it."""
+    ENTROPY.seed(0)
+    np.random.seed(0)  # noqa: NPY002 (SciPy and emcee draw from it)
 
 
 def pytest_runtest_setup(item):

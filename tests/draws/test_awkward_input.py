@@ -72,7 +72,11 @@ CALLS = {
     ),
     "moment_match": (
         lambda fit: pmr.change_prior(
-            fit, {"beta": pm.Normal.dist(0.5, 0.5)}, model=CASE.model(), method="moment_match"
+            fit,
+            {"beta": pm.Normal.dist(0.5, 0.5)},
+            model=CASE.model(),
+            method="moment_match",
+            random_seed=0,
         ),
         (0.5, 0.5),
     ),
