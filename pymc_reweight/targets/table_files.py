@@ -24,6 +24,9 @@ _BINARY_READERS = {
     ".arrow": pd.read_feather,
     ".xlsx": pd.read_excel,
 }
+# From 3.1, pandas reads a number's last digit unasked, and deprecates the option.
+_READS_EXACTLY = tuple(map(int, pd.__version__.split(".")[:2])) >= (3, 1)
+_EVERY_DIGIT = {} if _READS_EXACTLY else {"float_precision": "round_trip"}
 
 
 def read_table(path: Path) -> pd.DataFrame:
@@ -93,7 +96,7 @@ def _parsed(lines: list[str]) -> pd.DataFrame:
         header=None,
         skipinitialspace=True,
         **({"decimal": ",", "thousands": "."} if _has_decimal_commas(rows, separator) else {}),
-        float_precision="round_trip",
+        **_EVERY_DIGIT,
         low_memory=False,
         # "NA" and "None" may be labels. Among numbers they count as missing later.
         keep_default_na=False,
