@@ -1,10 +1,11 @@
-"""Warnings and progress bars."""
+"""Findings, warnings and progress bars."""
 
 import inspect
 import os
 import time
 import warnings
 from collections.abc import Callable
+from dataclasses import dataclass
 from importlib import import_module
 from importlib.util import find_spec
 from typing import Any, Self
@@ -13,6 +14,14 @@ _PACKAGE = os.path.dirname(__file__) + os.sep
 
 # Each redraw is a message to the notebook, and more of them would slow it down.
 _REDRAW_SECONDS = 0.2
+
+
+@dataclass(frozen=True)
+class Findings:
+    """Reasons for distrust, and the checks that could not be made."""
+
+    faults: tuple[str, ...] = ()
+    unchecked: tuple[str, ...] = ()
 
 
 class UnreliableWeightsWarning(UserWarning):

@@ -5,7 +5,6 @@ localization". Ranking is slow, so a plain R-hat first picks the few parameters 
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 import numpy as np
 import xarray as xr
@@ -13,6 +12,7 @@ from scipy.special import chdtri, ndtri
 from scipy.stats import rankdata
 
 from ..arrays import Array, as_floats
+from ..reporting import Findings
 from ..targets.layout import Layout
 
 # Four chains reach this at an ESS of about 40. Below it, the MCSE still counts their disagreement.
@@ -29,14 +29,6 @@ _FALSE_ALARM = 1e-4
 _MOST_VALUES = 2**22
 _RANKED_COLUMNS = 3
 _SHORTEST_CHAIN = 8
-
-
-@dataclass(frozen=True)
-class Findings:
-    """Reasons for distrust, and the checks that could not be made."""
-
-    faults: tuple[str, ...] = ()
-    unchecked: tuple[str, ...] = ()
 
 
 def check_convergence(variables: dict[str, xr.DataArray], stats: xr.Dataset | None) -> Findings:

@@ -11,10 +11,11 @@ import xarray as xr
 from pandas.api.types import infer_dtype
 
 from ..arrays import Array, as_floats, suggestion
+from ..reporting import Findings
 from ..targets.layout import Layout
 from .arrangement import Arrangement, arrangement_of
 from .container import SAMPLE_DIMS, aligned, groups_of, with_chain_and_draw
-from .convergence import Findings, check_convergence, is_quick_to_read
+from .convergence import check_convergence, is_quick_to_read
 from .edits import advice_on_edits, edited_variables, warn_of_edits
 
 FORMAT_VERSION = 1

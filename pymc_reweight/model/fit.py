@@ -11,9 +11,9 @@ import xarray as xr
 from ..arrays import Array
 from ..backends.chooser import BatchedFunction
 from ..draws.container import SAMPLE_DIMS
-from ..draws.convergence import Findings
 from ..draws.lazy import rows_on_demand
 from ..draws.source import WEIGHTED, Draws
+from ..reporting import Findings
 from ..targets.layout import Layout, by_label
 from ..weights.container import normalise
 from ..weights.resampling import systematic_resample

@@ -10,8 +10,8 @@ import xarray as xr
 from ..arrays import Array
 from ..backends.graphs import total
 from ..backends.program import rough_values
-from ..draws.convergence import Findings
 from ..draws.lazy import read_rows
+from ..reporting import Findings
 from .fit import Fit
 from .foreign_density import (
     differs_as_priors_do,

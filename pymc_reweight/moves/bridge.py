@@ -13,7 +13,7 @@ import numpy as np
 from scipy.special import logsumexp
 
 from ..arrays import Array, kish_ess
-from ..reporting import Progress
+from ..reporting import Findings, Progress
 from ..weights.autocorrelation import relative_efficiency
 from ..weights.container import normalise
 from ..weights.pareto import fit_tail
@@ -46,6 +46,8 @@ _TELLING_ROUNDS = 5
 # has some slack, since the draws are spread over several rounds.
 _FAST_DRIFT, _FINAL_DRIFT = 2.0, 1.3
 _FEW_LINES, _NAMED_LINES = 8, 2
+# So few elements reach a shared mode one at a time, within the rounds that are run.
+_FEW_SPIKES = 8
 _DRIFTING = "The particles were still drifting when the bridge ended."
 # A round looks quiet by luck too, where mixing is slow. With less than this share of the rounds
 # that should follow it, means were up to half an sd off.
@@ -86,8 +88,7 @@ class Crossing:
     efficiency: float
     log_mean: float
     stages: list[Stage]
-    faults: list[str]
-    unchecked: list[str]
+    findings: Findings
     lines: Sequence[Line]
 
 
@@ -136,9 +137,10 @@ def cross(
     )
     if not lines:
         if stages[-1].beta == 1:
-            particles, sweeps, faults, unchecked = _settle(mixer, particles, progress, needs_jumps)
-            if len(stages) > _FEW_STAGES and not faults and _has_closed_modes(mixer, particles):
-                faults = [_CLOSED_MODES]
+            particles, sweeps, settled = _settle(mixer, particles, progress, needs_jumps)
+            may_have_lagged = len(stages) > _FEW_STAGES and not settled.faults
+            if may_have_lagged and _has_closed_modes(mixer, particles):
+                settled = replace(settled, faults=(_CLOSED_MODES,))
         lines = lookout(particles.points) if lookout else ()
         if stages[-1].beta < 1:
             particles = particles.take(np.arange(size) * len(particles.points) // size)
@@ -148,13 +150,14 @@ def cross(
         if lines:
             mixer = Mixer(evaluate, rng, jump, lines)
             particles = evaluate(particles.points)
-            particles, sweeps, faults, unchecked = _settle(mixer, particles, progress)
+            particles, sweeps, settled = _settle(mixer, particles, progress)
             # The ESS counts whatever correlation is left, so the draws may skimp on sweeps.
             affordable = (evaluate.budget - evaluate.spent) * size // (2 * count * mixer.sweep_cost)
             sweeps = max(1, min(-(-sweeps // 2) if len(lines) > _FEW_LINES else sweeps, affordable))
         # A variance that comes from a rare stretch needs more draws than the means' ESS shows.
         enough = np.inf if ess is None or (tilted.lines and not is_rough) else ess
         draws, last = _draw(mixer, particles, sweeps, shape, enough, progress)
+    faults = list(settled.faults)
     if Features(particles, lines).drift(last) > _FINAL_DRIFT and not faults:
         faults.append(_DRIFTING)
     if (lost := np.isneginf(last.values[:, 0]).mean()) > 0:
@@ -164,7 +167,8 @@ def cross(
     efficiency = _efficiency(draws, shape)
     stages[-1] = replace(stages[-1], evaluations=evaluate.spent)
     log_weights = -tilted.log_tilt(draws)
-    return Crossing(draws, log_weights, efficiency, log_mean, stages, faults, unchecked, lines)
+    findings = replace(settled, faults=tuple(faults))
+    return Crossing(draws, log_weights, efficiency, log_mean, stages, findings, lines)
 
 
 def _temper(
@@ -209,11 +213,11 @@ def _temper(
 
 def _settle(
     mixer: Mixer, particles: Particles, progress: Progress, needs_jumps: Stuck | None = None
-) -> tuple[Particles, int, list[str], list[str]]:
+) -> tuple[Particles, int, Findings]:
     """Mix at the target until a whole round changes nothing.
 
-    Gives that round's sweeps, any fault, and what is unchecked. With jumps that mix slowly, nothing
-    may change until the particles have forgotten that round.
+    Also gives that round's sweeps. With jumps that mix slowly, nothing may change until the
+    particles have forgotten that round.
     """
     hurrying, steady, fault, drifting_rounds = False, None, _DRIFTING, 0
     for round_ in range(_MOST_ROUNDS):
@@ -235,10 +239,11 @@ def _settle(
             more = drifting_rounds if mixer.lines and drifting_rounds > 1 else 0
             particles, correlations = _run_on(mixer, particles, more, cost, progress)
             if len(correlations) < _LEAST_RUN_ON * more:
-                return particles, sweeps, [_CUT_SHORT], []
+                return particles, sweeps, Findings((_CUT_SHORT,))
             if _spikes_switch_slowly(mixer, correlations):
-                return particles, sweeps, [_unmixed(mixer)], []
-            return particles, sweeps, [], [_MAY_LAG] if len(correlations) < more else []
+                return particles, sweeps, Findings((_unmixed(mixer),))
+            unchecked = (_MAY_LAG,) if len(correlations) < more else ()
+            return particles, sweeps, Findings(unchecked=unchecked)
         if mixer.lines and correlation >= _FINAL_CORRELATION:
             fault = _unmixed(mixer)
         if needs_jumps and needs_jumps(particles, correlation):
@@ -250,7 +255,7 @@ def _settle(
             break
         if mixer.kernel is not None and hurrying != (far := round_ > 1 and drift > _FAST_DRIFT):
             mixer.kernel.hurry(hurrying := far)
-    return particles, sweeps, [fault], []
+    return particles, sweeps, Findings((fault,))
 
 
 def _run_on(
@@ -280,7 +285,7 @@ def _spikes_switch_slowly(mixer: Mixer, correlations: Sequence[float]) -> bool:
     """
     slow_rounds = sum(correlation >= _FINAL_CORRELATION for correlation in correlations)
     spikes = sum(line.has_spike for line in mixer.lines)
-    return spikes > _FEW_LINES and slow_rounds > len(correlations) / 2
+    return spikes > _FEW_SPIKES and slow_rounds > len(correlations) / 2
 
 
 def _unmixed(mixer: Mixer) -> str:

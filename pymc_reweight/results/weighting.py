@@ -10,8 +10,8 @@ import xarray as xr
 
 from ..arrays import Array
 from ..draws.container import SAMPLE_DIMS
-from ..draws.convergence import Findings
 from ..draws.source import FORMAT_VERSION, Draws
+from ..reporting import Findings
 from ..weights.container import Weights, log_of, normalise
 from ..weights.pareto import hill_shape, psis
 from .errors import Controls, WeightedSample

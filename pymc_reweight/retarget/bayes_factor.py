@@ -53,7 +53,7 @@ def log_ratio_of_integrals(
         if error <= good_enough or not all(map(fit.holds, fit.graph.free)):
             return value, _with_sample_noise(error, weighting)
     after = {n: x[new_rows] for n, x in (outcome.moved or fit.values(fit.graph.free)).items()}
-    if outcome.moved is not None and weighting.is_sound and not outcome.old_faults:
+    if outcome.moved is not None and weighting.is_sound:
         # The bridge's own running estimate is biased by particles that lag behind the path, and
         # that of moment matching by maps that were fitted to its draws.
         value, error = _between_draws(change, old_rows, after)

@@ -13,7 +13,6 @@ from pytensor.graph.traversal import explicit_graph_inputs
 from ..arrays import Array
 from ..backends.flags import without_compiler
 from ..backends.graphs import lowered
-from ..draws.convergence import Findings
 from ..model.graph import ModelGraph
 from ..model.normalisation import families_in
 from ..model.support import support_of
@@ -21,6 +20,7 @@ from ..model.unconstrained import Coordinates
 from ..moves.lines import MISSED_MASS
 from ..moves.particles import BudgetExhausted, Evaluator
 from ..proposals.gaussian import LowRankGaussian
+from ..reporting import Findings
 from .prior_lines import PriorLines
 
 _DRAWS = 1000

@@ -8,11 +8,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..arrays import Array
-from ..draws.convergence import Findings
 from ..model.parts import layout_of
 from ..model.unconstrained import Coordinates
 from ..moves.particles import BudgetExhausted, Evaluator
 from ..moves.peaks import missed_peak
+from ..reporting import Findings
 from ..threads import single_threaded_blas
 from .suspects import Suspect
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import logsumexp
 
-from ..draws.convergence import Findings
+from ..reporting import Findings
 from ..results.inheritance import inherit
 from ..results.weighting import Weighting
 from ..targets.marginals import pymc_law
@@ -78,12 +78,10 @@ def answer(search: Search, method: str, effort: Effort) -> Outcome:
     heavy = (*weighting.heavy_tails, *(ln.label for ln in survey.lines if ln.has_no_variance))
     settings = {"evaluations": search.spent, **weighting.settings}
     weighting = replace(weighting, heavy_tails=heavy, settings=settings)
-    if origin.faults:
-        weighting = replace(weighting, remark=_NO_BASELINE)
+    remarks = [_NO_BASELINE] if origin.faults else []
     if weighting.weights.ess < _NEAR_ENOUGH * (effort.min_ess or 0):
-        weighting = replace(
-            weighting, remark=f"The ESS stops short of min_ess={effort.min_ess:,.0f}."
-        )
+        remarks.append(f"The ESS stops short of min_ess={effort.min_ess:,.0f}.")
+    weighting = replace(weighting, remark=" ".join(remarks) or weighting.remark)
     return replace(outcome, weighting=weighting, old_faults=origin.faults)
 
 

@@ -10,7 +10,6 @@ import xarray as xr
 from scipy.special import logsumexp
 
 from ..arrays import Array
-from ..draws.convergence import Findings
 from ..moves.arrivals import Arrivals
 from ..moves.bridge import Stage, cross
 from ..moves.lines import Line
@@ -18,6 +17,7 @@ from ..moves.moment_matching import Matched, match_moments
 from ..moves.particles import BudgetExhausted, Evaluator
 from ..moves.ridges import cloud_of
 from ..moves.unseen_mass import unseen_mass, unseen_mass_limit
+from ..reporting import Findings
 from ..results.verdict import ess_limit
 from ..results.weighting import Weighting
 from ..threads import single_threaded_blas
@@ -314,11 +314,9 @@ class Mover:
             REFIT,
             smooth=False,
             guarded=True,
-            faults=tuple(crossing.faults),
-            unchecked=tuple(crossing.unchecked),
             efficiency=crossing.efficiency,
             ess_floor=floor,
-        )
+        ).noting(crossing.findings)
         weighting = self._searched(
             weighting, crossing.points, Leeway(HOLE_TOLERANCE, by_chains=True)
         )

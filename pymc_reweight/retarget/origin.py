@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from ..draws.convergence import Findings
 from ..draws.source import APPROXIMATE, Draws
 from ..draws.stray_weights import describe_stray, stray_weights
 from ..model.fit import Fit
@@ -10,6 +9,7 @@ from ..model.provenance import has_fitted_data
 from ..model.score_check import FEWEST_DRAWS, draws_misfit
 from ..model.stored_density import confirm_terms
 from ..model.support import support_of
+from ..reporting import Findings
 from ..targets.weight_columns import is_faint
 from .change import Change
 

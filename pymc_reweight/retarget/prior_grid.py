@@ -124,10 +124,10 @@ def _table(study: Study, search: Search, effort: Effort) -> pd.DataFrame:
     found = study.answer(search, effort)
     table, sample, diagnostics = found.table, found.sample, found.outcome.weighting.diagnostics
     before = study.before if found.paired else study.before.reindex(table.index)
-    distances, errors = _compared(study, found)
     trusted = diagnostics.reliable
     if lacks_baseline := trusted and bool(found.outcome.old_faults):
-        before, distances = before * np.nan, np.nan
+        before = before * np.nan
+    distances, errors = (np.nan, np.nan) if lacks_baseline else _compared(study, found)
     unit = before["sd"].where(before["sd"] > 0)
     if not found.paired or sample.replicates is not None or sample.controls is not None:
         errors = np.hypot(table["mcse_mean"], before["mcse_mean"])

@@ -12,13 +12,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array, kish_ess
-from ..draws.convergence import Findings
 from ..model.provenance import has_fitted_data
 from ..model.unconstrained import LogDensity
 from ..moves.arrivals import Arrivals
 from ..moves.lines import Holes, Line
 from ..moves.ridges import Cloud, cloud_of
 from ..moves.scan import reshaping_cost
+from ..reporting import Findings
 from ..weights.container import normalise
 from .change import Change
 from .commons import Commons

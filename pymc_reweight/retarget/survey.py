@@ -7,13 +7,13 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ..arrays import Array
-from ..draws.convergence import Findings
 from ..model.parts import layout_of
 from ..model.unconstrained import Coordinates, LogDensity
 from ..moves.lines import Line
 from ..moves.particles import BudgetExhausted
 from ..moves.ridges import Cloud, Ridge
 from ..moves.scan import Scan, reshaping_cost
+from ..reporting import Findings
 from ..sampling.target import DEAREST_SECONDS
 from ..threads import single_threaded_blas
 from .allowances import allowances

@@ -25,7 +25,7 @@ class Estimate:
     idata: Any
 
     def __float__(self) -> float:
-        return self.value
+        return float(self.value)
 
     def _rows(self) -> list[tuple[str, str]]:
         return [

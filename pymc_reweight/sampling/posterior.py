@@ -85,7 +85,7 @@ def sample_importance(
     start = None if pilot is None else _pilot_points(pilot, adapter, density, rng)
     density.send_to(runner)
     rounds: list[dict[str, float]] = []
-    faults: list[str] = []
+    faults: tuple[str, ...] = ()
     with runner.keeping_progress(), Progress(progressbar) as progress, single_threaded_blas():
         best, quality = None, 0.0
         if start is not None:
@@ -101,15 +101,13 @@ def sample_importance(
             else:
                 found = _adapt(density, crossing.points, rank, rounds, rng, progress)
                 if found[1] >= quality:
-                    best, faults = found[0], crossing.faults
+                    best, faults = found[0], crossing.findings.faults
         assert best is not None
         progress.update(0.95, "drawing")
         points = best.proposal.sample(draws, rng)
         logs = density(points)[:, 0] - best.proposal.logpdf(points)
         _record(rounds, logs, density)
-        weighting = Weighting(
-            "importance", logs[None], _NEXT_STEP, faults=tuple(faults), guarded=True
-        )
+        weighting = Weighting("importance", logs[None], _NEXT_STEP, faults=faults, guarded=True)
         # A rank that the user chose is theirs to judge, so chains do not stand in for a poor one.
         usable = weighting.is_sound or (rank == "auto" and not faults)
         if usable and points.shape[1] > _TAILS_FITTED_UP_TO:

@@ -110,6 +110,6 @@ def _integral(graph: ModelGraph, names: list[str], rng: np.random.Generator) -> 
         found = log_integral(density, crossing.points[None], _PROPOSAL_DRAWS, "bridge", "auto", rng)
     except (BudgetExhausted, ValueError) as error:
         raise failure from error
-    if crossing.faults or found.faults or not found.mcse < _LARGEST_ERROR:
+    if crossing.findings.faults or found.faults or not found.mcse < _LARGEST_ERROR:
         raise failure
     return found.value, found.mcse

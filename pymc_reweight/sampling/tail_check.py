@@ -10,7 +10,6 @@ from dataclasses import replace
 import numpy as np
 
 from ..arrays import Array
-from ..draws.convergence import Findings
 from ..model.support import support_of
 from ..model.unconstrained import Coordinates, LogDensity
 from ..moves.bridge import cross
@@ -20,7 +19,7 @@ from ..moves.particles import BudgetExhausted, Evaluator
 from ..moves.ridges import Cloud, Ridge, cloud_of, local_width
 from ..moves.scan import FEWEST_PER_LINE, Scan
 from ..proposals.base import Proposal
-from ..reporting import Progress
+from ..reporting import Findings, Progress
 from ..results.weighting import Weighting
 from .target import enough_if_costly, scan_allowance
 
@@ -53,9 +52,9 @@ def with_tails_checked(
     except BudgetExhausted:
         fault = "Chains from these draws did not settle, so a tail may be missing from them."
         return points, weighting.noting(Findings((fault,)))
-    if not weighting.is_sound and chains.faults:
+    if not weighting.is_sound and chains.findings.faults:
         return points, weighting
-    doubted = missed or chains.faults or not weighting.is_sound
+    doubted = missed or chains.findings.faults or not weighting.is_sound
     if not doubted and not _misses_a_tail(density, proposal, logs, chains.points):
         return points, weighting
     return chains.points, replace(
@@ -63,7 +62,7 @@ def with_tails_checked(
         method="bridge",
         path=("importance", "bridge"),
         log_ratios=chains.log_weights[None],
-        faults=tuple(chains.faults),
+        faults=tuple(chains.findings.faults),
         efficiency=chains.efficiency,
         remark="The proposal fell short, so these draws come from chains started at its own.",
     )

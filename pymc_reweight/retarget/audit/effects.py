@@ -1,6 +1,6 @@
 """What one alternative does to each quantity."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -31,13 +31,20 @@ def _spread(variables: Mapping[str, Any], sample: WeightedSample) -> Array:
     return np.array([middle, (high - low) / 2])
 
 
+def _blocks(variables: Mapping[str, Any]) -> Iterator[tuple[slice, Array]]:
+    """Each block of draws, after the rows that its columns have in a summary."""
+    start = 0
+    for x in column_blocks(variables):
+        yield slice(start, start + x.shape[1]), x
+        start += x.shape[1]
+
+
 def _has_tied_ends(study: Study) -> Array:
     """Which rows have many equal draws at both ends of their interval, as a rounded value has."""
-    ends, start, found = study.before[["ci_lower", "ci_upper"]].values.T, 0, []
-    for x in column_blocks(study.variables):
-        ties = [(x == end[start : start + x.shape[1]]).sum(axis=0) for end in ends]
+    ends, found = study.before[["ci_lower", "ci_upper"]].values.T, []
+    for own, x in _blocks(study.variables):
+        ties = [(x == end[own]).sum(axis=0) for end in ends]
         found.append(np.minimum(*ties) > 1 + _TIED_SHARE * len(x))
-        start += x.shape[1]
     return np.concatenate(found)
 
 
@@ -117,11 +124,10 @@ def _width_errors(
     levels: Array,
 ) -> pd.Series:
     """Relative errors for `rows` of the variables' summary `table`, and 0 for the others."""
-    is_wanted, errors, start = table.index.isin(rows), np.zeros(len(table)), 0
-    for x in column_blocks(variables):
-        if len(columns := np.flatnonzero(is_wanted[start : start + x.shape[1]])):
-            errors[start + columns] = np.hypot(*sample.quantile_errors(x[:, columns], levels))
-        start += x.shape[1]
+    is_wanted, errors = table.index.isin(rows), np.zeros(len(table))
+    for own, x in _blocks(variables):
+        if len(columns := np.flatnonzero(is_wanted[own])):
+            errors[own.start + columns] = np.hypot(*sample.quantile_errors(x[:, columns], levels))
     widths = table["ci_upper"] - table["ci_lower"]
     return errors / widths.where(widths > 0)
 
@@ -161,9 +167,8 @@ def _errors_of_change(
     """The error of each row's new mean less its factor times the old."""
     if not found.paired or found.sample.replicates is not None:
         return np.hypot(found.table["mcse_mean"], factors * old["mcse_mean"])
-    errors, start = [], 0
-    for x in column_blocks(found.variables):
-        own = factors.to_numpy()[start : start + x.shape[1]]
-        errors.append(study.paired_error(np.nan_to_num(x), found.sample, own))
-        start += x.shape[1]
+    errors = [
+        study.paired_error(np.nan_to_num(x), found.sample, factors.to_numpy()[own])
+        for own, x in _blocks(found.variables)
+    ]
     return pd.Series(np.concatenate(errors), found.table.index)
