@@ -5,17 +5,21 @@ VENV := .venv-$(shell $(PYTHON) -c 'import sys; print("%d.%d" % sys.version_info
 BIN := $(VENV)/bin
 UV_INSTALL := $(BIN)/python -m uv pip install --quiet --compile-bytecode
 INSTALL := $(UV_INSTALL) --python $(BIN)/python
-CORE_TESTS := tests/test_package.py tests/weights tests/plots tests/backends tests/model/test_transforms.py \
-	tests/retarget/test_marginals.py tests/draws/test_saved_results.py tests/sampling/test_evidence.py
+# test_package.py runs an example of every public function. The others lean most on a dependency.
+CORE_TESTS := tests/test_package.py tests/weights tests/plots tests/backends \
+	tests/model/test_transforms.py tests/draws/test_saved_results.py
 
-.PHONY: demo test test-adapters test-bounds lint docs benchmark-tools
+.PHONY: demo test test-calibration test-adapters test-bounds lint docs benchmark-tools
 .PRECIOUS: $(VENV)/.group-%
 
 demo: $(VENV)/.installed
 	$(BIN)/python -m pymc_reweight.demo
 
 test: $(VENV)/.group-test
-	$(BIN)/python -m pytest -q -n $(WORKERS) --ignore tests/adapters
+	$(BIN)/python -m pytest -q -n $(WORKERS) --ignore tests/adapters -m "not calibration"
+
+test-calibration: $(VENV)/.group-test
+	$(BIN)/python -m pytest -q -n $(WORKERS) --ignore tests/adapters -m calibration
 
 test-adapters: $(VENV)/.group-test
 	$(BIN)/python -m pytest -q -n $(WORKERS) --dist loadfile tests/adapters

@@ -28,11 +28,6 @@ def pytest_runtest_call():
     np.random.seed(0)  # noqa: NPY002 (SciPy and emcee draw from it)
 
 
-def pytest_runtest_setup(item):
-    if item.get_closest_marker("calibration") and pm.__version__.startswith("5."):
-        pytest.skip("It checks statistics that are the same on both stacks, and PyMC 6 runs it.")
-
-
 def pytest_collection_finish():
     """PyTensor makes so many objects that Python would spend a seventh of the time collecting."""
     gc.freeze()

@@ -1,5 +1,3 @@
-from contextlib import nullcontext
-
 import arviz as az
 import matplotlib.pyplot as plt
 import numpy as np
@@ -227,31 +225,24 @@ def test_a_slash_in_a_name(rng, tmp_path):
     assert_moments(reloaded(result, tmp_path), "mg/L", 0, 0.8, truth_error=1e-4)
 
 
-@pytest.mark.parametrize("sampler", ["nutpie", "smc", "advi"])
+@pytest.mark.parametrize("sampler", ["nutpie", "smc"])
 @pytest.mark.filterwarnings("ignore::UserWarning:pytensor")
 def test_fits_from_other_samplers(sampler, tmp_path):
     with pm.Model():
         pm.Poisson("y", pm.Gamma("rate", 2, 1), observed=[30, 34])
-        if sampler == "advi":
-            fit = pm.fit(
-                20_000, obj_optimizer=pm.adam(learning_rate=0.002), random_seed=0, progressbar=False
-            ).sample(4000, random_seed=0)
-        elif sampler == "smc":
+        if sampler == "smc":
             fit = pm.sample_smc(chains=2, cores=1, random_seed=0, progressbar=False)
         else:
             fit = pm.sample(chains=2, nuts_sampler="nutpie", random_seed=0, progressbar=False)
         far = pmr.change_prior(
             fit, {"rate": pm.Gamma.dist(200, 100)}, method="bridge", random_seed=0
         )
-        flagged = pytest.warns(pmr.UnreliableWeightsWarning, match="such as ADVI")
-        with flagged if sampler == "advi" else nullcontext():
-            near = pmr.change_prior(fit, {"rate": pm.Gamma.dist(4, 1.1)}, method="ratio")
-            mean = pmr.summary(near).loc["rate", "mean"]
+        near = pmr.change_prior(fit, {"rate": pm.Gamma.dist(4, 1.1)}, method="ratio")
         assert_moments(pmr.sample_importance(pilot=fit, random_seed=0), "rate", 22, np.sqrt(66) / 3)
     assert_moments(reloaded(far, tmp_path), "rate", 264 / 102, np.sqrt(264) / 102)
     draws = group(fit, "posterior")["rate"].values
     expected = np.average(draws, weights=draws**2 * np.exp(-0.1 * draws))
-    assert mean == pytest.approx(expected, rel=1e-4)
+    assert pmr.summary(near).loc["rate", "mean"] == pytest.approx(expected, rel=1e-4)
 
 
 def test_cmdstan_files(rng, tmp_path):

@@ -243,6 +243,7 @@ def test_a_quantity_with_no_mean_is_reported_by_its_median(rng):
     assert f"{row['old_median']:.4g} (median)" in audit.to_html()
 
 
+@pytest.mark.calibration
 def test_the_change_of_an_interval_that_ends_in_a_long_tail_gets_its_real_error(rng):
     """A rate with no events seen. Its posterior is exponential, under either prior."""
     with pm.Model() as model:

@@ -109,6 +109,7 @@ def test_random_changes(seed):
     assert not errors_of(table.loc[0], case.truth)["far"].any(), case.text
 
 
+@pytest.mark.calibration
 @pytest.mark.parametrize("correlation", [0.3, 0.9])
 def test_spike_and_slab_on_correlated_coefficients(rng, correlation):
     case = Regression.simulate(rng, 8, rows=15, correlation=correlation)
@@ -134,6 +135,7 @@ def test_an_offset_that_creeps_arrives():
     assert "settled" not in " ".join(pmr.diagnose(result).unchecked)
 
 
+@pytest.mark.calibration
 @pytest.mark.filterwarnings("ignore::pymc_reweight.UnreliableWeightsWarning")
 def test_an_offset_that_has_no_budget_to_arrive_is_named():
     verdict = pmr.diagnose(offset_beside_spikes(budget=1_500_000)[1])
@@ -263,6 +265,7 @@ def test_a_hand_written_spike_is_found(rng, form):
     assert_moments(pmr.change_prior(fit, priors, model=model, **QUIET), "x", mean, sd)
 
 
+@pytest.mark.calibration
 @pytest.mark.parametrize("spike", ["shared", "on a parent"])
 def test_a_spike_off_the_axes_is_reported(rng, spike):
     with pm.Model() as model:
@@ -282,6 +285,7 @@ def test_a_spike_off_the_axes_is_reported(rng, spike):
         pmr.change_prior(fit, {"b": prior}, model=model, **QUIET)
 
 
+@pytest.mark.calibration
 @pytest.mark.parametrize("centred", [False, True])
 def test_the_neck_of_a_funnel_among_many_groups(rng, centred):
     y = rng.normal(0, 1.1, 120)
@@ -328,6 +332,7 @@ def test_a_mild_tail_of_one_parameter_is_a_long_tail_of_another(rng, min_ess):
     assert_moments(result, "a", mean, np.sqrt(masses @ (sds**2 + (means - mean) ** 2)))
 
 
+@pytest.mark.calibration
 @pytest.mark.parametrize(
     "seed",
     [

@@ -102,7 +102,12 @@ def test_every_kind_of_distribution(normal, target, law):
     "method", ["auto", "l2o", "wasserstein", "kmm", "ulsif", "kliep", "bridge"]
 )
 @pytest.mark.parametrize(
-    "law", [stats.norm(0.3, 0.8), stats.cauchy(0, 0.5), stats.gamma(3, -1, 0.6)]
+    "law",
+    [
+        pytest.param(stats.norm(0.3, 0.8), marks=pytest.mark.calibration),
+        pytest.param(stats.cauchy(0, 0.5), marks=pytest.mark.calibration),
+        stats.gamma(3, -1, 0.6),
+    ],
 )
 def test_prior_known_by_samples(rng, normal, method, law):
     model, fit = normal
@@ -130,6 +135,7 @@ def test_samples_that_miss_the_posterior_are_flagged(rng):
         pmr.change_prior(fit, {"x": rng.normal(size=2000)}, model=model)
 
 
+@pytest.mark.calibration
 @pytest.mark.parametrize("form", ["pymc", "scipy", "array", "frame", "dataset"])
 @pytest.mark.parametrize("method", ["auto", "l2o", "wasserstein"])
 def test_joint_prior_keeps_its_correlation(rng, form, method):

@@ -162,6 +162,7 @@ def test_the_tipping_point_of_a_sceptical_prior(rng, estimate):
     assert ((found.curve["probability"] - exact).abs() < Z * found.curve["mcse"]).all()
 
 
+@pytest.mark.calibration
 def test_the_tipping_point_of_a_robust_mixture(rng):
     trial = Trial(1.0)
     options = {"bounds": (0, 1), "probability": 0.975, "model": trial.model(), **QUIET}

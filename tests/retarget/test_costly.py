@@ -163,6 +163,7 @@ def test_a_quadratic_is_exact_for_a_gaussian_even_on_a_surface(rng):
     np.testing.assert_allclose(found - found[0], values - values[0], atol=1e-6)
 
 
+@pytest.mark.calibration
 def test_a_stand_in_that_is_wrong_in_a_tail_costs_no_truth(rng):
     """One of the groups has no success, so its likelihood is flat to the left."""
     labels = np.arange(1600) % 16
@@ -273,6 +274,7 @@ def test_the_progress_bar_counts_evaluations(capsys):
     assert "12,345 evaluations" in capsys.readouterr().out
 
 
+@pytest.mark.calibration
 def test_a_long_random_walk_raises_no_false_alarm(rng):
     """With over 300 parameters the scan is rigid, and leans away from the true marginal."""
     sums = np.tril(np.ones((320, 320)))
@@ -298,6 +300,7 @@ def test_a_long_random_walk_raises_no_false_alarm(rng):
     assert_moments(result, "step", *truth[:2])
 
 
+@pytest.mark.calibration
 def test_the_neck_of_a_centred_funnel_is_not_cut_off(rng):
     labels = np.arange(900) % 20
     y = rng.normal(0, 0.1, 20)[labels] + rng.normal(size=900)

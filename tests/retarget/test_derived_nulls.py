@@ -71,11 +71,13 @@ def steep_excess(rng):
     return model, posterior(x=exact.rvs(4000, rng)), truth
 
 
+@pytest.mark.calibration
 def test_a_null_is_narrowed_where_the_likelihood_is_steep(rng):
     model, fit, truth = steep_excess(rng)
     assert_estimate(pmr.log_bayes_factor(fit, {"excess": 0}, model=model, **QUIET), truth)
 
 
+@pytest.mark.calibration
 def test_a_null_that_is_still_too_wide_at_the_last_try_is_flagged(rng, monkeypatch):
     monkeypatch.setattr("pymc_reweight.retarget.hypotheses._MOST_WIDTHS", 1)
     model, fit, _ = steep_excess(rng)

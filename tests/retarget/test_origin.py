@@ -81,6 +81,8 @@ def test_advi_is_moved_or_flagged():
     model = CASE.model()
     fit = pm.fit(3000, model=model, random_seed=0, progressbar=False).sample(4000, random_seed=0)
     assert_moments(pmr.change_prior(fit, NEAR, model=model, **QUIET), "beta", *CASE.moments(0, 2))
+    sampled = pmr.sample_importance(model=model, pilot=fit, **QUIET)
+    assert_moments(sampled, "beta", *CASE.moments())
     for method in ("ratio", "moment_match"):
         with unreliable("such as ADVI"):
             pmr.change_prior(fit, NEAR, model=model, method=method, **QUIET)

@@ -111,7 +111,9 @@ def rates(rng, size=()):
 
 
 @pytest.mark.parametrize("size", [(), (3,)])
-@pytest.mark.parametrize("form", ["share", "ratio", "samples", "far"])
+@pytest.mark.parametrize(
+    "form", ["share", "ratio", "samples", pytest.param("far", marks=pytest.mark.calibration)]
+)
 def test_a_prior_on_a_ratio(rng, size, form):
     (model, fit), (a, b) = rates(rng, size), (6.0, 40.0) if form == "far" else (4.0, 4.0)
     target = {"ratio": stats.betaprime(a, b), "samples": rng.beta(a, b, 4000)}.get(

@@ -77,6 +77,7 @@ def test_a_constant_shifts_the_evidence_exactly(rng, shift):
     assert after.value - before.value == pytest.approx(shift, abs=1e-8)
 
 
+@pytest.mark.calibration
 def test_errors_are_calibrated(rng):
     with pm.Model() as model:
         pm.Poisson("y", pm.Gamma("rate", 1, 1, shape=2), observed=[0, 3])

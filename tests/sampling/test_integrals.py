@@ -13,6 +13,7 @@ def assert_close(estimate, exact, most=0.1):
     assert estimate.mcse <= most * (abs(exact) or 1)
 
 
+@pytest.mark.calibration
 @pytest.mark.parametrize(
     "name", [name for name in INTEGRALS if name not in ("linear, d = 1,000", "banana")]
 )
@@ -60,6 +61,7 @@ def test_signed_integrands(estimator, fn, exact):
     assert_close(pmr.expectation(fn, 5, estimator=estimator, random_seed=0), exact)
 
 
+@pytest.mark.calibration
 @pytest.mark.filterwarnings("ignore::pymc_reweight.UnreliableWeightsWarning")
 def test_a_long_curved_tail_is_nearly_measured_and_its_error_bar_is_not_trusted():
     for seed in range(4):

@@ -100,6 +100,7 @@ def test_a_hierarchical_scale_among_many_parameters_keeps_its_sd(rng, centred):
     assert_moments(result, "tau", *quadrature(log_density, 0, 20)[:2])
 
 
+@pytest.mark.calibration
 def test_curved_and_long_tails_among_many_parameters_keep_their_sds(rng):
     with pm.Model() as model:
         pm.Normal("plain", shape=25)

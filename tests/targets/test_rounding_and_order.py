@@ -29,6 +29,7 @@ ROUNDINGS = {
 }
 
 
+@pytest.mark.calibration
 @pytest.mark.parametrize("rounding", ROUNDINGS)
 @pytest.mark.parametrize(("observed", "noise"), [(7.3, 0.15), (0.2, 0.3), (9.0, 4.0)])
 def test_rounded_samples_stand_for_a_continuous_prior(rng, rounding, observed, noise):
