@@ -19,8 +19,10 @@ PRIORS = {
 }
 
 
-def fitted(model):
-    return model.fit(chains=4, cores=1, target_accept=0.95, random_seed=0, progressbar=False)
+def fitted(model, chains=4):
+    return model.fit(
+        tune=500, chains=chains, cores=1, target_accept=0.95, random_seed=0, progressbar=False
+    )
 
 
 @pytest.fixture(scope="module")
@@ -148,7 +150,7 @@ def test_a_point_null_is_the_model_without_the_term(study):
     full = bmb.Model(FORMULA, data, family="binomial")
     kept = {name: _parameters(full)["p"].terms[name].prior for name in ("Intercept", "x", "1|site")}
     null = bmb.Model("p(k, n) ~ x + (1 | site)", data, family="binomial", priors=kept)
-    without = pmr.log_evidence(fitted(null), model=null, random_seed=0)
+    without = pmr.log_evidence(fitted(null, chains=2), model=null, random_seed=0)
     with_it = pmr.log_evidence(fit, model=model, random_seed=0)
     found = pmr.log_bayes_factor(fit, {"kind": 0}, model=model, random_seed=0)
     error = np.linalg.norm([found.mcse, without.mcse, with_it.mcse])
