@@ -5,9 +5,11 @@ VENV := .venv-$(shell $(PYTHON) -c 'import sys; print("%d.%d" % sys.version_info
 BIN := $(VENV)/bin
 UV_INSTALL := $(BIN)/python -m uv pip install --quiet --compile-bytecode
 INSTALL := $(UV_INSTALL) --python $(BIN)/python
-# test_package.py runs an example of every public function. The others lean most on a dependency.
-CORE_TESTS := tests/test_package.py tests/weights tests/plots tests/backends \
-	tests/model/test_transforms.py tests/draws/test_saved_results.py
+# The tests that lean most on the version of a dependency.
+CORE_TESTS := tests/weights tests/plots tests/backends tests/model/test_transforms.py \
+	tests/draws/test_saved_results.py
+# CI sets LEAN on PyMC 5. There `test-bounds` runs the core tests, on nearly the same PyMC.
+CHOICE := -m "not calibration$(if $(LEAN), and not once)" $(if $(LEAN),$(CORE_TESTS:%=--ignore=%))
 
 .PHONY: demo test test-calibration test-adapters test-bounds lint docs benchmark-tools
 .PRECIOUS: $(VENV)/.group-%
@@ -16,13 +18,13 @@ demo: $(VENV)/.installed
 	$(BIN)/python -m pymc_reweight.demo
 
 test: $(VENV)/.group-test
-	$(BIN)/python -m pytest -q -n $(WORKERS) --ignore tests/adapters -m "not calibration"
+	$(BIN)/python -m pytest -q -n $(WORKERS) --ignore tests/adapters $(CHOICE)
 
 test-calibration: $(VENV)/.group-test
 	$(BIN)/python -m pytest -q -n $(WORKERS) --ignore tests/adapters -m calibration
 
 test-adapters: $(VENV)/.group-test
-	$(BIN)/python -m pytest -q -n $(WORKERS) --dist loadfile tests/adapters
+	$(BIN)/python -m pytest -q -n $(WORKERS) --dist loadfile tests/adapters $(CHOICE)
 
 # The oldest (RESOLUTION=lowest-direct) or newest versions that the package itself admits. The
 # libraries in the test group allow neither.
@@ -30,7 +32,7 @@ RESOLUTION ?= highest
 test-bounds: $(VENV)/.installed
 	$(BIN)/python -m uv venv --quiet --clear --python $(BIN)/python $(VENV)-bounds
 	$(UV_INSTALL) --python $(VENV)-bounds/bin/python --resolution $(RESOLUTION) --editable . --group core-test
-	$(VENV)-bounds/bin/python -m pytest -q -n $(WORKERS) $(CORE_TESTS)
+	$(VENV)-bounds/bin/python -m pytest -q -n $(WORKERS) tests/test_package.py $(CORE_TESTS)
 
 lint: $(VENV)/.group-lint
 	$(BIN)/ruff check .

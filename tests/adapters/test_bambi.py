@@ -145,6 +145,7 @@ def test_priors_that_bambi_rescales_are_named_beside_a_point_null(study):
         pmr.log_bayes_factor(fit, {"x": PRIORS["x"], "kind": 0}, model=model, random_seed=0)
 
 
+@pytest.mark.once
 def test_a_point_null_is_the_model_without_the_term(study):
     data, model, fit = study
     full = bmb.Model(FORMULA, data, family="binomial")
@@ -157,6 +158,7 @@ def test_a_point_null_is_the_model_without_the_term(study):
     assert abs(found.value - without.value + with_it.value) < Z * error < 0.3
 
 
+@pytest.mark.once
 def test_one_level_s_prior_and_a_tipping_point(study):
     _, model, fit = study
     new = pmr.change_prior(fit, {"kind[v]": pm.Normal.dist(0.2, 0.02)}, model=model, random_seed=0)

@@ -122,7 +122,13 @@ def test_every_family_is_covered():
     assert {family for _, family in CASES} == set(BUILTIN_FAMILIES)
 
 
-@pytest.mark.parametrize(("formula", "family"), CASES, ids=str)
+def marked(formula, family):
+    """Families with one kind of response differ in their density, which tests/backends covers."""
+    is_alike = family in RESPONSES.get(str(formula).removesuffix(" ~ x"), [])[1:]
+    return pytest.param(formula, family, marks=[pytest.mark.once] if is_alike else [])
+
+
+@pytest.mark.parametrize(("formula", "family"), [marked(*case) for case in CASES], ids=str)
 def test_moved_draws_are_bambi_s_own(data, formula, family):
     model = build(formula, family, data)
     fit, priors = completed(model, short_fit(model)), {"x": bmb.Prior("Normal", mu=0, sigma=0.2)}

@@ -59,6 +59,7 @@ def test_the_conclusions_of_a_marginalised_model(mixture):
     assert abs(found.value - null + mixture_truth(0.5, stats.norm(2, 1))[2]) < Z * found.mcse
 
 
+@pytest.mark.once
 def test_a_state_space_model():
     rng, steps = np.random.default_rng(0), 15
     y = np.cumsum(rng.normal(0, 0.5, steps)) + rng.normal(0, 0.5, steps)

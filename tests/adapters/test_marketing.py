@@ -172,6 +172,7 @@ def test_a_clv_model(tmp_path):
     assert pmr.with_priors(loaded, {"r": old.model_config["r"]}).id == old.id
 
 
+@pytest.mark.once
 def test_the_audit_and_a_prior_on_what_the_media_earn(study):
     model, _ = study
     options = {"model": model, "random_seed": 0, "progressbar": False}

@@ -35,6 +35,7 @@ def correlation(result, a, b):
     return covariance[0, 1] / np.sqrt(covariance[0, 0] * covariance[1, 1])
 
 
+@pytest.mark.once
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("form", ["scipy", "pymc", "samples"])
 def test_other_variables_follow(rng, linked, method, form, tmp_path):

@@ -80,6 +80,7 @@ SAMPLERS = ["dynesty", "dynesty's table", "emcee", "emcee, flat"]
 CHANGES = {"ratio": (4, 1.5, 0.5, 1), "auto": (60, 6, -2, 0.3), "bridge": (3, 2, 3, 0.5)}
 
 
+@pytest.mark.once
 @pytest.mark.parametrize("sampler", SAMPLERS)
 @pytest.mark.parametrize("method", CHANGES)
 def test_real_runs_reach_the_exact_posterior_and_evidence(fits, sampler, method, tmp_path):

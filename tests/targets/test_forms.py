@@ -69,6 +69,7 @@ def assert_reads_as(target, clean):
         np.testing.assert_allclose(found, clean[layout.name].values.reshape(found.shape), 1e-12)
 
 
+@pytest.mark.once
 @settings(max_examples=100)
 @given(tables, st.sampled_from(list(LIBRARIES)))
 def test_tables_of_every_shape_and_library(table, library):
@@ -77,6 +78,7 @@ def test_tables_of_every_shape_and_library(table, library):
     assert_reads_as(pmr.as_fit(LIBRARIES[library](frame), model=model_of(table["labels"])), clean)
 
 
+@pytest.mark.once
 @settings(max_examples=100)
 @given(tables, files, st.sampled_from(["draws.csv", "draws.txt.gz"]))
 def test_files_however_they_were_saved(table, options, name):

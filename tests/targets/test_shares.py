@@ -27,6 +27,7 @@ def shares_in(result, *names):
     return table.assign(share=weights_of(result)).groupby(list(names))["share"].sum()
 
 
+@pytest.mark.once
 @pytest.mark.parametrize(
     ("name", "target"),
     [
