@@ -13,16 +13,16 @@ from ..arrays import Array, as_floats
 from ..targets.elements import assembled
 from ..targets.layout import Layout
 from ..targets.long_form import columns_and_order
-from ..targets.table_files import read_table
+from ..targets.table_files import METHOD_ATTR, read_table
 from ..targets.tables import in_pandas, misreading, positions_named, tidied
 from .container import SAMPLE_DIMS, groups_of, is_container, with_chain_and_draw
 from .per_draw import one_each, per_draw, rows_note
 
 # Weights that were passed beside the draws travel with them, under this name.
 GIVEN_WEIGHTS = "the given weights"
-# Stan's columns, and ArviZ's names for them.
-_STAN_STATS = {
-    "lp__": "lp",
+# Stan's own columns, and ArviZ's names for them.
+_STAN_STATS = {f"{name}__": name for name in ("lp", "lp_approx", "log_p", "log_g", "log_q", "path")}
+_STAN_STATS |= {
     "accept_stat__": "acceptance_rate",
     "stepsize__": "step_size",
     "treedepth__": "tree_depth",
@@ -50,6 +50,8 @@ def opened(draws: Any) -> Any:
         raise ValueError(
             "A list must hold tables, one for each chain. Pass other files one by one."
         )
+    if len(methods := {table.attrs.get(METHOD_ATTR) for table in tables} - {None}) > 1:
+        raise ValueError(f"The files come from different methods of Stan: {sorted(methods)}.")
     tables = [tidied(table) for table in tables]
     if odd := {name for table in tables for name in set(table) ^ set(tables[0])}:
         raise ValueError(f"Only some of the chains have the columns {sorted(odd)[:5]}.")
@@ -59,7 +61,9 @@ def opened(draws: Any) -> Any:
     ]
     if any("chain" in table for table in chains):
         raise ValueError("A list must hold one table for each chain, but these have several each.")
-    return pd.concat([table.assign(chain=k) for k, table in enumerate(chains)], ignore_index=True)
+    whole = pd.concat([table.assign(chain=k) for k, table in enumerate(chains)], ignore_index=True)
+    whole.attrs = {METHOD_ATTR: methods.pop()} if methods else {}
+    return whole
 
 
 def _is_one_chain(table: pd.DataFrame) -> bool:
@@ -120,6 +124,8 @@ def _from_table(table: pd.DataFrame, weights: Any, layouts: Sequence[Layout]) ->
         frame = frame.assign(**{GIVEN_WEIGHTS: one_each(weights, (1, len(frame)))[0]})
     columns, is_in_order = columns_and_order(frame, layouts)
     dataset = xr.Dataset(assembled(columns, layouts), attrs=rows_note(table.index, is_in_order))
+    if METHOD_ATTR in table.attrs:
+        dataset.attrs[METHOD_ATTR] = table.attrs[METHOD_ATTR]
     return dataset if is_for_rows else _beside(dataset, weights)
 
 
@@ -209,7 +215,12 @@ def _beside(dataset: xr.Dataset, weights: Any, given: xr.Dataset | None = None) 
 
 def _with_stats_apart(dataset: xr.Dataset, variables: set[str]) -> dict[str, xr.Dataset]:
     scalars = [n for n, x in dataset.items() if x.ndim == 2 and x.dtype.kind in "biuf"]
-    names = {name: _STAN_STATS[name] for name in scalars if name in _STAN_STATS}
+    # PyMC's transformed variables end in two underscores too, and no variable of Stan's may.
+    is_stan = any(name in _STAN_STATS for name in scalars)
+    own = [str(name) for name in scalars if is_stan and str(name).endswith("__")]
+    names = {name: _STAN_STATS.get(name, name.removesuffix("__")) for name in own}
+    if "diverging" in scalars and "diverging" not in variables and "divergent__" not in names:
+        names["diverging"] = "diverging"
     densities = [name for name in _LOG_DENSITY_NAMES if name in scalars and name not in variables]
     if densities and "lp__" not in names:
         names[densities[0]] = "lp"
@@ -218,5 +229,5 @@ def _with_stats_apart(dataset: xr.Dataset, variables: set[str]) -> dict[str, xr.
     stats = dataset[list(names)].rename(names)
     if "diverging" in stats:
         stats["diverging"] = stats["diverging"] == 1
-    library = {"inference_library": "stan"} if "lp__" in names else {}
+    library = {"inference_library": "stan"} if is_stan else {}
     return {"posterior": dataset.drop_vars(names), "sample_stats": stats.assign_attrs(library)}

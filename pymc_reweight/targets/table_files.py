@@ -18,6 +18,8 @@ _SNIFFED_LINES = 50
 _NUMBER = re.compile(r"[-+\N{MINUS SIGN}]?(?:[\d.,\s]*\d\.?(?:[eE][-+]?\d+)?|inf|nan)", re.I)
 # CmdStan writes this between the warm-up, if that is saved, and the draws.
 _END_OF_WARM_UP = "# Adaptation terminated"
+_STAN_METHOD = re.compile(r"#\s*method\s*=\s*(\w+)")
+METHOD_ATTR = "inference_method"
 _BINARY_READERS = {
     ".parquet": pd.read_parquet,
     ".feather": pd.read_feather,
@@ -37,9 +39,12 @@ def read_table(path: Path) -> pd.DataFrame:
         return table if isinstance(table, pd.DataFrame) else pd.DataFrame(table)
     lines = re.split(r"\r\n|\r|\n", _decoded(path))
     try:
-        return _parsed(lines)
+        table = _parsed(lines)
     except (pd.errors.ParserError, csv.Error) as error:
         raise ValueError(f"The rows of {path.name!r} do not form a table. {error}") from None
+    if method := next(filter(None, map(_STAN_METHOD.match, lines)), None):
+        table.attrs[METHOD_ATTR] = method[1]
+    return table
 
 
 def _decoded(path: Path) -> str:

@@ -155,7 +155,7 @@ def column_names(columns: pd.Index) -> list[str | None]:
         group, (name, *labels) = (part[0], part[1:]) if part[0] in groups else (None, part)
         name = f"{name.partition('[')[0]}[{', '.join(labels)}]" if labels else name
         if group == "sample_stats":
-            names.append({"lp": "lp", "diverging": "divergent__"}.get(name))
+            names.append(name if name in ("lp", "diverging") else None)
         else:
             names.append(name if group is None or group in wanted else None)
     return names
