@@ -17,12 +17,16 @@ from scipy import sparse, special
 
 from ..arrays import Array
 from . import batch_algebra
+from .elementwise import array_function
 from .plan import Step
+from .wide import is_wide
 
 Rule: TypeAlias = Callable[[Any, list[Any], list[bool]], Step | None]
 
 
 def perform(node: Any, inputs: list[Any]) -> list[Any]:
+    if is_wide(node):
+        return [array_function(node.op.scalar_op, [node.outputs[0].dtype])[0](*inputs)]
     storage: list[list[Any]] = [[None] for _ in node.outputs]
     node.op.perform(node, inputs, storage)
     return [cell[0] for cell in storage]

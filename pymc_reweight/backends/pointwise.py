@@ -19,10 +19,18 @@ from .flags import PYTENSOR_LOCK, without_compiler
 from .graphs import with_own_scans
 from .protocol import LOOPED_NODE_SECONDS, OUTSIDE_DOMAIN, HandOver, Price
 from .rewrites import PYMC_REWRITES
+from .wide import SPLIT_WIDE
 
 # In the interpreter: a graph of usual size, and one node of a Scan of a hundred steps.
 _GRAPH_SECONDS, _SCAN_NODE_SECONDS = 4e-3, 1e-3
 _LEAST_REWRITES = RewriteDatabaseQuery(include=["minimum_compile"])
+# A position in PyTensor's order of rewrites.
+_AFTER_FLATTENING = 99
+
+
+def _interpreter(rewrites: Any) -> Any:
+    mode = Mode(VMLinker(use_cloop=False, c_thunks=False), rewrites)
+    return mode.register((SPLIT_WIDE, _AFTER_FLATTENING))
 
 
 class _Pointwise:
@@ -102,7 +110,7 @@ class Interpreted(_Pointwise):
             return pytensor.function(list(inputs), with_own_scans(self._outputs), mode=self._mode())
 
     def _mode(self) -> Any:
-        return Mode(VMLinker(use_cloop=False, c_thunks=False), PYMC_REWRITES)
+        return _interpreter(PYMC_REWRITES)
 
     def _settings(self) -> AbstractContextManager[Any]:
         # The inner graph of a Scan takes its rewrites from the global mode.
@@ -120,7 +128,7 @@ class Unrewritten(Interpreted):
     """The interpreter, for a graph whose outer part has had its rewrites."""
 
     def _mode(self) -> Any:
-        return Mode(VMLinker(use_cloop=False, c_thunks=False), _LEAST_REWRITES)
+        return _interpreter(_LEAST_REWRITES)
 
     def _settings(self) -> AbstractContextManager[Any]:
         return without_compiler(super()._mode())
