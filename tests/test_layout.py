@@ -1,6 +1,10 @@
-"""Each folder imports only from those before it, inside functions too."""
+"""Each folder imports only from those before it, and no files import each other in a circle.
+
+Imports inside functions count too.
+"""
 
 import ast
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
@@ -46,6 +50,27 @@ def test_imports_run_one_way(layer):
         for name in imports_of(path)
         if name[0] == PACKAGE.name and name[1] not in allowed
     ] == []
+
+
+def test_no_files_import_each_other_in_a_circle():
+    files = {
+        ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(
+            ".__init__"
+        ): path
+        for path in PACKAGE.rglob("*.py")
+    }
+
+    def file_of(name):
+        """`from a import b` names the file `a.b`, or else something in the file `a`."""
+        return ".".join(name if ".".join(name) in files else name[:-1])
+
+    graph = {
+        name: {file_of(found) for found in imports_of(path)} & set(files) - {name}
+        for name, path in files.items()
+    }
+    assert "pymc_reweight.targets.marginals" in graph["pymc_reweight.targets.conversion"]
+    # Raises a CycleError that lists the files of the circle.
+    TopologicalSorter(graph).prepare()
 
 
 def test_only_adapters_import_a_library_of_models():

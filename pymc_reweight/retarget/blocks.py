@@ -8,7 +8,8 @@ import numpy as np
 from scipy import stats
 
 from ..draws.source import Draws
-from ..targets.laws import Law, Samples, as_law, is_distribution, is_pymc, marginals_of
+from ..targets.conversion import as_law
+from ..targets.laws import Law, Samples, is_distribution, is_pymc, marginals_of
 from ..targets.layout import Layout, is_labelled
 from ..targets.samples import read_samples
 from ..targets.shares import Shares, as_shares

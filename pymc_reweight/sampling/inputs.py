@@ -12,7 +12,8 @@ from ..arrays import Array, require_count
 from ..draws.container import single_chain
 from ..proposals import ExponentialTilt, LowRankGaussian
 from ..proposals.base import Proposal
-from ..targets.laws import Marginal, as_marginals, is_distribution
+from ..targets.conversion import as_marginals
+from ..targets.laws import Marginal, is_distribution
 
 
 @dataclass(frozen=True)

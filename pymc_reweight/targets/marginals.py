@@ -23,10 +23,10 @@ from .laws import (
     Law,
     Marginal,
     Samples,
-    as_law,
     is_discrete,
     is_pymc,
     marginals_of,
+    scipy_law,
     scipy_parameters,
 )
 from .layout import Layout
@@ -45,7 +45,7 @@ def law_by_name(target: Any, layout: Layout, rng: np.random.Generator) -> Law | 
         }
         if is_discrete(aligned):
             del full["scale"]
-        return as_law(aligned.dist(**full), layout.size, rng)
+        return scipy_law(aligned.dist(**full), rng)
     _require_fixed(target)
     prior = as_prior(target, layout)
     if prior is None or not prior.dims or not shape_of(prior.dist):
