@@ -136,12 +136,11 @@ class Draws:
     def is_prior(self) -> bool:
         return self.group in _PRIOR_GROUPS
 
-    @property
+    @cached_property
     def names(self) -> list[str]:
         """The variables that have a value at each draw."""
-        return [
-            str(name) for name, v in self.dataset.data_vars.items() if v.dims[:2] == SAMPLE_DIMS
-        ]
+        variables = self.dataset.data_vars.variables
+        return [str(name) for name, v in variables.items() if v.dims[:2] == SAMPLE_DIMS]
 
     @property
     def history(self) -> dict[str, Any]:
