@@ -10,14 +10,14 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor, as_completed
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
-from functools import lru_cache, partial
+from functools import partial
 from typing import Any
 
-import cloudpickle
 import numpy as np
 
 from .arrays import Array, Seed, as_floats, row_blocks
 from .reporting import Progress
+from .transport import Portable
 
 # Fixed, so that neither the executor nor its size can change a result.
 _TASKS_PER_BATCH = 32
@@ -96,30 +96,6 @@ def _as_executor(executor: Any) -> Executor | None:
     return executor
 
 
-@lru_cache(maxsize=4)
-def _restored(payload: bytes) -> Callable[..., Any]:
-    return cloudpickle.loads(payload)
-
-
-class _Portable:
-    """A function that reaches other processes even if it is a lambda, and is rebuilt there once."""
-
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self._function, self._payload = function, b""
-
-    def __call__(self, *args: Any) -> Any:
-        return self._function(*args)
-
-    def __reduce__(self) -> Any:
-        # The random prefix keeps a worker from reusing an earlier run's copy and its state.
-        self._payload = self._payload or cloudpickle.dumps((os.urandom(8), self._function))
-        return _rebuilt, (self._payload,)
-
-
-def _rebuilt(payload: bytes) -> Any:
-    return _restored(payload)[1]  # type: ignore[index]
-
-
 def rows_of(argument: Any, rows: Any) -> Any:
     """A copy of some rows of an array, or of a dict of arrays. The function may write to it."""
     if isinstance(argument, Mapping):
@@ -178,7 +154,7 @@ class Runner:
         self, function: Callable[[Any], Any]
     ) -> Callable[[Sequence[Any], Callable[[int, Any], None]], None]:
         """A function that maps `function` over items, and calls back with each (index, result)."""
-        portable = _Portable(function)
+        portable = Portable(function)
 
         def run(items: Sequence[Any], receive: Callable[[int, Any], None]) -> None:
             if self._executor is None:
@@ -190,14 +166,14 @@ class Runner:
                 for index, item in enumerate(items):
                     pending[self._executor.submit(portable, item)] = index
                 for future in as_completed(list(pending)):
-                    receive(pending.pop(future), future.result())
+                    receive(pending.pop(future), portable.value_of(future.result()))
             except BaseException as error:
                 begun = [future for future in pending if not future.cancel()]
                 # After a failure, running tasks are worth the wait. Ctrl-C must stop at once.
                 for future in begun:
                     if isinstance(error, Exception) or future.done():
                         with suppress(Exception):
-                            receive(pending[future], future.result())
+                            receive(pending[future], portable.value_of(future.result()))
                 raise
 
         return run

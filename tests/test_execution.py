@@ -4,6 +4,7 @@ import os
 import threading
 import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from functools import partial
 
 import dask.array as da
 import numpy as np
@@ -66,9 +67,47 @@ def test_results_do_not_depend_on_the_executor(client, run):
     assert (pytensor.config.cxx, pytensor.config.mode) == flags
 
 
-def test_a_lambda_reaches_a_process_pool():
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        assert rare(random_seed=0, executor=pool) == rare(random_seed=0)
+@pytest.fixture(params=["fork", "spawn", "forkserver", "dask"])
+def pool(request):
+    if request.param == "dask":
+        yield request.getfixturevalue("client")
+    else:
+        with ProcessPoolExecutor(1, multiprocessing.get_context(request.param)) as pool:
+            yield pool
+
+
+@pytest.mark.once
+@pytest.mark.filterwarnings("ignore:.*use of fork:DeprecationWarning")
+def test_a_user_s_own_classes_come_back_from_another_process(pool):
+    class SolverError(ArithmeticError):
+        def __init__(self, code, *, point):
+            super().__init__(f"code {code}")
+            self.point, self.lock, self.itself = point, threading.Lock(), self
+
+    class Reading(float):
+        pass
+
+    def fn(x):
+        if x[0] > 0.9:
+            raise SolverError(7, point=x)
+        return Reading(x.sum())
+
+    def missing(x):
+        raise FileNotFoundError(2, "No mesh", "mesh.dat")
+
+    options, constructor = {"random_seed": 0, "vectorized": False}, SolverError.__init__
+    for run in (rare, mean, partial(design, on_error="raise")):
+        with pytest.raises(SolverError, match=r"(?s)^code 7\n.*in fn") as caught:
+            run(fn, executor=pool, **options)
+        assert caught.value.point[0] > 0.9
+        assert isinstance(caught.value.checkpoint, pmr.Checkpoint)
+    with pytest.raises(FileNotFoundError, match="No mesh: 'mesh.dat'"):
+        mean(missing, executor=pool)
+    with pytest.warns(UserWarning, match=r"first error was SolverError\('code 7'\)"):
+        found = [design(fn, on_error="skip", executor=x, **options) for x in (pool, None)]
+    np.testing.assert_array_equal(*found)
+    assert rare(random_seed=0, executor=pool) == rare(random_seed=0)
+    assert SolverError.__init__ is constructor
 
 
 def test_a_killed_worker_changes_nothing(client, tmp_path):

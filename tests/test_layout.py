@@ -13,7 +13,7 @@ import pymc_reweight as pmr
 
 PACKAGE = Path(pmr.__file__).parent
 # Single files that any folder may use.
-SHARED = ["arrays", "reporting", "threads", "execution"]
+SHARED = ["arrays", "reporting", "threads", "transport", "execution"]
 FOLDERS = ["backends", "targets", "weights", "proposals", "moves", "draws", "results", "model"]
 FOLDERS += ["adapters", "sampling", "retarget", "filling", "plots"]
 ORDER = SHARED + FOLDERS
