@@ -107,7 +107,8 @@ class _Replier(cloudpickle.Pickler):
         base: Any = next(cls for cls in type(obj).__mro__ if cls.__module__ == "builtins")
         if type(obj).__reduce__ is not base.__reduce__:
             return NotImplemented
-        _, args, *rest = base.__reduce__(obj)
+        reduced: Any = base.__reduce__(obj)
+        args, rest = reduced[1], reduced[2:]
         state: Any = object.__getstate__(obj)
         attributes = dict(*rest) | (state[1] if isinstance(state, tuple) else {})
         if obj.__traceback__:

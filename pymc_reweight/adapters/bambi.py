@@ -5,12 +5,14 @@ offsets of non-centred terms. Used as they are, its draws give a wrong density a
 """
 
 import copy
-from collections.abc import Mapping, Sequence
-from functools import cached_property
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 import xarray as xr
 
 from ..arrays import Array, library_of, suggestion
@@ -22,7 +24,7 @@ from ..model.swap import swap_priors
 from .base import Adapter, Alternative, derives_from, names_in, outside_any_model
 
 # Keys of Bambi's own that stand for every term of a kind.
-_KINDS = {"common": "common_terms", "group_specific": "group_specific_terms"}
+_KINDS = ("common", "group_specific")
 
 
 class Bambi(Adapter):
@@ -58,12 +60,22 @@ class Bambi(Adapter):
         new = _copied(self.model)
         if own:
             _set_priors(new, own)
-        _build(new)
+        try:
+            _build(new)
+        except NotImplementedError as error:
+            raise ValueError(
+                f"Bambi cannot build the new priors: {str(error).rstrip('.')}. For group effects "
+                "of another family, give the term's offset a prior, as in "
+                "{'1|g_offset': pm.StudentT.dist(4, 0, sigma=1)}."
+            ) from error
         # A prior that was swapped in before lasts until Bambi is given one for its term.
         replaced = [_label(_term(new, *key)) for key in own]
         earlier = getattr(self.model, "_swapped_priors", {}).items()
         kept = {k: x for k, x in earlier if not any(_belongs(k, label, new) for label in replaced)}
-        new._swapped_priors = kept | others
+        locations: dict[str, Any] = {}
+        for key, prior in own.items():
+            locations |= _dropped_locations(new, _term(new, *key), prior)
+        new._swapped_priors = kept | locations | others
         if new._swapped_priors or not priors:
             graph = ModelGraph(new.backend.model)
             new.backend.model = swap_priors(graph, new._swapped_priors, copy_data=False)
@@ -79,6 +91,12 @@ class Bambi(Adapter):
     def second_model(self, other: Adapter) -> Alternative:
         if not isinstance(other, Bambi):
             return Alternative(other.pymc_model, library_model=self.model)
+        known = self._ignored
+        if ignored := [name for name, x in other._ignored.items() if known.get(name) != x]:
+            raise ValueError(
+                f"Bambi ignores all but the sigma of the second model's prior for {ignored[0]!r}, "
+                "which is non-centred. Pass the priors as a dict, and its mu is applied."
+            )
         before, after = self.centring, other.centring
         if before.keys() != after.keys() or any(
             before[name].keys() != after[name].keys()
@@ -92,6 +110,18 @@ class Bambi(Adapter):
                 "are not the same variable. Build both with center_predictors=False."
             )
         return Alternative(other.pymc_model, library_model=other.model)
+
+    @cached_property
+    def _ignored(self) -> dict[str, str]:
+        """What the model's non-centred priors state and its graph lacks, as text to compare."""
+        applied = getattr(self.model, "_swapped_priors", {})
+        return {
+            label: repr(dropped)
+            for part in _predicted(self.model).values()
+            for term in part.group_specific_terms.values()
+            for label, prior, _ in _hierarchy(term, _label(term), term.prior)
+            if (dropped := _dropped(self.model, label, prior)) and f"{label}_offset" not in applied
+        }
 
     def _sorted(self, priors: Mapping[Any, Any]) -> tuple[dict[Any, Any], dict[Any, Any]]:
         """Bambi's own priors by (parameter, term or None), and other targets by variable."""
@@ -234,13 +264,72 @@ def _flattened(model: Any, priors: Mapping[Any, Any]) -> list[tuple[Any, Any]]:
         part = parts[key if nested else model.family.likelihood.parent]
         for name, prior in value.items() if nested else [(key, value)]:
             if name in _KINDS and name not in places:
-                general += [(term.name, prior) for term in getattr(part, _KINDS[name]).values()]
+                if not (terms := _terms_of_kind(part, name)):
+                    raise ValueError(f"The formula has no {name} terms to take this prior.")
+                general += [(term.name, prior) for term in terms]
             elif nested and name not in part.terms:
                 hint = suggestion(name, part.terms)
                 raise ValueError(f"The formula of {key!r} has no term {name!r}. {hint}")
             else:
                 specific.append((part.terms[name].name if nested else name, prior))
+    counts = Counter(places.get(name, name) for name, _ in specific)
+    if twice := [name for name, _ in specific if counts[places.get(name, name)] > 1]:
+        raise ValueError(f"The term {twice[0]!r} is given more than one prior.")
     return general + specific
+
+
+def _terms_of_kind(part: Any, kind: str) -> list[Any]:
+    """To Bambi's constructor, the intercept is a common term."""
+    if kind == "group_specific":
+        return list(part.group_specific_terms.values())
+    return [term for term in (part.intercept_term, *part.common_terms.values()) if term]
+
+
+def _hierarchy(term: Any, label: str, prior: Any) -> Iterator[tuple[str, Any, dict[str, Any]]]:
+    """The prior and each hyperprior, with its variable's name and those of its own hyperpriors."""
+    aliases = getattr(term, "hyperprior_alias", {})
+    inner = [key for key, value in prior.args.items() if library_of(value) == "bambi"]
+    names = {key: f"{label}_{aliases.get(key, key)}" for key in inner}
+    yield label, prior, names
+    for key, name in names.items():
+        yield from _hierarchy(term, name, prior.args[key])
+
+
+def _dropped(model: Any, label: str, prior: Any) -> dict[str, Any]:
+    """What Bambi leaves out of a prior. It builds a non-centred one from its sigma alone."""
+    if library_of(prior.args.get("sigma")) != "bambi":
+        return {}
+    if f"{label}_offset" not in model.backend.model.named_vars:
+        return {}
+    parts = {**prior.args, "dist": prior.dist}
+    unused = {key: x for key, x in parts.items() if key != "sigma" and x is not None}
+    return {key: x for key, x in unused.items() if key != "mu" or np.any(x != 0)}
+
+
+def _dropped_locations(model: Any, term: Any, prior: Any) -> dict[str, Any]:
+    """Priors of offsets that restore each `mu` that Bambi dropped. Any other loss is an error."""
+    if isinstance(prior, dict):
+        return {}
+    locations = {}
+    for label, own, names in _hierarchy(term, _label(term), prior):
+        if label not in model.backend.model.named_vars:
+            raise ValueError(f"Bambi makes no variable for {label!r}, so it takes no prior.")
+        dropped = _dropped(model, label, own)
+        if others := sorted(set(dropped) - {"mu"}):
+            raise ValueError(
+                f"Bambi would ignore {others} in the new prior for {label!r}, which is "
+                f"non-centred. Leave that out, or give '{label}_offset' a prior of its own."
+            )
+        if dropped:
+            mu = names.get("mu", dropped["mu"])
+            locations[f"{label}_offset"] = partial(_shifted_offset, mu, names["sigma"])
+    return locations
+
+
+def _shifted_offset(mu: Any, sigma: str, model: Any) -> Any:
+    """The term stays offset x sigma, as Bambi stores it, and is then normal about `mu`."""
+    location = model[mu] if isinstance(mu, str) else pt.as_tensor(mu)
+    return pm.Normal.dist(location / model[sigma], 1.0)
 
 
 def _belongs(key: Any, label: str, model: Any) -> bool:
@@ -284,6 +373,10 @@ def _set_priors(model: Any, priors: Mapping[tuple[str, str | None], Any]) -> Non
     for (parameter, key), prior in priors.items():
         term, prior = _term(model, parameter, key), copy.deepcopy(prior)
         # An HSGP term has a dict of priors, of which some may be given.
-        term.prior = {**term.prior, **prior} if isinstance(term.prior, dict) else prior
+        if isinstance(old := getattr(term, "prior", None), dict):
+            if not isinstance(prior, dict) or not prior.keys() <= old.keys():
+                raise ValueError(f"The priors of {key!r} are a dict with keys among {list(old)}.")
+            prior = old | prior
+        term.prior = prior
     # With no arguments, this forgets earlier calls and derives the automatic priors again.
     model.set_priors()

@@ -24,6 +24,7 @@ from .base import Adapter, Alternative, derives_from, names_in, outside_any_mode
 
 # What the library appends to a key of its config to name the variable.
 _SUFFIXES = ("", "_contribution", "_baseline", "_scale")
+_TRANSFORMATIONS = ("adstock", "saturation")
 
 
 class Marketing(Adapter):
@@ -118,6 +119,7 @@ class Marketing(Adapter):
         path = dict(self._paths(new)).get(getattr(key, "name", key))
         if path is None:
             return False
+        new.model_config[path[0]] = copy.deepcopy(_in_effect(new, path[0]))
         if isinstance(prior, dict):
             prior = _parsed(path[0], prior, new.model_config[path[0]])
         holder = new.model_config
@@ -149,7 +151,7 @@ class Marketing(Adapter):
 
     def _like(self, prior: Any, old: Any) -> Any:
         """`prior` over the dims of the `old` one, with its parameters in the model's order."""
-        if not hasattr(prior, "parameters") or not hasattr(old, "dims"):
+        if not hasattr(prior, "dims") or not hasattr(old, "dims"):
             return prior
         dims = tuple(old.dims or ())
         given = tuple(prior.dims or dims)
@@ -163,7 +165,7 @@ class Marketing(Adapter):
             dim: self.pymc_model.coords[dim] for dim in dims if self.pymc_model.coords.get(dim)
         }
         layout = Layout("prior", dims, tuple(len(coords.get(dim, ())) for dim in dims), coords)
-        for key, value in prior.parameters.items():
+        for key, value in getattr(prior, "parameters", {}).items():
             if hasattr(value, "create_variable"):
                 prior.parameters[key] = self._like(value, getattr(old, "parameters", {}).get(key))
             elif isinstance(value, xr.DataArray) or (np.ndim(value) and given != dims):
@@ -172,7 +174,7 @@ class Marketing(Adapter):
                     aligned_parameter(value, layout, given, dims), layout.shape
                 )
                 prior.parameters[key] = xr.DataArray(aligned.copy(), _listed(coords), dims)
-        if dims:
+        if dims and prior.dims != dims:
             prior.dims = dims
         return prior
 
@@ -193,10 +195,20 @@ def _parsed(key: str, spec: dict[str, Any], old: Any) -> Any:
         raise ValueError(f"Cannot read the new prior for {key!r}: {error}") from error
 
 
+def _in_effect(model: Any, key: str) -> Any:
+    """The prior that the library builds. Parts of an MMM fill in the dims of their own copies."""
+    for name in _TRANSFORMATIONS:
+        if key in (config := getattr(getattr(model, name, None), "model_config", {})):
+            return config[key]
+    if getattr(getattr(model, "yearly_fourier", None), "variable_name", None) == key:
+        return model.yearly_fourier.prior
+    return model.model_config[key]
+
+
 def _share_with_components(model: Any, key: str) -> None:
     """Parts of an MMM keep their own copies of their priors."""
     prior = model.model_config[key]
-    for name in ("adstock", "saturation"):
+    for name in _TRANSFORMATIONS:
         if key in getattr(getattr(model, name, None), "model_config", ()):
             getattr(model, name).update_priors({key: prior})
     if getattr(getattr(model, "yearly_fourier", None), "variable_name", None) == key:

@@ -7,7 +7,7 @@ import pandas as pd
 import pymc as pm
 import pytest
 import xarray as xr
-from pymc_extras.prior import Prior
+from pymc_extras.prior import Censored, Prior
 from pymc_marketing import clv
 from pymc_marketing.mmm import GeometricAdstock, LogisticSaturation
 
@@ -43,7 +43,7 @@ def media_data():
     return data.drop(columns="y"), data["y"]
 
 
-def media_mix(**config):
+def media_mix(seasons=None, **config):
     model = MMM(
         date_column="date",
         channel_columns=CHANNELS,
@@ -51,6 +51,7 @@ def media_mix(**config):
         dims=("geo",),
         adstock=GeometricAdstock(l_max=3),
         saturation=LogisticSaturation(),
+        yearly_seasonality=seasons,
         model_config=config,
     )
     model.build_model(*media_data())
@@ -138,6 +139,26 @@ def test_with_priors_is_the_model_that_a_user_would_write(config, priors, writte
     expected = media_mix(**(written or priors))
     assert_same_density(new, expected)
     assert_same_density(media_mix(**new.model_config), expected)
+
+
+def test_priors_without_dims_get_those_that_the_library_gives():
+    def config(scale):
+        return {
+            "adstock_alpha": Prior("Beta", alpha=scale, beta=3.0),
+            "saturation_beta": Prior("HalfNormal", sigma=Prior("Exponential", lam=scale)),
+            "saturation_lam": Censored(Prior("Normal", mu=scale), lower=0),
+            "gamma_fourier": Prior("Laplace", mu=0.0, b=scale),
+            "intercept": Prior("Normal", sigma=scale),
+        }
+
+    old, written = media_mix(1, **config(1.0)), media_mix(1, **config(2.0))
+    priors = config(2.0)
+    assert_same_density(pmr.with_priors(old, priors), written)
+    assert priors["adstock_alpha"].dims is None
+    priors["saturation_beta_sigma"] = priors.pop("saturation_beta").parameters["sigma"]
+    new = pmr.with_priors(old, priors)
+    assert_same_density(new, written)
+    assert_same_density(media_mix(1, **new.model_config), written)
 
 
 def test_priors_that_the_config_cannot_hold():
