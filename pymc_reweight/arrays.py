@@ -72,7 +72,7 @@ def as_probabilities(weights: ArrayLike | None, count: int, name: str) -> Array:
 
 
 def require_count(value: Any, name: str, minimum: int = 1) -> int:
-    whole = isinstance(value, int | np.integer | float) and float(value).is_integer()
+    whole = isinstance(value, int | np.integer) or (isinstance(value, float) and value.is_integer())
     if isinstance(value, bool) or not whole or value < minimum:
         raise ValueError(f"{name} must be a whole number of at least {minimum}, not {value!r}.")
     return int(value)

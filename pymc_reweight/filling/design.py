@@ -20,6 +20,7 @@ from .simulator import Failures, Simulator
 
 # The Jacobian's weights need every new point against every kernel.
 _MOST_DRAWS = 200_000
+_MOST_ITERATIONS, _MOST_POINTS = 1000, 10**7
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -136,6 +137,11 @@ def fill_space(
     if count > _MOST_DRAWS:
         raise ValueError(
             f"draws is above the limit of {_MOST_DRAWS:,}. Fill parts of the box separately."
+        )
+    if (tuning.iterations or 0) > (most := min(_MOST_ITERATIONS, _MOST_POINTS // count)):
+        raise ValueError(
+            f"iterations is above the limit of {most:,} for {count:,} draws, as each round weighs "
+            "all earlier points again. Leave it out, to stop once the design is settled."
         )
     runner, source = Runner(executor, random_seed, resume), None
     if isinstance(fn, tuple) and len(fn) == 2:

@@ -17,7 +17,7 @@ from ..weights.resampling import systematic_resample
 from .perturbation import Perturbation, local_widths
 from .selection import inclusion_chances, neighbour_volumes, spread_selection
 
-_MOST_ROUNDS = 30
+_MOST_ROUNDS, _MOST_NEIGHBOURS = 30, 1000
 # Shares of the target: what too few points can stand for, and what a round newly finds.
 SHORTFALL_LIMIT, _SETTLED_SHORTFALL, _SETTLED_CHANGE = 0.1, 0.02, 0.03
 _CLUSTERED = 0.05
@@ -33,9 +33,11 @@ class Tuning:
     neighbours: int
 
     def __post_init__(self) -> None:
-        require_count(self.neighbours, "neighbours")
+        object.__setattr__(self, "neighbours", require_count(self.neighbours, "neighbours"))
+        if self.neighbours > _MOST_NEIGHBOURS:
+            raise ValueError(f"neighbours is above the limit of {_MOST_NEIGHBOURS:,}. Try 5 to 20.")
         if self.iterations is not None:
-            require_count(self.iterations, "iterations", 0)
+            object.__setattr__(self, "iterations", require_count(self.iterations, "iterations", 0))
         if self.bandwidth is not None and not 0 < self.bandwidth <= 1:
             raise ValueError(f"bandwidth is a share of the box's side, so not {self.bandwidth}.")
         if not 0 < self.uniform_share <= 1 or not self.cap >= 1:

@@ -5,13 +5,25 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..arrays import Array, Seed, as_floats, as_points, as_probabilities
+from ..arrays import Array, Seed, as_floats, as_points, as_probabilities, require_count
+
+_MOST_VALUES = 2**29
 
 
 class Proposal(Protocol):
     def sample(self, n: int, rng: Seed = None) -> Array: ...
 
     def logpdf(self, x: ArrayLike) -> Array: ...
+
+
+def sample_size(n: int, dimension: int) -> int:
+    """`n` as a number of points that fit in memory."""
+    if (n := require_count(n, "n", 0)) * dimension > _MOST_VALUES:
+        raise ValueError(
+            f"n is {n:,}, above the limit of {_MOST_VALUES // dimension:,} for points of "
+            f"{dimension} values. Draw them in batches."
+        )
+    return n
 
 
 def weighted_points(x: ArrayLike, weights: ArrayLike | None) -> tuple[Array, Array]:

@@ -9,7 +9,7 @@ from scipy.linalg import solve_triangular
 from scipy.special import gammaln
 
 from ..arrays import Array, Seed, kish_ess, require_choice, require_count
-from .base import as_rows, weighted_points
+from .base import as_rows, sample_size, weighted_points
 from .spectrum import Spectrum, eigenpairs, ell, gap_rank, held_out_variances, stands_out
 
 
@@ -166,6 +166,7 @@ class LowRankGaussian:
 
     def sample(self, n: int, rng: Seed = None) -> Array:
         """`n` points, shape (n, d)."""
+        n = sample_size(n, len(self.mean))
         return self.mean + self.colour(np.random.default_rng(rng).normal(size=(n, len(self.mean))))
 
     def logpdf(self, x: ArrayLike) -> Array:
@@ -206,6 +207,7 @@ class StudentT:
 
     def sample(self, n: int, rng: Seed = None) -> Array:
         rng, mean = np.random.default_rng(rng), self.gaussian.mean
+        n = sample_size(n, len(mean))
         radius = np.sqrt(self.df / rng.chisquare(self.df, (n, 1)))
         return mean + self.gaussian.colour(radius * rng.normal(size=(n, len(mean))))
 

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from ..arrays import Array, Seed, as_probabilities, kish_ess, require_count
 from ..weights.container import log_of
 from ..weights.resampling import systematic_resample
-from .base import Proposal, weighted_points
+from .base import Proposal, sample_size, weighted_points
 from .gaussian import LowRankGaussian
 
 # Clusters are sought among this many of a single fit's most unusual directions.
@@ -45,11 +45,16 @@ class Mixture:
         """
         points, w = weighted_points(x, weights)
         count = None if components == "auto" else require_count(components, "components")
+        if count and count > (most := min(len(points), _MOST_POINTS)):
+            raise ValueError(
+                f"components is {count:,}, above the limit of {most:,} for these points."
+            )
         single = LowRankGaussian.fit(points, weights=w)
         return split(single, points, w, np.random.default_rng(random_seed), count)
 
     def sample(self, n: int, rng: Seed = None) -> Array:
         rng = np.random.default_rng(rng)
+        n = sample_size(n, self.components[0].sample(0, 0).shape[1])
         counts = rng.multinomial(n, self.weights)
         parts = [part.sample(k, rng) for part, k in zip(self.components, counts)]
         return np.vstack(parts)[rng.permutation(n)]

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 from scipy import special, stats
 
 from ..arrays import Array, Seed
-from .base import as_rows, weighted_points
+from .base import as_rows, sample_size, weighted_points
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +36,7 @@ class VonMisesFisherNakagami:
         return cls(direction, concentration, spread**2 / (w @ np.square(squares - spread)), spread)
 
     def sample(self, n: int, rng: Seed = None) -> Array:
+        n = sample_size(n, len(self.direction))
         rng, freedom, kappa = (
             np.random.default_rng(rng),
             len(self.direction) - 1,

@@ -9,7 +9,7 @@ from scipy import stats
 
 from ..arrays import Array, Seed, as_floats, kish_ess
 from ..targets.laws import is_discrete, scipy_parameters
-from .base import as_rows, weighted_points
+from .base import as_rows, sample_size, weighted_points
 
 # The member of the family whose mean is m above `loc`, given the original's parameters.
 _WITH_MEAN: dict[str, Callable[..., Any]] = {
@@ -74,7 +74,7 @@ class ExponentialTilt:
         )
 
     def sample(self, n: int, rng: Seed = None) -> Array:
-        rng = np.random.default_rng(rng)
+        n, rng = sample_size(n, len(self._tilted)), np.random.default_rng(rng)
         return np.column_stack([law.rvs(n, rng) for law in self._tilted]).astype(float)
 
     def logpdf(self, x: ArrayLike) -> Array:
