@@ -1,8 +1,6 @@
-"""Draws from a dict, a table, a file or a container, as groups with chain and draw."""
+"""Draws from a dict, a table or a container, as groups with chain and draw."""
 
-import os
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,7 +11,7 @@ from ..arrays import Array, as_floats
 from ..targets.elements import assembled
 from ..targets.layout import Layout
 from ..targets.long_form import columns_and_order
-from ..targets.table_files import METHOD_ATTR, read_table
+from ..targets.stan_files import METHOD_ATTR
 from ..targets.tables import in_pandas, misreading, positions_named, tidied
 from .container import SAMPLE_DIMS, groups_of, is_container, with_chain_and_draw
 from .per_draw import one_each, per_draw, rows_note
@@ -33,56 +31,6 @@ _STAN_STATS |= {
 _LOG_DENSITY_NAMES = ("lp", "logp", "log_prob", "lnprob", "log_posterior", "logdensity")
 # Without a model, a first axis up to this long is read as chains, if the second is longer.
 _MOST_CHAINS = 64
-_HDF5_AND_NETCDF = (b"\x89HDF", b"CDF\x01", b"CDF\x02")
-
-
-def opened(draws: Any) -> Any:
-    """What a path, or a list of them with one for each chain, holds. Else `draws` itself."""
-    if isinstance(draws, str | os.PathLike):
-        return _opened_file(Path(draws).expanduser())
-    is_list = isinstance(draws, list | tuple) and len(draws) > 0
-    if not is_list or not all(
-        isinstance(in_pandas(x), str | os.PathLike | pd.DataFrame) for x in draws
-    ):
-        return in_pandas(draws)
-    tables = [opened(each) for each in draws]
-    if not all(isinstance(table, pd.DataFrame) for table in tables):
-        raise ValueError(
-            "A list must hold tables, one for each chain. Pass other files one by one."
-        )
-    if len(methods := {table.attrs.get(METHOD_ATTR) for table in tables} - {None}) > 1:
-        raise ValueError(f"The files come from different methods of Stan: {sorted(methods)}.")
-    tables = [tidied(table) for table in tables]
-    if odd := {name for table in tables for name in set(table) ^ set(tables[0])}:
-        raise ValueError(f"Only some of the chains have the columns {sorted(odd)[:5]}.")
-    chains = [
-        table.drop(columns="chain", errors="ignore") if _is_one_chain(table) else table
-        for table in tables
-    ]
-    if any("chain" in table for table in chains):
-        raise ValueError("A list must hold one table for each chain, but these have several each.")
-    whole = pd.concat([table.assign(chain=k) for k, table in enumerate(chains)], ignore_index=True)
-    whole.attrs = {METHOD_ATTR: methods.pop()} if methods else {}
-    return whole
-
-
-def _is_one_chain(table: pd.DataFrame) -> bool:
-    return "chain" in table and table["chain"].nunique() == 1
-
-
-def _opened_file(path: Path) -> Any:
-    if not path.is_file():
-        hint = " It is a folder: pass a list of the files in it." * path.is_dir()
-        raise FileNotFoundError(f"There is no file {str(path)!r}.{hint}")
-    if path.suffix.lower() == ".npz":
-        with np.load(path, allow_pickle=False) as arrays:
-            return dict(arrays)
-    with path.open("rb") as file:
-        is_netcdf = file.read(4) in _HDF5_AND_NETCDF
-    if not is_netcdf:
-        return read_table(path)
-    with xr.open_datatree(path) as tree:
-        return tree.load() if tree.children else tree.to_dataset().load()
 
 
 def gathered(draws: Any, weights: Any, layouts: Sequence[Layout]) -> dict[str, xr.Dataset]:
@@ -111,7 +59,7 @@ def gathered(draws: Any, weights: Any, layouts: Sequence[Layout]) -> dict[str, x
 
 def _from_table(table: pd.DataFrame, weights: Any, layouts: Sequence[Layout]) -> xr.Dataset:
     frame = tidied(table)
-    names = list(frame.columns)
+    names = [name for name in frame.columns if name != "chain"] or ["chain"]
     if (positions_named(names) and names[0].isdigit()) or misreading(names):
         raise ValueError(
             f"The table's columns have no names of variables: they are {names[:5]}. Give it a "

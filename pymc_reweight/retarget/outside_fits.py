@@ -10,7 +10,8 @@ import xarray as xr
 
 from ..arrays import Array, Seed, as_floats, suggestion
 from ..draws.container import container_like, is_container
-from ..draws.gathering import GIVEN_WEIGHTS, gathered, opened
+from ..draws.files import is_path, opened
+from ..draws.gathering import GIVEN_WEIGHTS, gathered
 from ..draws.lazy import detached
 from ..draws.source import SOURCE_ATTR, Draws
 from ..draws.stray_weights import describe_stray
@@ -18,6 +19,7 @@ from ..reporting import warn
 from ..results.builder import Revision, build_result
 from ..results.weighting import Weighting
 from ..targets.grids import is_grid
+from ..targets.sampler_files import WEIGHTS_ATTR
 from ..targets.tables import in_pandas
 from ..targets.weight_columns import (
     is_faint,
@@ -47,8 +49,8 @@ def as_fit(
 
     Args:
         draws: A dict of arrays, with draws first or chains and then draws; a table of any library,
-            wide or long; a container; or the path of a CSV, CmdStan, netCDF, Parquet or NumPy file.
-            A list of tables or paths has one for each chain.
+            wide or long; a container; or the path of a table, a workbook, a netCDF file or a
+            sampler's output. A list of tables or paths has one for each chain.
         weights: The weights that make the draws follow their model, such as those of nested
             sampling, or the name of their column. False says that no column holds weights.
         log_weights: Their logs, in place of `weights`.
@@ -79,6 +81,8 @@ def as_fit(
         if given is not None and given is not False:
             raise ValueError("These draws carry weights already. To add others, use reweight.")
         return container_like(None, result.groups, source.attrs)
+    if given is None and isinstance(source, pd.DataFrame):
+        given = source.attrs.get(WEIGHTS_ATTR)
     layouts = [] if adapter is None else adapter.layouts()
     groups = gathered(source, beside, layouts)
     groups, logs = _weights_apart(groups, given, are_logs, {layout.name for layout in layouts})
@@ -86,7 +90,8 @@ def as_fit(
     if not posterior.data_vars:
         raise ValueError("The draws hold no variables.")
     if not is_container(source):
-        _refuse_stray_text(posterior)
+        parts = draws if isinstance(draws, list | tuple) else [draws]
+        _check_text(posterior, any(map(is_path, parts)))
     groups["posterior"] = posterior.assign_attrs({SOURCE_ATTR: "as_fit"})
     attrs = source.attrs if is_container(source) and not isinstance(source, xr.Dataset) else {}
     fit = Draws.read_as_given(container_like(None, groups, attrs), "posterior")
@@ -154,13 +159,22 @@ def _the_weights(suspects: list[str]) -> str:
     )
 
 
-def _refuse_stray_text(posterior: xr.Dataset) -> None:
+def _check_text(posterior: xr.Dataset, is_from_file: bool) -> None:
+    """Refuse words among numbers. In a file, a column of text may be numbers that were not read."""
     for name, array in posterior.items():
         if array.dtype.kind in "OU":
             cells = pd.Series(array.values.ravel()).dropna()
             words = cells[pd.to_numeric(cells, errors="coerce").isna()]
-            if 0 < len(words) < _STRAY_WORDS * len(cells):
+            # Levels such as "1", "2" and "3+" repeat, while numbers in an odd spelling do not.
+            is_varied = len(words) < len(cells) < 2 * cells.nunique()
+            if len(words) and (len(words) < _STRAY_WORDS * len(cells) or is_varied):
                 as_floats(words.to_numpy(), f"The draws of {name!r}")
+            if len(words) and is_from_file:
+                warn(
+                    f"The file's column {name!r} holds text, such as {words.iloc[0]!r}, and not "
+                    "numbers. It is kept as a variable of labels.",
+                    UserWarning,
+                )
 
 
 def _detached(group: xr.Dataset) -> xr.Dataset:

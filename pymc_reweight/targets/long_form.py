@@ -44,6 +44,8 @@ def columns_and_order(
     reserved = {layout.name for layout in layouts}
     chain, draw, frame = _counters(frame, reserved)
     dims = _label_columns(frame, chain, draw, layouts)
+    if not dims:
+        _refuse_uneven_names(frame, reserved)
     labels = {dim: _levels(frame[dim]) for dim in dims}
     codes = [index.get_indexer(frame[dim]) for dim, index in labels.items()]
     rows, coords = _rows_as_draws(chain, draw, codes)
@@ -110,6 +112,19 @@ def _label_columns(
         if found >= (1 - _UNEVEN_LABELS) * count * frame[name].nunique():
             dims, keys, count = [*dims, name], [*keys, frame[name]], found
     return dims
+
+
+def _refuse_uneven_names(frame: pd.DataFrame, reserved: set[str]) -> None:
+    """Else the values of several variables would be pooled as those of one."""
+    columns = {name.lower(): name for name in frame.columns if name not in reserved}
+    for name in (_NAME_COLUMNS - {"name", "label"}) & set(columns):
+        counts = frame[columns[name]].value_counts()
+        is_text = counts.index.dtype.kind not in "iufb"
+        if is_text and 1 < len(counts) < len(frame) and GENERIC_NAMES & set(columns):
+            raise ValueError(
+                f"In the column {columns[name]!r}, {counts.index[0]!r} is on {counts.iloc[0]} rows "
+                f"and {counts.index[-1]!r} on {counts.iloc[-1]}. Each needs a row for each draw."
+            )
 
 
 def _could_be_labels(column: pd.Series) -> bool:

@@ -17,9 +17,9 @@ _ROW_NUMBERS = re.compile(r"|Unnamed: \d+|index|level_0|__index_level_0__|\.\.\.
 # The groups that `InferenceData.to_dataframe` puts first in a column's name.
 _GROUPS = {"posterior", "prior", "sample_stats", "log_likelihood", "log_prior"}
 _GROUPS |= {"posterior_predictive", "prior_predictive", "predictions", "sample_stats_prior"}
-DECIMAL_COMMA = r"[-+]?(?:\d+|\d{1,3}(?:\.\d{3})+)(?:,\d+)?(?:[eE][-+]?\d+)?"
+DECIMAL_COMMA = r"[-+]?(?:\d+|[1-9]\d{0,2}(?:\.\d{3})+)(?:,\d+)?(?:[eE][-+]?\d+)?"
 THOUSANDS_COMMA = r"[-+]?(?:\d+|[1-9]\d{0,2}(?:,\d{3})+)(?:\.\d+)?"
-_MISSING = ["", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", "<NA>"]
+MISSING = ["", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "-nan", "NULL", "null", "<NA>"]
 
 
 def in_pandas(thing: Any) -> Any:
@@ -110,11 +110,20 @@ def _values(name: str, column: pd.Series) -> Any:
         lacking = column.isna().any()
         return column.to_numpy(float, na_value=np.nan) if lacking else np.array(column.to_list())
     cells = column.astype(object).where(column.notna(), np.nan)
-    if pd.api.types.infer_dtype(cells) != "string":
+    kind = pd.api.types.infer_dtype(cells)
+    if kind in ("mixed", "mixed-integer") and set(map(type, cells)) <= {str, int, float}:
+        # A spreadsheet stores as text the numbers that it does not understand.
+        is_text = cells.map(type).eq(str)
+        with suppress(_NotNumbers):
+            text = cells[is_text].str.strip()
+            numbers = cells.to_numpy(copy=True)
+            numbers[is_text.to_numpy()] = _numbers(name, text.mask(text.isin(MISSING)))
+            return pd.to_numeric(numbers)
+    if kind != "string":
         return cells.infer_objects().to_numpy()
     text = cells.str.strip()
     with suppress(_NotNumbers):
-        return _numbers(name, text.mask(text.isin(_MISSING))).to_numpy()
+        return _numbers(name, text.mask(text.isin(MISSING))).to_numpy()
     return text.mask(text == "").to_numpy(object)
 
 
