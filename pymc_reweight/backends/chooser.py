@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
-from pytensor.graph.traversal import explicit_graph_inputs
+from pytensor.graph.traversal import explicit_graph_inputs, toposort
 
 from ..arrays import Array
 from .agreement import needs_own_runtime
@@ -17,6 +17,8 @@ from .workers import Spread, has_executor
 
 # Compiling a graph takes about this long, and several times as long if it has a recursion.
 COMPILE_SECONDS, _RECURSION_FACTOR = 8.0, 3
+# A graph of more nodes than this takes longer in proportion.
+_USUAL_NODES = 300
 # Work that is only planned counts for this much, since a route may stop early.
 _TRUST_IN_PLANS = 0.5
 _NEXT: dict[type, Any] = {Traced: Interpreted, Interpreted: Compiled}
@@ -101,11 +103,14 @@ class BatchedFunction:
         saving = self._wasted_seconds + _TRUST_IN_PLANS * wasted * self._expected_draws / (
             count or 1
         )
-        if wasted and saving >= COMPILE_SECONDS:
-            factor = _RECURSION_FACTOR if self._has_recursion else 1
-            if saving >= factor * COMPILE_SECONDS:
-                backend = self._backend = Compiled(self._outputs)
+        if wasted and saving >= COMPILE_SECONDS and saving >= COMPILE_SECONDS * self._difficulty:
+            backend = self._backend = Compiled(self._outputs)
         return backend
+
+    @cached_property
+    def _difficulty(self) -> float:
+        size = len(list(toposort(self._outputs))) / _USUAL_NODES
+        return max(size, _RECURSION_FACTOR if self._has_recursion else 1)
 
     @cached_property
     def _has_recursion(self) -> bool:

@@ -1,7 +1,7 @@
 """Edit and compare PyTensor graphs, leaving the originals alone."""
 
 import hashlib
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -30,17 +30,25 @@ def substitute(outputs: Sequence[Any], replacements: Mapping[Any, Any]) -> list[
     return [memo.get(output, output) for output in outputs]
 
 
-def with_own_scans(outputs: Sequence[Any]) -> list[Any]:
-    """Graphs that may be compiled. PyTensor 3 would leave our inner function on a caller's Scan."""
+def node_by_node(outputs: Sequence[Any], results_of: Callable[[Any], Any]) -> list[Any]:
+    """New graphs, with `results_of(node)` in place of each node's outputs."""
     memo: dict[Any, Any] = {}
     for node in toposort(outputs):
-        inputs = [memo.get(variable, variable) for variable in node.inputs]
-        if type(node.op).__name__ == "Scan" and hasattr(node.op, "clone_with_inner_graph"):
-            copy = node.op.clone_with_inner_graph(node.op.fgraph).make_node(*inputs)
-            memo.update(zip(node.outputs, copy.outputs))
-        elif any(new is not old for new, old in zip(inputs, node.inputs)):
-            memo.update(zip(node.outputs, node.clone_with_new_inputs(inputs, False).outputs))
+        inputs = [memo.get(x, x) for x in node.inputs]
+        new = node if inputs == node.inputs else node.clone_with_new_inputs(inputs, False)
+        memo.update(zip(node.outputs, results_of(new)))
     return [memo.get(output, output) for output in outputs]
+
+
+def with_own_scans(outputs: Sequence[Any]) -> list[Any]:
+    """Graphs that may be compiled. PyTensor 3 would leave our inner function on a caller's Scan."""
+
+    def own(node: Any) -> Any:
+        if type(node.op).__name__ == "Scan" and hasattr(node.op, "clone_with_inner_graph"):
+            return node.op.clone_with_inner_graph(node.op.fgraph).make_node(*node.inputs).outputs
+        return node.outputs
+
+    return node_by_node(outputs, own)
 
 
 def bind(outputs: Sequence[Any], inputs: Mapping[str, Any]) -> list[Any]:

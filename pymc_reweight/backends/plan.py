@@ -80,6 +80,25 @@ class _Call(NamedTuple):
     frees: set[int]
 
 
+def _depth_first(instructions: Sequence[Instruction], wanted: list[Any]) -> list[Instruction]:
+    """Those that the registers `wanted` need, each just before its first use.
+
+    A sum of many terms then holds one of them at a time.
+    """
+    writers = {register: one for one in instructions for register in one.writes}
+    order: list[Instruction] = []
+    pending: list[tuple[Any, Instruction | None]] = [(i, None) for i in reversed(wanted)]
+    while pending:
+        register, ready = pending.pop()
+        if ready is not None:
+            order.append(ready)
+        elif (one := writers.get(register)) is not None:
+            for written in one.writes:
+                del writers[written]
+            pending += [(register, one), *((read, None) for read in reversed(one.reads))]
+    return order
+
+
 class Plan:
     """The instructions that `outputs` need.
 
@@ -90,15 +109,13 @@ class Plan:
         self, instructions: Sequence[Instruction], outputs: list[Slot], checks: list[Any]
     ) -> None:
         self.outputs, self.checks = outputs, checks
-        self.needed = {slot.register for slot in outputs}.union(checks)
-        kept, frees = [], []
-        for one in reversed(instructions):
-            if self.needed.intersection(one.writes):
-                # Each array is freed after its last use.
-                frees.append(set(one.reads) - self.needed)
-                self.needed.update(one.reads)
-                kept.append(one)
-        self._instructions = kept = kept[::-1]
+        wanted = [*(slot.register for slot in outputs), *checks]
+        self._instructions = kept = _depth_first(instructions, wanted)
+        self.needed, frees = set(wanted), []
+        for one in reversed(kept):
+            # Each array is freed after its last use.
+            frees.append(set(one.reads) - self.needed)
+            self.needed.update(one.reads)
         # A new array is quicker to overwrite than another is to allocate, unless it may have views.
         own = {i for one in kept if one.hosts is not None for i in one.writes}
         own -= {i for one in kept if one.hosts is None for i in one.reads}

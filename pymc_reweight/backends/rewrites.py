@@ -22,6 +22,7 @@ from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from .elementwise import array_function
 from .flags import without_compiler
 from .graphs import substitute
+from .wide import sealed, unsealed
 
 # All of PyMC's rewrites but those that only serve a compiler.
 PYMC_REWRITES = RewriteDatabaseQuery(
@@ -61,9 +62,9 @@ def stabilised_body(scan: Any) -> tuple[list[Any], list[Any]]:
 
 def _rewritten(outputs: Sequence[Any]) -> list[Any]:
     with without_compiler():
-        graph = FunctionGraph(outputs=list(outputs), clone=True, copy_inputs=False)
+        graph = FunctionGraph(outputs=sealed(outputs), clone=True, copy_inputs=False)
         _rewriter().rewrite(graph)
-    return list(graph.outputs)
+    return unsealed(graph.outputs)
 
 
 def _hides_a_graph(op: Any) -> bool:

@@ -15,14 +15,16 @@ from .protocol import LOOPED_NODE_SECONDS, OUTSIDE_DOMAIN, HandOver, Price
 
 # Values in the widest array of a chunk: small enough for the second-level cache.
 _CHUNK_ELEMENTS = 2**17
+# Values in a chunk's average call to NumPy, below which the call costs more than its arithmetic.
+_LEAST_CALL = 4096
 # Values in the longest history that a chunk's recursion keeps.
 _HISTORY_ELEMENTS = 2**22
 # Values in a batch, and in a chunk's average call to NumPy, from which threads save time.
 _THREADED_ELEMENTS, _THREADED_CALL = 2**22, 30_000
 _ELEMENT_SECONDS, _CALL_SECONDS, _BATCH_SECONDS = 2e-9, 3e-6, 1e-4
 _UNKNOWN_SECONDS = 2e-4
-# In compiled code, for each draw: the call from Python, and each operation on a small array.
-_COMPILED_DRAW_SECONDS, _COMPILED_CALL_SECONDS = 3e-5, 5e-8
+# In compiled code, for each draw: the call from Python, each input, and each small operation.
+_COMPILED_DRAW_SECONDS, _COMPILED_INPUT_SECONDS, _COMPILED_CALL_SECONDS = 3e-5, 2e-6, 5e-8
 _MOST_ISLANDS = 8
 # About a millisecond of arithmetic.
 _SLOW_ELEMENTS = 2 * 10**6
@@ -36,7 +38,7 @@ class Traced:
     name = "numpy"
 
     def __init__(self, outputs: Sequence[Any], values: Mapping[str, Array]) -> None:
-        self._outputs, self._islands = list(outputs), 0
+        self._outputs, self._islands, self._inputs = list(outputs), 0, len(values)
         self._agreement = Agreement(outputs)
         self._trace(values)
 
@@ -68,6 +70,7 @@ class Traced:
     def wasted_seconds(self, count: int) -> float:
         """Arithmetic is about as quick here as in compiled code. Only calls to Python are not."""
         compiled = _COMPILED_DRAW_SECONDS + self._calls * _COMPILED_CALL_SECONDS
+        compiled += self._inputs * _COMPILED_INPUT_SECONDS
         return count * self.loop_seconds + max(self._calls * _CALL_SECONDS - count * compiled, 0)
 
     def __call__(self, values: Mapping[str, Array], count: int, first: int = 0) -> list[Array]:
@@ -88,6 +91,9 @@ class Traced:
         widest = program.plan.widest
         # Inner loops run over draws, so a chunk keeps at least a few while memory allows.
         rows = max(_CHUNK_ELEMENTS // widest, min(32, 2**20 // widest), 1)
+        # Many scalars beside one long vector would otherwise pay for their calls in every chunk.
+        enough = _LEAST_CALL * self._calls // max(self.elements, 1)
+        rows = max(rows, min(enough, _HISTORY_ELEMENTS // widest))
         rows = 1 if program.has_large_matrices else rows
         # Users' own operations, which are looped, need not be thread-safe.
         threaded = not self.loop_seconds and count * self.elements > _THREADED_ELEMENTS

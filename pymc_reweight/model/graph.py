@@ -54,8 +54,12 @@ class ModelGraph:
         return self._lenders.get(name)
 
     def _as_own(self, borrowed: Any) -> Any:
+        return bind([borrowed], self._inputs)[0]
+
+    @cached_property
+    def _inputs(self) -> dict[str, Any]:
         inputs = explicit_graph_inputs([self._values[rv] for rv in self.free.values()])
-        return bind([borrowed], {x.name: x for x in inputs})[0]
+        return {x.name: x for x in inputs}
 
     @cached_property
     def imputed(self) -> list[str]:
@@ -158,8 +162,8 @@ class ModelGraph:
             return {name: self.at_values([self.potentials[name]])[0]}
         names = self.sharing_density(name)
         own = [self.model.named_vars[key] for key in names]
-        parents = {rv: value for rv, value in self._values.items() if rv not in own}
-        values = [self._values[rv] for rv in own]
+        parents = self._values.copy()
+        values = [parents.pop(rv) for rv in own]
         if self._is_plain(name):
             return {name: pm.logp(substitute(own, parents)[0], values[0])}
         try:

@@ -19,6 +19,7 @@ from ..backends.flags import without_compiler
 from ..backends.graphs import bind, has_named_dims, lowered, placeholder, substitute, total
 from ..backends.protocol import Backend
 from ..backends.rewrites import stabilised
+from ..backends.wide import sealed
 from ..execution import Runner
 from .graph import ModelGraph, NoDensity
 from .regions import Region
@@ -244,7 +245,7 @@ def slopes_of(outputs: Sequence[Any], inputs: Sequence[Any]) -> list[Any]:
             # These rewrites work in place.
             gradients = [
                 gradient
-                for output in rewrite_pregrad(clone_replace(list(outputs)))
+                for output in rewrite_pregrad(clone_replace(sealed(outputs)))
                 for gradient in pytensor.grad(
                     pt.cast(output, "float64"), list(inputs), disconnected_inputs="ignore"
                 )

@@ -12,12 +12,14 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_reweight.backends.flags import without_compiler
 from pymc_reweight.backends.protocol import OUTSIDE_DOMAIN
+from pymc_reweight.backends.wide import SPLIT_WIDE
 from pymc_reweight.model.graph import ModelGraph, total
 from pymc_reweight.model.support import support_of
 from pymc_reweight.model.unconstrained import LogDensity
 
 # PyMC's rewrites without its compiler, which would take seconds for each graph.
 INTERPRETED = Mode("vm", "fast_run").excluding("cxx_only", "fusion", "inplace", "BlasOpt")
+INTERPRETED = INTERPRETED.register((SPLIT_WIDE, 99))
 BULK, TAILS = 5, 5
 INVALID_ROW = 2
 
