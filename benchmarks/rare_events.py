@@ -1,9 +1,11 @@
 """`rare_event` and `expectation` at default settings, beside OpenTURNS.
 
     python -m benchmarks.rare_events [--peer-runs 10]
+    python -m benchmarks.rare_events --several-causes [--runs 20] [--first-seed 0]
 
 Every method has 20,000 calls. OpenTURNS' sample size is set from the exact probability so that its
-levels just fit, and a run that passes 22,000 calls is stopped and counted as failed.
+levels just fit, and a run that passes 22,000 calls is stopped and counted as failed. The
+second form draws a new problem with several causes for each kind and seed.
 """
 
 import argparse
@@ -16,6 +18,7 @@ import numpy as np
 
 import pymc_reweight as pmr
 
+from .causes import KINDS, several_causes
 from .common import in_parallel, show, timed
 from .events import INTEGRALS, Integral
 
@@ -24,7 +27,8 @@ COVERAGE = ("linear, 5 sigma", "two-sided", "portfolio")
 
 
 def ours(name: str, seed: int) -> tuple[float, ...]:
-    case, options = INTEGRALS[name], {"random_seed": seed, "progressbar": False}
+    case = INTEGRALS[name] if name in INTEGRALS else several_causes(name, seed)
+    options = {"random_seed": seed, "progressbar": False}
     estimate = pmr.expectation
     if (case.above, case.below) != (None, None):
         estimate = partial(pmr.rare_event, above=case.above, below=case.below)
@@ -91,11 +95,28 @@ def rmse(errors: np.ndarray) -> str:
     return f"{100 * np.sqrt(np.mean(ended**2)):.1f}{failed}" if len(ended) else "all failed"
 
 
+def study_causes(seeds: range) -> None:
+    rows = []
+    for kind in KINDS:
+        error, mcse, reliable, _ = np.transpose(in_parallel(partial(ours, kind), seeds))
+        far_off = (np.abs(error) > 4 * mcse) & (reliable == 1)
+        row = {"kind": kind, "RMSE, %": rmse(error), "worst, %": 100 * np.abs(error).max()}
+        row |= {"reliable": reliable.mean(), "within 2 MCSE": np.mean(np.abs(error) <= 2 * mcse)}
+        rows.append(row | {"reliable and 4 MCSE off": far_off.sum()})
+    show(f"2 to 8 causes in 2 to 100 inputs, {len(seeds)} problems of each kind", rows)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--peer-runs", type=int, default=10)
     parser.add_argument("--cases", nargs="+", choices=INTEGRALS, default=list(INTEGRALS))
+    parser.add_argument("--several-causes", action="store_true")
+    parser.add_argument("--runs", type=int, default=20, help="of each kind of several causes")
+    parser.add_argument("--first-seed", type=int, default=0, help="for several causes")
     args, rows = parser.parse_args(), []
+    if args.several_causes:
+        study_causes(range(args.first_seed, args.first_seed + args.runs))
+        return
     for name in args.cases:
         case = INTEGRALS[name]
         runs = 200 if name in COVERAGE else 10 if case.inputs == 1000 else 30

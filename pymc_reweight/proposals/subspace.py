@@ -18,17 +18,21 @@ _MOST_CLUSTERED = 8
 
 
 def fit_subspace(
-    x: Array, w: Array, surface: Surface, rank: int | str, rng: np.random.Generator
+    x: Array, w: Array, guide: Surface | Array, rank: int | str, rng: np.random.Generator
 ) -> tuple[Mixture, LowRankGaussian]:
-    """A defensive mixture for weighted points, and the single Gaussian that describes them."""
-    basis, shrink, rest = _directions(x, w, surface.trend, rank)
+    """A defensive mixture for weighted points, and the single Gaussian that describes them.
+
+    The `guide` is the function's values, or orthonormal directions (d, k) that are known to matter.
+    """
+    basis, shrink, rest = _directions(x, w, guide, rank)
     frame = replace(LowRankGaussian.standard(x.shape[1]), base=rest.base)
     # A smaller base variance alone would leave the weights unbounded.
     unshrunk = replace(frame, base=max(frame.base, 1.0))
     if basis.shape[1] == 0:
         mixture = Mixture([frame]) if frame.base >= 1 else Mixture([frame, unshrunk], [9, 1])
         return mixture, replace(frame, spectrum=rest.spectrum)
-    basis = surface.sharpened(basis)
+    if isinstance(guide, Surface):
+        basis = guide.sharpened(basis)
     y = x @ basis
     mean = w @ y
     y -= (1 - shrink) * mean
@@ -60,7 +64,7 @@ def fit_subspace(
 
 
 def _directions(
-    x: Array, w: Array, trend: Array | None, rank: int | str
+    x: Array, w: Array, guide: Surface | Array, rank: int | str
 ) -> tuple[Array, Array, LowRankGaussian]:
     """An orthonormal basis, how much of the mean along each vector is signal, and the eigen-fit.
 
@@ -76,12 +80,16 @@ def _directions(
         along = x @ direction
         return bool(w @ np.square(along - w @ along) < 1.5)
 
-    if trend is not None and is_narrow(trend):
-        basis, shrink = trend[:, None], [1.0]
+    if not isinstance(guide, Surface):
+        basis, shrink = guide, [1.0] * guide.shape[1]
+    elif guide.trend is not None and is_narrow(guide.trend):
+        basis, shrink = guide.trend[:, None], [1.0]
     direction, signal = _mean_outside(basis, x, w)
     if signal and is_narrow(direction):
         basis, shrink = np.column_stack([basis, direction]), [*shrink, signal]
     complement = np.linalg.qr(basis, mode="complete")[0][:, basis.shape[1] :]
+    if not complement.size:
+        return basis, np.array(shrink), LowRankGaussian.standard(dimension)
     wanted = rank if isinstance(rank, str) else max(0, min(rank, dimension) - basis.shape[1])
     fit = _eigen_fit(x @ complement, w, wanted)
     eigenvectors = complement @ fit.directions

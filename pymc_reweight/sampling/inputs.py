@@ -1,7 +1,7 @@
 """The laws of a function's inputs, as maps from standard normal points."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from numbers import Number
 from typing import Any
 
@@ -15,35 +15,67 @@ from ..proposals.base import Proposal
 from ..targets.conversion import as_marginals
 from ..targets.laws import Marginal, is_distribution
 
+# The final batch is kept, and a fit factorises a square matrix, so these bound the memory.
+_MOST_VALUES, _MOST_INPUTS = 2**29, 2**14
+
 
 @dataclass(frozen=True)
 class Inputs:
-    """Points follow `base`. `realise` gives the function's argument and a log weight for each."""
+    """Points follow `base`. `realise` gives the function's argument and a log weight for each.
+
+    `from_scores` turns standard normal points into points of `base`.
+    """
 
     dimension: int
     base: Proposal
     realise: Callable[[Array], tuple[Any, Array | float]]
     to_dataset: Callable[[Any], xr.Dataset]
     has_far_tails: bool = True
+    from_scores: Callable[[Array], Array] = np.asarray
 
 
-def read_inputs(inputs: Any, tilt: bool, rng: np.random.Generator) -> Inputs:
+def read_inputs(inputs: Any, tilt: bool, budget: int, rng: np.random.Generator) -> Inputs:
+    """The inputs' law. A request past the limits is refused before any work on it."""
     is_list = isinstance(inputs, list | tuple)
-    if tilt:
-        if not is_list:
-            raise ValueError("proposal='tilt' needs the inputs as a list of SciPy distributions.")
-        return Inputs(len(inputs), ExponentialTilt(inputs), lambda x: (x, 0.0), _as_dataset)
-    if not is_list and not is_distribution(inputs):
-        if not isinstance(inputs, Number | str | np.ndarray | dict | None):
-            return _model_inputs(inputs, rng)
-        dimension = require_count(inputs, "inputs")
+    if tilt and not is_list:
+        raise ValueError("proposal='tilt' needs the inputs as a list of SciPy distributions.")
+    if isinstance(inputs, Number | str | np.ndarray | dict | None):
+        _require_room(dimension := require_count(inputs, "inputs"), budget)
         return Inputs(
             dimension, LowRankGaussian.standard(dimension), lambda z: (z, 0.0), _as_dataset
         )
+    _require_room(len(inputs) if is_list else 1, budget)
+    if is_list or is_distribution(inputs):
+        found = _independent_inputs(inputs if is_list else [inputs], rng)
+    else:
+        found = _model_inputs(inputs, rng)
+    _require_room(found.dimension, budget)
+    if not tilt:
+        return found
+    return replace(
+        found,
+        base=ExponentialTilt(inputs),
+        realise=lambda x: (x, 0.0),
+        has_far_tails=True,
+        from_scores=lambda z: found.realise(z)[0],
+    )
+
+
+def _require_room(dimension: int, budget: int) -> None:
+    if dimension > _MOST_INPUTS:
+        raise ValueError(f"There are {dimension:,} inputs, above the limit of {_MOST_INPUTS:,}.")
+    if budget * dimension > _MOST_VALUES:
+        raise ValueError(
+            f"budget x inputs is at least {budget * dimension:,}, above the limit of "
+            f"{_MOST_VALUES:,}. Average several runs with a smaller budget and other seeds."
+        )
+
+
+def _independent_inputs(laws: Sequence[Any], rng: np.random.Generator) -> Inputs:
     # One distribution that is listed many times is read, and later inverted, once.
     read: dict[int, list[Marginal]] = {}
     marginals = []
-    for index, law in enumerate(inputs if is_list else [inputs]):
+    for index, law in enumerate(laws):
         if id(law) not in read:
             read[id(law)] = as_marginals(law, f"Input {index}", rng)
         marginals += read[id(law)]

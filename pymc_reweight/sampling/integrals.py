@@ -15,7 +15,7 @@ from ..results.verdict import PARETO_K_LIMIT, Diagnostics
 from ..results.weighting import Weighting
 from ..weights.container import log_of, normalise
 from ..weights.pareto import psis
-from .adaptive import Batch, Options, Sampler
+from .adaptive import Batch, Goal, Options, Sampler
 from .estimate import Estimate
 from .inputs import read_inputs
 
@@ -73,11 +73,11 @@ def expectation(
         7
     """
     require_choice(estimator, ["auto", "plain", "self_normalised"], "estimator")
-    sampler = _sampler(
-        inputs, Options(budget, proposal, adaptation, rank), executor, resume, random_seed
+    options, runner = (
+        Options(budget, proposal, adaptation, rank),
+        Runner(executor, random_seed, resume),
     )
-    with sampler.runner.keeping_progress(), Progress(progressbar) as progress:
-        batch = sampler.run(fn, vectorized, _Integrand(), progress)
+    sampler, batch = _sampled(fn, vectorized, _Integrand(), inputs, options, runner, progressbar)
     if not batch.values.any():
         return _no_estimate(
             sampler,
@@ -106,8 +106,9 @@ def rare_event(
 ) -> Estimate:
     """Estimate P(above < fn(X) < below), with one bound or both.
 
-    The proposal moves towards the event through levels of `fn`, so `fn` should be a score that
-    grows as the event nears, not an indicator. The other arguments are those of `expectation`.
+    The event may have several causes, as when `fn` is the largest of some margins, each in its own
+    units. `fn` may be an indicator, but a score that grows as the event nears costs less and leads
+    to rarer events. The other arguments are those of `expectation`.
 
     Returns:
         An `Estimate`, whose `idata` holds draws of X given the event. If the event was never
@@ -131,11 +132,11 @@ def rare_event(
             f"The event {event.above} < fn < {event.below} is empty. For both tails, return "
             "abs(...) from fn and give above alone."
         )
-    sampler = _sampler(
-        inputs, Options(budget, proposal, adaptation, rank), executor, resume, random_seed
+    options, runner = (
+        Options(budget, proposal, adaptation, rank),
+        Runner(executor, random_seed, resume),
     )
-    with sampler.runner.keeping_progress(), Progress(progressbar) as progress:
-        batch = sampler.run(fn, vectorized, event, progress)
+    sampler, batch = _sampled(fn, vectorized, event, inputs, options, runner, progressbar)
     inside = event.holds(batch.values)
     if not (inside & np.isfinite(batch.log_weights)).any():
         nearest = batch.values[event.distance(batch.values).argmin()]
@@ -148,9 +149,19 @@ def rare_event(
     return _estimate(sampler, batch, inside.astype(float), estimator)
 
 
-def _sampler(inputs: Any, options: Options, executor: Any, resume: Any, seed: Seed) -> Sampler:
-    runner = Runner(executor, seed, resume)
-    return Sampler(read_inputs(inputs, options.proposal == "tilt", runner.rng), options, runner)
+def _sampled(
+    fn: Callable[[Any], Any],
+    vectorized: bool,
+    goal: Goal,
+    inputs: Any,
+    options: Options,
+    runner: Runner,
+    progressbar: bool,
+) -> tuple[Sampler, Batch]:
+    law = read_inputs(inputs, options.proposal == "tilt", options.budget, runner.rng)
+    sampler = Sampler(fn, vectorized, goal, law, options, runner)
+    with runner.keeping_progress(), Progress(progressbar) as progress:
+        return sampler, sampler.run(progress)
 
 
 class _Integrand:
@@ -168,6 +179,10 @@ class _Integrand:
         alive = np.isfinite(logs + log_weights).sum()
         power = affordable_power(log_weights, logs, min(needed, alive / 2)) if alive else 1.0
         return power * logs, power, power == 1 and alive > needed
+
+    def excess(self, values: Array, usual: Array) -> Array:
+        # A few lucky draws in one region must not set the bar for a region in smaller units.
+        return np.abs(values) - np.quantile(np.abs(usual), 0.99)
 
 
 @dataclass(frozen=True)
@@ -201,6 +216,13 @@ class _Event:
             # A plateau: step to the nearest value past it.
             level = distance[distance < level].max()
         return np.where(distance <= level, 0.0, -np.inf), max(level, 0.0), bool(level < 0)
+
+    def excess(self, values: Array, usual: Array) -> Array:
+        # Only the nearer bound counts, or a search could step over a thin band.
+        values, middle = np.clip(values, -1e300, 1e300), np.quantile(usual, 0.5, method="lower")
+        if self.holds(middle):
+            return np.zeros(len(values))
+        return values - self.above if middle <= self.above else self.below - values
 
 
 def _no_estimate(sampler: Sampler, advice: str) -> Estimate:
@@ -251,7 +273,9 @@ def _estimate(sampler: Sampler, batch: Batch, h: Array, estimator: str) -> Estim
         # An unbounded integrand can hide mass in its tail, so its variance must look finite.
         k_limit=None if is_event else 0.5,
         ess_floor=_LEAST_ESS,
-    )
+        # Each region's weights have a level of their own, which a Pareto fit takes for a tail.
+        guarded=sampler.has_several_regions,
+    ).noting(sampler.findings)
     dataset = sampler.inputs.to_dataset(batch.argument)
     dataset["fn" if "fn" not in dataset else "fn_value"] = ("chain", "draw"), batch.values[None]
     history = adaptation_group(sampler.rounds, sampler.gaussian)

@@ -4,6 +4,7 @@ import pytest
 from scipy import integrate, stats
 
 import pymc_reweight as pmr
+from benchmarks.causes import KINDS, several_causes
 from benchmarks.events import INTEGRALS, linear
 from tests.helpers import Z, assert_moments
 
@@ -13,19 +14,63 @@ def assert_close(estimate, exact, most=0.1):
     assert estimate.mcse <= most * (abs(exact) or 1)
 
 
+def estimate_of(case, **options):
+    if case.above is None and case.below is None:
+        return pmr.expectation(case.fn, case.inputs, random_seed=0, **options)
+    bounds = {"above": case.above, "below": case.below}
+    return pmr.rare_event(case.fn, case.inputs, **bounds, random_seed=0, **options)
+
+
 @pytest.mark.calibration
 @pytest.mark.parametrize(
     "name", [name for name in INTEGRALS if name not in ("linear, d = 1,000", "banana")]
 )
 def test_known_integrals(name):
-    case = INTEGRALS[name]
-    if case.above is None and case.below is None:
-        found = pmr.expectation(case.fn, case.inputs, random_seed=0)
-    else:
-        found = pmr.rare_event(
-            case.fn, case.inputs, above=case.above, below=case.below, random_seed=0
-        )
-    assert_close(found, case.exact)
+    assert_close(estimate_of(INTEGRALS[name]), INTEGRALS[name].exact)
+
+
+@pytest.mark.once
+@pytest.mark.parametrize(
+    ("kind", "inputs", "causes"),
+    [*((kind, 12, 4) for kind in KINDS[1:]), ("unlike units", 2, 2), ("indicator", 100, 8)],
+)
+def test_every_cause_is_counted(kind, inputs, causes):
+    case = several_causes(kind, 1, inputs, causes)
+    assert_close(estimate_of(case), case.exact, 0.04)
+
+
+@pytest.mark.once
+@pytest.mark.parametrize("proposal", ["vmfn", "tilt"])
+def test_the_other_proposals_count_every_cause(proposal):
+    def worst(x):
+        return np.maximum((x[:, 0] - 13) / 1000, x[:, 1] - 11)
+
+    found = pmr.rare_event(worst, [stats.expon()] * 3, above=0, proposal=proposal, random_seed=0)
+    assert_close(found, np.exp(-13) + np.exp(-11))
+
+
+def test_causes_in_a_model_s_prior():
+    with pm.Model() as model:
+        pm.LogNormal("load", 0, 1)
+        pm.Normal("drift", 0, 1e-3)
+
+    def worst(d):
+        return np.maximum(d["load"] - np.exp(4), d["drift"] - 4.5e-3)
+
+    assert_close(
+        pmr.rare_event(worst, model, above=0, random_seed=0), stats.norm.sf([4, 4.5]).sum()
+    )
+
+
+@pytest.mark.once
+def test_more_causes_than_can_be_followed_are_told():
+    with pytest.warns(pmr.UnreliableWeightsWarning, match="more separate regions"):
+        pmr.rare_event(lambda x: x.max(axis=1) > 4.5, 40, above=0, budget=4000, random_seed=0)
+
+
+def test_a_function_may_be_undefined_where_only_the_wide_look_goes():
+    found = pmr.rare_event(lambda x: np.sqrt(7 + x[:, 0]), 2, above=8**0.5, random_seed=0)
+    assert_close(found, stats.norm.sf(1))
 
 
 @pytest.mark.parametrize("adaptation", ["cross_entropy", "variance"])
@@ -141,7 +186,7 @@ def test_errors_are_calibrated():
     assert abs(np.log(np.sqrt(np.mean(np.square(z))))) < Z / np.sqrt(120)
 
 
-@pytest.mark.parametrize("fn", [lambda x: np.tanh(x[:, 0]), lambda x: 2.0 * (x[:, 0] > 7)])
+@pytest.mark.parametrize("fn", [lambda x: np.tanh(x[:, 0]), lambda x: 2.0 * (x[:, 0] > 12)])
 def test_an_event_never_reached_is_no_zero(fn):
     with pytest.warns(pmr.UnreliableWeightsWarning, match="never reached"):
         found = pmr.rare_event(fn, 3, above=1.5, budget=4000, random_seed=0)
@@ -163,6 +208,8 @@ def test_a_mean_that_does_not_exist_is_unreliable():
         ({"below": 1}, "empty"),
         ({"budget": 5}, "budget"),
         ({"budget": 10**10}, "above the limit"),
+        ({"inputs": 10**10}, "above the limit"),
+        ({"inputs": 10**6, "budget": 100}, "above the limit"),
         ({"inputs": 0}, "inputs"),
         ({"inputs": [stats.norm(), "x"]}, "Input 1"),
     ],
