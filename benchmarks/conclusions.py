@@ -1,6 +1,7 @@
 """Tipping points and Bayes factors against exact ones, on conjugate models.
 
     python -m benchmarks.conclusions [--runs 200] [--first-seed 0]
+    python -m benchmarks.conclusions --hidden-crossings --runs 10
 
 The fits are 4,000 exact draws, with a lag-one correlation of up to 0.6. The peer for point nulls is
 `az.bayes_factor`, on the same draws, with 4,000 of the prior.
@@ -8,6 +9,7 @@ The fits are 4,000 exact draws, with a lag-one correlation of up to 0.6. The pee
 
 import argparse
 import warnings
+from functools import partial
 from typing import Any
 
 import arviz as az
@@ -19,6 +21,7 @@ from scipy import optimize, stats
 import pymc_reweight as pmr
 from tests.helpers import Regression, autocorrelated, container, dataset, group, posterior
 from tests.retarget.conjugate import Trial, benefit, sceptical
+from tests.retarget.families import HIDDEN
 
 from .common import in_parallel, show
 
@@ -87,11 +90,39 @@ def one_run(seed: int) -> list[dict[str, Any]]:
     return rows
 
 
+def hidden_run(name: str, seed: int) -> dict[str, Any]:
+    warnings.simplefilter("ignore")
+    rng, family = np.random.default_rng(seed), HIDDEN[name]
+    question, truth = family.question(rng, rng.uniform(0, 0.6)), family.crossings()
+    found = pmr.tipping_point(**question, progressbar=False, random_seed=seed)
+    values, errors = found.crossings["value"], found.crossings["mcse"]
+    is_whole = len(values) == len(truth)
+    return {
+        "crossings": len(truth),
+        "all found": is_whole,
+        "reliable": found.reliable,
+        "within 2 MCSE": ((values - truth).abs() < 2 * errors).mean() if is_whole else np.nan,
+        "full answers": len(found.curve),
+    }
+
+
+def study_hidden_crossings(seeds: range) -> None:
+    rows = [
+        {"family": name, **pd.DataFrame(in_parallel(partial(hidden_run, name), seeds)).mean()}
+        for name in HIDDEN
+    ]
+    show(f"Crossings that an even grid misses, {len(seeds)} runs of each", rows)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--runs", type=int, default=200)
     parser.add_argument("--first-seed", type=int, default=0)
+    parser.add_argument("--hidden-crossings", action="store_true")
     args = parser.parse_args()
+    if args.hidden_crossings:
+        study_hidden_crossings(range(args.first_seed, args.first_seed + args.runs))
+        return
     runs = in_parallel(one_run, range(args.first_seed, args.first_seed + args.runs))
     table = pd.DataFrame([row for run in runs for row in run])
     rows = [

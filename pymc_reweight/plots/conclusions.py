@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 from matplotlib import ticker
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ..retarget.audit.diagnosis import (
@@ -15,6 +16,8 @@ from ..retarget.audit.diagnosis import (
     severity,
 )
 from ..retarget.audit.report import Audit
+from ..retarget.axis_scale import AxisScale
+from ..retarget.crossings import Crossing
 from ..retarget.tipping import TippingPoint
 from .canvas import Size, literal, panels, shared_legend
 from .comparison import chosen_rows
@@ -27,7 +30,7 @@ _MARKS = {
 }
 _MOST_PRIORS, _MOST_QUANTITIES = 12, 12
 # Over a wider range, a log axis has room only for the powers of ten.
-_WIDE_RANGE = 300
+_WIDE_RANGE, _MOST_TICKS = 300, 7
 
 
 def plot_audit(
@@ -107,21 +110,39 @@ def plot_tipping_point(result: TippingPoint, *, xlabel: str = "t", figsize: Size
     if len(failed):
         axes.plot(failed.index, failed["probability"], "x", color="firebrick", label="not reliable")
     axes.axhline(result.probability, color="0.4", linestyle="--", label=f"{result.probability:g}")
-    for crossing in result.crossings.itertuples():
-        axes.axvline(crossing.value, color="C1", label=f"tips at {crossing.value:.3g}")
+    for crossing in (Crossing(*row) for row in result.crossings.itertuples(index=False)):
+        axes.axvline(crossing.value, color="C1", label=f"tips at {crossing.text}")
         if np.isfinite(crossing.mcse):
             span = np.clip(
                 crossing.value + np.array([-2, 2]) * crossing.mcse, *curve.index[[0, -1]]
             )
             axes.axvspan(*span, color="C1", alpha=0.2, linewidth=0)
-    if curve.attrs.get("log_spaced"):
-        axes.set_xscale("log")
-        is_wide = curve.index[-1] / curve.index[0] > _WIDE_RANGE
-        axes.xaxis.set_major_locator(ticker.LogLocator(subs=(1,) if is_wide else (1, 2, 5)))
-        axes.xaxis.set_major_formatter("{x:g}")
-        axes.xaxis.set_minor_formatter(ticker.NullFormatter())
+    _set_scale(axes, AxisScale(*curve.attrs.get("scale", ())), *curve.index[[0, -1]])
     axes.set(xlabel=literal(xlabel), ylabel="probability of the conclusion")
     if not result.reliable or result.crossings.empty:
         axes.set_title("no crossing" if result.reliable else "NOT RELIABLE")
     shared_legend(figure)
     return figure
+
+
+def _set_scale(axes: Axes, scale: AxisScale, low: float, high: float) -> None:
+    if scale.width == np.inf:
+        return
+    if scale.width == 0:
+        axes.set_xscale("log")
+        subs = (1,) if high / low > _WIDE_RANGE else (1, 2, 5)
+        axes.xaxis.set_major_locator(ticker.LogLocator(subs=subs))
+        axes.xaxis.set_minor_formatter(ticker.NullFormatter())
+    else:
+        axes.set_xscale("function", functions=(scale.place, scale.t_at))
+        ends = scale.place([low, high])
+        axes.set_xlim(*scale.t_at(ends + np.ptp(ends) * np.array([-0.04, 0.04])))
+        # The centre, the bounds and then powers of ten, each where it has room.
+        powers = 10.0 ** np.arange(np.floor(np.log10(scale.width)), np.log10(high - low) + 1)
+        ticks: list[float] = []
+        for t in (scale.centre, low, high, *(scale.centre + np.outer(powers, [-1, 1]).ravel())):
+            room = np.abs(scale.place(ticks) - scale.place(t)).min(initial=np.inf)
+            if low <= t <= high and room > np.ptp(ends) / _MOST_TICKS:
+                ticks.append(t)
+        axes.set_xticks(sorted(ticks))
+    axes.xaxis.set_major_formatter("{x:.12g}" if scale.centre else "{x:g}")

@@ -10,20 +10,19 @@ import xarray as xr
 
 from ..adapters.registry import adapter_for, alternative_for
 from ..arrays import AllWeightsZero, Seed, require_count
-from ..execution import Runner
 from ..reporting import Progress, warn
 from ..results.report import Interval
 from ..results.verdict import html_table, text_table
+from .axis_scale import AxisScale
 from .change import Change
-from .crossings import Crossing, crossings_of
+from .crossings import Crossing, crossings_of, touches
 from .effort import Effort, budget_for, checked_min_ess
+from .family_curve import CONCLUSION, FamilyCurve
 from .priors import checked_fit
-from .search import Search
-from .study import Study, measured, under_label
+from .refinement import Refinement
+from .study import Study
 
-_CONCLUSION = "conclusion"
-# Bounds this far apart are those of a scale, whose effect is even in its log.
-_LOG_SPACED = 10.0
+_MOST_POINTS = 1000
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -52,9 +51,10 @@ class TippingPoint:
         return self.value
 
     def _rows(self) -> list[tuple[str, str]]:
-        found = [f"{row.value:.4g} ± {row.mcse:.2g}" for row in self.crossings.itertuples()]
+        crossings = [Crossing(*row) for row in self.crossings.itertuples(index=False)]
+        found = [f"{crossing.text} ± {crossing.mcse:.2g}" for crossing in crossings]
         return [
-            ("tips at", ", ".join(found) or "no crossing"),
+            ("tips at", ", ".join(found) or ("no crossing" if self.reliable else "none found")),
             ("verdict", "reliable" if self.reliable else "NOT RELIABLE"),
             ("advice", self.advice),
         ]
@@ -89,8 +89,9 @@ def tipping_point(
         bounds: The least and greatest t.
         probability: The posterior probability that the conclusion needs.
         model: The PyMC, Bambi or pymc-marketing model that `idata` follows.
-        points: The values of t that are tried first. They are evenly spaced, in the log if the
-            bounds are positive and far apart. Two crossings between neighbours are missed.
+        points: How many values of t are answered first, up to 1,000. They are evenly spaced, in
+            the log if the bounds have one sign and are far apart. More are added wherever the
+            curve could cross between them.
         min_ess: As in `change_prior`.
         budget: The most density evaluations for each t.
         progressbar: Show progress.
@@ -113,47 +114,58 @@ def tipping_point(
         0.9
     """
     low, high = _checked_bounds(bounds)
+    if (points := require_count(points, "points", 2)) > _MOST_POINTS:
+        raise ValueError(
+            f"points is {points:,}, above the limit of {_MOST_POINTS:,}. A few are enough, since "
+            "more are added wherever the curve could cross."
+        )
     if not 0 < probability < 1:
         raise ValueError(f"probability must lie between 0 and 1, not {probability}.")
     if not callable(family):
         raise TypeError("family must be a function such as lambda t: {'b': pm.Normal.dist(0, t)}.")
     adapter = adapter_for(model)
     fit = checked_fit(idata, adapter, "posterior")
-    study = Study.of(fit, [], None, {_CONCLUSION: conclusion}, Interval(0.5), "auto")
-    _require_one_statement(study.variables[_CONCLUSION])
-    budget, runner = budget_for(fit, budget), Runner(None, random_seed, None)
-    is_log = low > 0 and high / low >= _LOG_SPACED
-    to_t, from_t = (np.exp, np.log) if is_log else (np.asarray, np.asarray)
-    rows: dict[float, pd.Series] = {}
-
-    def evaluate(places: Any) -> pd.DataFrame:
-        searches = {}
-        for t in np.clip(to_t(places), low, high).tolist():
-            with under_label(label := f"t = {t!r}"):
-                searches[label] = Search(
-                    Change.to(fit, alternative_for(adapter, family(t))), budget
-                )
-        own = Runner(None, runner.rng.spawn(1)[0], None)
-        tables = measured(study, lambda *job: _measure(study, *job), searches, effort, own)
-        rows.update(zip(np.asarray(places).tolist(), (table.iloc[0] for table in tables)))
-        return pd.DataFrame(list(rows.values()), list(rows)).sort_index()
-
+    study = Study.of(fit, [], None, {CONCLUSION: conclusion}, Interval(0.5), "auto")
+    _require_one_statement(study.variables[CONCLUSION])
     with Progress(progressbar, delay=0) as progress:
-        effort = Effort(progress, runner.rng, checked_min_ess(fit, min_ess))
-        grid = np.linspace(from_t(low), from_t(high), require_count(points, "points", 2))
+        effort = Effort(progress, np.random.default_rng(random_seed), checked_min_ess(fit, min_ess))
+        curve = FamilyCurve(
+            study,
+            lambda t: Change.to(fit, alternative_for(adapter, family(t))),
+            budget_for(fit, budget),
+            effort,
+        )
+        scale = AxisScale.of_bounds(low, high)
+        inner = scale.t_at(np.linspace(scale.place(low), scale.place(high), points)[1:-1])
         try:
-            found, curve = crossings_of(evaluate, grid, probability)
+            curve.answer([low, *inner, high])
         except AllWeightsZero as error:
             if "t = 0.0:" not in str(error):
                 raise
             raise ValueError(
                 "At t = 0.0 the prior has no density. If t is a scale, start bounds above 0."
             ) from error
-    if is_log:
-        found = [Crossing(np.exp(c.value), np.exp(c.value) * c.mcse, c.rises) for c in found]
-    curve = curve.set_axis(pd.Index(np.clip(to_t(curve.index), low, high), name="t"))
-    curve.attrs["log_spaced"] = is_log
-    return _reported(found, curve, probability)
+        refinement = Refinement(curve, probability)
+        scale = refinement.run()
+        is_undecided = touches(curve.table, probability)
+        found = _crossings(curve, scale, probability)
+    table = curve.table.rename_axis("t")
+    table.attrs["scale"] = scale.centre, scale.width
+    return _reported(found, table, probability, is_undecided, sorted(refinement.open))
+
+
+def _crossings(curve: FamilyCurve, scale: AxisScale, level: float) -> list[Crossing]:
+    """The crossings in t, found on the scale where the curve is smoothest."""
+    t_at = {float(scale.place(t)): t for t in curve.table.index}
+
+    def evaluate(places: Any) -> pd.DataFrame:
+        t_at.update({place: float(scale.t_at(place)) for place in places if place not in t_at})
+        curve.answer(t_at.values())
+        return curve.table.loc[list(t_at.values())].set_axis(list(t_at)).sort_index()
+
+    found = crossings_of(evaluate, level)
+    values = [float(scale.t_at(crossing.value)) for crossing in found]
+    return [Crossing(t, scale.stretch(t) * c.mcse, c.rises) for t, c in zip(values, found)]
 
 
 def _checked_bounds(bounds: Any) -> tuple[float, float]:
@@ -172,18 +184,17 @@ def _require_one_statement(values: xr.DataArray) -> None:
         raise ValueError("conclusion must say whether it holds, as in lambda d: d['b'] > 0.")
 
 
-def _measure(study: Study, search: Search, effort: Effort) -> pd.DataFrame:
-    found = study.answer(search, effort)
-    row, diagnostics = found.table.iloc[0], found.outcome.weighting.diagnostics
-    verdict = {key: getattr(diagnostics, key) for key in ("reliable", "method", "ess", "advice")}
-    return pd.DataFrame([{"probability": row["mean"], "mcse": row["mcse_mean"], **verdict}])
-
-
-def _reported(found: list[Crossing], curve: pd.DataFrame, level: float) -> TippingPoint:
+def _reported(
+    found: list[Crossing],
+    curve: pd.DataFrame,
+    level: float,
+    is_undecided: bool,
+    still_open: list[tuple[float, float]],
+) -> TippingPoint:
     low, high, chances = curve.index[0], curve.index[-1], curve["probability"]
     if len(found) == 1:
         side = "above" if found[0].rises else "below"
-        advice = f"The probability is over {level:g} for t {side} {found[0].value:.3g}."
+        advice = f"The probability is over {level:g} for t {side} {found[0].text}."
     elif found:
         advice = (
             f"The probability crosses {level:g} {len(found)} times, so value is NaN. See "
@@ -192,16 +203,21 @@ def _reported(found: list[Crossing], curve: pd.DataFrame, level: float) -> Tippi
         warn(advice, UserWarning)
     else:
         side = "over" if chances.mean() > level else "under"
+        opening = "No crossing was found" if is_undecided or still_open else "There is no crossing"
         advice = (
-            f"There is no crossing: the probability stays {side} {level:g} for t from {low:g} to "
+            f"{opening}: the probability stays {side} {level:g} for t from {low:g} to "
             f"{high:g}, between {chances.min():.3f} and {chances.max():.3f}."
         )
     problems = [
         f"At t = {t:.3g}: {row['advice']}"
         for t, row in curve[~curve["reliable"]].head(1).iterrows()
     ]
-    undecided = ((chances - level).abs() < 2 * curve["mcse"]).any() and not found
-    if undecided or any(not np.isfinite(crossing.mcse) for crossing in found):
+    if still_open:
+        problems.append(
+            f"The posterior moves back and forth too much for t from {still_open[0][0]:.3g} to "
+            f"{still_open[-1][1]:.3g} to rule out other crossings. Narrow the bounds."
+        )
+    if is_undecided or any(not np.isfinite(crossing.mcse) for crossing in found):
         problems.append(
             f"The probability stays within Monte Carlo error of {level:g} over a stretch, so where "
             "or whether it crosses is undecided. Use a longer fit, or wider bounds."

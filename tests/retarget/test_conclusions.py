@@ -18,6 +18,7 @@ from tests.helpers import (
     quadrature,
 )
 from tests.retarget.conjugate import Trial, benefit, sceptical
+from tests.retarget.families import HIDDEN, Family, bump, normal
 
 QUIET = {"progressbar": False, "random_seed": 0}
 CASE = Regression.simulate(np.random.default_rng(1), 3, rows=12)
@@ -170,28 +171,74 @@ def test_the_tipping_point_of_a_robust_mixture(rng):
     assert_estimate(found, trial.borrowed_weight(0.975, 2, 0.6))
 
 
-def test_no_crossing_and_several_are_told(rng):
+def test_no_crossing_is_told_and_costs_no_more_answers(rng):
     trial = Trial(1.0)
-    fit, options = trial.fit(rng), {"model": trial.model(), **QUIET}
-    none = pmr.tipping_point(fit, sceptical, benefit, bounds=(1, 10), **options)
-    assert np.isnan(none.value) and none.reliable and "no crossing" in repr(none)
+    options = {"bounds": (1, 10), "points": 4, "model": trial.model(), **QUIET}
+    none = pmr.tipping_point(trial.fit(rng), sceptical, benefit, **options)
+    assert np.isnan(none.value) and none.reliable and "There is no crossing" in repr(none)
+    assert len(none.curve) == 4
+
+
+@pytest.mark.once
+def test_a_window_between_two_far_posteriors_is_found(rng):
+    family = HIDDEN["a window passed through"]
     with pytest.warns(UserWarning, match="2 times"):
-        two = pmr.tipping_point(
-            fit,
-            lambda t: {"effect": pm.Normal.dist(t**2, 1)},
-            benefit,
-            bounds=(-1.6, 1.6),
-            **options,
-        )
-    truth = np.sqrt(stats.norm.ppf(0.95) * np.sqrt(2) - 1) * np.array([-1, 1])
-    assert (np.abs(two.crossings["value"] - truth) < Z * two.crossings["mcse"]).all()
-    assert np.isnan(two.value)
+        two = pmr.tipping_point(**family.question(rng), points=2, **QUIET)
+    assert two.reliable and np.isnan(two.value)
+    assert (np.abs(two.crossings["value"] - family.crossings()) < Z * two.crossings["mcse"]).all()
+
+
+@pytest.mark.once
+def test_bumps_near_zero_are_found_and_drawn_wide(rng):
+    bounds = -30, 1e6
+    family = Family(lambda t: normal(3 * t**2 / (1 + t**4), 2), bounds, 0.95, (0, np.inf), 1.6)
+    with pytest.warns(UserWarning, match="times"):
+        found = pmr.tipping_point(**family.question(rng), points=2, **QUIET)
+    values, errors = found.crossings["value"], found.crossings["mcse"]
+    assert (np.abs(values - family.crossings()) < Z * errors).all()
+    axes = pmr.plot_tipping_point(found).axes[0]
+    places = axes.xaxis.get_transform().transform([*values[-2:], *bounds])
+    assert (places[1] - places[0]) / (places[3] - places[2]) > 0.03
+
+
+@pytest.mark.once
+def test_a_dip_beside_a_crossing_is_found(rng):
+    def parts(t):
+        return normal(t / 3 - 3 * bump(t, 6.7, 0.4), 2)
+
+    family = Family(parts, (0, 10), 0.95, (0, np.inf), 1.6)
+    with pytest.warns(UserWarning, match="3 times"):
+        found = pmr.tipping_point(**family.question(rng), points=4, **QUIET).crossings
+    assert (np.abs(found["value"] - family.crossings()) < Z * found["mcse"]).all()
+
+
+@pytest.mark.once
+def test_a_jump_is_placed(rng):
+    family = Family(lambda t: normal(2.0 * (t > 4.3), 2), (0, 10), 0.95, (0, np.inf), 1.5)
+    found = pmr.tipping_point(**family.question(rng), points=2, **QUIET)
+    assert found.reliable and abs(found.value - 4.3) <= found.mcse < 1e-4
+
+
+def test_a_curve_that_grazes_the_level_is_undecided(rng):
+    family = Family(lambda t: normal(-((t - 0.3) ** 2), 3), (-2, 2), 0.5, (0, np.inf), 1.0)
+    question = family.question(rng) | {"points": 2, **QUIET}
+    peak = pmr.sensitivity(
+        question["idata"],
+        {"peak": family.priors(0.3)},
+        model=question["model"],
+        quantities={"P": family.conclusion},
+        **QUIET,
+    ).loc["peak", "P"]
+    question["probability"] = peak["mean"] + 0.2 * peak["mcse_mean"]
+    with pytest.warns(pmr.UnreliableWeightsWarning, match="undecided"):
+        assert "no crossing" not in repr(pmr.tipping_point(**question))
 
 
 @pytest.mark.parametrize(
     ("changes", "cause"),
     [
         ({"bounds": (2, 1)}, "lower first"),
+        ({"points": 10**10}, "above the limit"),
         ({"probability": 95}, "between 0 and 1"),
         ({"conclusion": lambda d: d["effect"]}, "whether it holds"),
         ({"bounds": (0, 1)}, "t = 0.0 the prior has no density"),
