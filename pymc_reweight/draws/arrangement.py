@@ -1,4 +1,4 @@
-"""A lone chain's draws, put for the length of a call in the order that their errors need."""
+"""Draws, put for the length of a call in the order that their errors need."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from ..arrays import Array, as_floats
+from ..targets.sampling_order import rows_by_place
 from ..weights import ordering
 from ..weights.ordering import Kind
 from .convergence import is_quick_to_read
@@ -18,7 +19,7 @@ _MOST_VALUES = 2**19
 
 @dataclass(frozen=True)
 class Arrangement:
-    """`rows` are the given positions of the draws, in their new order."""
+    """`rows` are the given positions of the draws, in their new order. Each keeps its chain."""
 
     rows: Array
     walkers: int = 1
@@ -34,20 +35,38 @@ def _taken(data: Any, rows: Array) -> Any:
     """The values move, and the labels of the draws stay where they are."""
     if "draw" not in data.dims:
         return data
+    if data.sizes.get("chain", 1) > 1:
+        within = rows.reshape(data.sizes["chain"], -1) % data.sizes["draw"]
+        chains = [_taken(data.isel(chain=[k]), each) for k, each in enumerate(within)]
+        return xr.concat(chains, "chain", data_vars="minimal", coords="minimal", compat="override")
     taken = data.isel(draw=rows)
     return taken.assign_coords(draw=data["draw"].variable) if "draw" in data.coords else taken
 
 
 def arrangement_of(
-    variables: Iterable[xr.DataArray], log_weights: Array, is_from_sampler: bool
+    variables: Iterable[xr.DataArray],
+    log_weights: Array,
+    is_from_sampler: bool,
+    places: Array | None = None,
 ) -> Arrangement | None:
-    """None if the draws are best left as they are."""
+    """None if the draws are best left as they are.
+
+    `places` are those of the draws in the order of sampling, if their table was shuffled.
+    """
     count = len(log_weights)
+    known = None if places is None else Arrangement(rows_by_place(places))
     if count < ordering.FEWEST_ROWS or not len(x := _some_columns(variables, count)):
-        return None
+        return known
+    if known is None:
+        return _by_values(x, log_weights, is_from_sampler)
+    found = _by_values(x[known.rows], log_weights[known.rows], is_from_sampler)
+    return known if found is None else Arrangement(known.rows[found.rows], found.walkers)
+
+
+def _by_values(x: Array, log_weights: Array, is_from_sampler: bool) -> Arrangement | None:
     order = ordering.order_of(x)
     if order.kind is Kind.WALKERS:
-        return Arrangement(ordering.by_walker(count, order.walkers), order.walkers)
+        return Arrangement(ordering.by_walker(len(x), order.walkers), order.walkers)
     if is_from_sampler:
         return None
     if order.kind is Kind.INDEPENDENT and np.ptp(logs := np.maximum(log_weights, -1e300)):

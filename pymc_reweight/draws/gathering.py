@@ -11,6 +11,7 @@ from ..arrays import Array, as_floats
 from ..targets.elements import assembled
 from ..targets.layout import Layout
 from ..targets.long_form import columns_and_order
+from ..targets.sampling_order import SAMPLING_ORDER, sampling_order, shared_index
 from ..targets.stan_files import METHOD_ATTR
 from ..targets.tables import in_pandas, misreading, positions_named, tidied
 from .container import SAMPLE_DIMS, groups_of, is_container, with_chain_and_draw
@@ -54,7 +55,12 @@ def gathered(draws: Any, weights: Any, layouts: Sequence[Layout]) -> dict[str, x
             "draws must be a dict of arrays, a table, a path or a container, so that each variable "
             f"has a name, not {kind}."
         )
-    return _with_stats_apart(dataset, {layout.name for layout in layouts})
+    order = (
+        {SAMPLING_ORDER: dataset[[SAMPLING_ORDER]].drop_attrs()}
+        if SAMPLING_ORDER in dataset
+        else {}
+    )
+    return _with_stats_apart(dataset.drop_vars(order), {layout.name for layout in layouts}) | order
 
 
 def _from_table(table: pd.DataFrame, weights: Any, layouts: Sequence[Layout]) -> xr.Dataset:
@@ -65,13 +71,17 @@ def _from_table(table: pd.DataFrame, weights: Any, layouts: Sequence[Layout]) ->
             f"The table's columns have no names of variables: they are {names[:5]}. Give it a "
             f"header, or pass a dict.{misreading(names)}"
         )
-    if isinstance(weights, pd.Series) and _has_same_rows(weights, table.index):
+    # A file's own row numbers are not yet the index of `table`.
+    is_other = isinstance(weights, pd.Series) and not weights.index.equals(frame.index)
+    if is_other and _has_same_rows(weights, table.index):
         weights = weights.reindex(table.index)
     is_for_rows = np.shape(weights) == (len(frame),) and not isinstance(weights, xr.DataArray)
     if is_for_rows:
         frame = frame.assign(**{GIVEN_WEIGHTS: one_each(weights, (1, len(frame)))[0]})
     columns, is_in_order = columns_and_order(frame, layouts)
-    dataset = xr.Dataset(assembled(columns, layouts), attrs=rows_note(table.index, is_in_order))
+    dataset = xr.Dataset(
+        assembled(columns, layouts), attrs=rows_note(table.index, frame.index, is_in_order)
+    )
     if METHOD_ATTR in table.attrs:
         dataset.attrs[METHOD_ATTR] = table.attrs[METHOD_ATTR]
     return dataset if is_for_rows else _beside(dataset, weights)
@@ -91,7 +101,7 @@ def _from_arrays(given: dict[str, Any], weights: Any, layouts: Sequence[Layout])
         return _beside(xr.Dataset(dict(zip(given, parts))), weights)
     if all(isinstance(x, pd.Series) for x in given.values()):
         first = next(iter(given.values())).index
-        if all(_has_same_rows(x, first) for x in given.values()):
+        if all(x.index.equals(first) or _has_same_rows(x, first) for x in given.values()):
             return _from_table(pd.DataFrame(given, first), weights, layouts)
     arrays = {name: _as_array(name, x) for name, x in given.items()}
     leading = _leading_shape(arrays, weights, layouts)
@@ -111,7 +121,11 @@ def _from_arrays(given: dict[str, Any], weights: Any, layouts: Sequence[Layout])
         columns[name] = xr.DataArray(array, dims=dims)
         if isinstance(table := given[name], pd.DataFrame) and len(leading) == 1:
             columns[name] = columns[name].assign_coords({dims[2]: table.columns.to_numpy()})
-    dataset = xr.Dataset(assembled(columns, layouts))
+    index = shared_index(given.values())
+    if index is not None and len(leading) == 1 and (order := sampling_order(index)) is not None:
+        columns[SAMPLING_ORDER] = xr.DataArray(np.argsort(order)[None], dims=SAMPLE_DIMS)
+    note = {} if index is None or len(leading) > 1 else rows_note(index, index, True)
+    dataset = xr.Dataset(assembled(columns, layouts), attrs=note)
     return _beside(
         dataset.assign_coords({d: range(dataset.sizes[d]) for d in SAMPLE_DIMS}), weights
     )

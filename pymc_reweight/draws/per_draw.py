@@ -9,24 +9,30 @@ import xarray as xr
 
 from ..arrays import Array, as_floats
 from ..reporting import warn
-from ..targets.long_form import columns_by_draw
+from ..targets.long_form import columns_and_order
+from ..targets.sampling_order import SAMPLING_ORDER
 from ..targets.tables import in_pandas, tidied
 from .container import SAMPLE_DIMS, aligned, with_chain_and_draw
 
-# On draws that came from a table: a checksum of its index, or that its rows were regrouped.
+# On draws that came from a table: checksums of its index, or that its rows were regrouped.
 _ROWS_ATTR, _REGROUPED = "pymc_reweight_rows", "regrouped"
 
 
-def rows_note(index: pd.Index, is_in_order: bool) -> dict[str, str]:
-    """Attributes by which a column of the same table is later lined up with the draws."""
-    return {_ROWS_ATTR: _checksum(index) if is_in_order else _REGROUPED}
+def rows_note(index: pd.Index, row_numbers: pd.Index, is_in_order: bool) -> dict[str, str]:
+    """Attributes by which a column of the same table is later lined up with the draws.
+
+    The `row_numbers` differ from the `index` where the table has them as a column, as a file does.
+    """
+    checksums = [_checksum(index), _checksum(row_numbers), _checksum(index, in_any_order=True)]
+    return {_ROWS_ATTR: " ".join(checksums) if is_in_order else _REGROUPED}
 
 
-def _checksum(index: pd.Index) -> str:
-    return str(zlib.crc32(pd.util.hash_pandas_object(index, index=False).to_numpy().tobytes()))
+def _checksum(index: pd.Index, in_any_order: bool = False) -> str:
+    hashes = pd.util.hash_pandas_object(index, index=False).to_numpy()
+    return str(zlib.crc32((np.sort(hashes) if in_any_order else hashes).tobytes()))
 
 
-def _in_order_of_rows(values: Any, like: xr.Dataset, what: str) -> Any:
+def _in_order_of_rows(values: Any, like: xr.Dataset, what: str, places: Array | None) -> Any:
     """Flat values, with no labels of chains or draws, in the order of the draws."""
     note = like.attrs.get(_ROWS_ATTR)
     advice = "Pass a function of the draws, or a Series indexed by chain and draw."
@@ -35,29 +41,47 @@ def _in_order_of_rows(values: Any, like: xr.Dataset, what: str) -> Any:
             f"The rows of this fit's table were regrouped by chain, so {what} may be in either "
             f"order. {advice}"
         )
-    if not isinstance(values, pd.Series) or note == _checksum(values.index):
-        return values
-    if values.index.is_monotonic_increasing:
+    if not isinstance(values, pd.Series):
         return values
     if note is None:
-        warn(f"{what} is taken by position, though its index is in another order.", UserWarning)
+        if not values.index.is_monotonic_increasing:
+            warn(f"{what} is taken by position, though its index is in another order.", UserWarning)
         return values
-    if note != _checksum(values.sort_index().index):
-        raise ValueError(f"The index of {what} is not that of this fit's table. {advice}")
-    return values.sort_index()
+    known, unordered = note.split()[:2], note.split()[2:]
+    if _checksum(values.index) in known:
+        return values
+    options = [values.sort_index()] if values.index.is_unique else []
+    if options and places is not None and places.size == len(values):
+        options.append(options[0].iloc[np.argsort(np.argsort(places.ravel()))])
+    if len(fitting := [x for x in options if _checksum(x.index) in known]) == 1:
+        return fitting[0]
+    if values.index.is_monotonic_increasing and _checksum(values.index, True) not in unordered:
+        return values
+    raise ValueError(
+        f"The index of {what} is not that of this fit's table, or does not tell which row is "
+        f"which. {advice}"
+    )
 
 
-def per_draw(values: Any, like: xr.Dataset, what: str, given: xr.Dataset | None = None) -> Array:
+def per_draw(
+    values: Any,
+    like: xr.Dataset,
+    what: str,
+    given: xr.Dataset | None = None,
+    places: Array | None = None,
+) -> Array:
     """One number or truth value for each draw of `like`, as (chain, draw).
 
     Labelled values are aligned. Others are in the order of `given`, from which `like` was made.
+    `places` are those of the draws in the order of sampling, if their table was shuffled.
     """
     values = in_pandas(values)
     if isinstance(values, pd.Series) and set(values.index.names) & set(SAMPLE_DIMS):
         values = values.to_frame("value")
     if isinstance(values, pd.DataFrame):
         frame = tidied(values)
-        columns = columns_by_draw(frame, ())
+        columns = columns_and_order(frame, ())[0]
+        columns.pop(SAMPLING_ORDER, None)
         if len(columns) != 1:
             raise ValueError(f"{what} must be one column, not {list(columns)[:5]}.")
         (values,) = columns.values()
@@ -76,7 +100,7 @@ def per_draw(values: Any, like: xr.Dataset, what: str, given: xr.Dataset | None 
             raise ValueError(f"{what} has the extra dims {labelled.dims[2:]}; sum over them.")
         values = aligned(labelled, like, what).values
     elif given is not None and np.ndim(values) == 1:
-        values = _in_order_of_rows(values, like, what)
+        values = _in_order_of_rows(values, like, what, places)
     return one_each(values, (like.sizes["chain"], like.sizes["draw"]), what)
 
 

@@ -13,6 +13,7 @@ from pandas.api.types import infer_dtype
 from ..arrays import Array, as_floats, suggestion
 from ..reporting import Findings
 from ..targets.layout import Layout
+from ..targets.sampling_order import SAMPLING_ORDER
 from .arrangement import Arrangement, arrangement_of
 from .container import SAMPLE_DIMS, aligned, groups_of, with_chain_and_draw
 from .convergence import check_convergence, is_quick_to_read
@@ -99,14 +100,22 @@ class Draws:
     def rearranged(self, log_weights: Array | None = None) -> "Draws":
         """In the order that their errors need, also under further `log_weights`."""
         # Our own samplers, which keep no earlier draws, give theirs in that order.
-        if self.shape[0] > 1 or (self.stored is not None and "original_draws" not in self.groups):
+        if self.stored is not None and "original_draws" not in self.groups:
             return self
         logs = self.log_ratios if log_weights is None else log_weights
         is_from_sampler = self.is_from_pymc or "diverging" in self.groups.get("sample_stats", ())
-        if not (found := arrangement_of(self.select().values(), logs, is_from_sampler)):
+        # The values of several chains are not looked at, since their order is a sampler's.
+        variables = self.select().values() if self.shape[0] == 1 else ()
+        if not (found := arrangement_of(variables, logs, is_from_sampler, self.places)):
             return self
         stored = None if self.stored is None else found.applied(self.stored)
         return replace(self, dataset=found.applied(self.dataset), stored=stored, arrangement=found)
+
+    @property
+    def places(self) -> Array | None:
+        """Each draw's place in the order of sampling, if the draws came from a shuffled table."""
+        found = self.companion(SAMPLING_ORDER)
+        return found[SAMPLING_ORDER].values if found else None
 
     def in_order(self, values: Array) -> Array:
         """Flat values, which are in the given order, in that of `dataset`."""

@@ -72,7 +72,7 @@ def reweight(
 def _flat(log_weights: Any, draws: Draws, given: xr.Dataset | None) -> Array:
     if isinstance(log_weights, Weights):
         return log_of(per_draw(log_weights.values, draws.dataset, "log_weights", given)).ravel()
-    values = per_draw(log_weights, draws.dataset, "log_weights", given)
+    values = per_draw(log_weights, draws.dataset, "log_weights", given, draws.places)
     return logs_from(values, getattr(log_weights, "name", None)).ravel()
 
 

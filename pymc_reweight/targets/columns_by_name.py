@@ -14,6 +14,7 @@ from .laws import is_distribution
 from .layout import Layout
 from .long_form import is_counter
 from .samples import is_container, read_samples
+from .sampling_order import sampling_order
 from .shares import as_shares
 from .tables import in_pandas, positions_named, tidied
 from .weight_columns import weights_among
@@ -46,10 +47,12 @@ def named_target(target: Any, names: list[str] | None, weights: Any) -> tuple[An
         return shares.levels.to_numpy(), shares.shares
     if isinstance(target, stats.gaussian_kde):
         layouts = [Layout("target", (None,), (target.d,))]
+    elif isinstance(target, pd.Series):
+        return _in_sampling_order(target, target.index, weights)
     elif isinstance(target, pd.DataFrame) and (
         weights is not None or not _shares_names(target, names)
     ):
-        return _rows_as_they_are(target, names), weights
+        return _in_sampling_order(_rows_as_they_are(target, names), target.index, weights)
     elif isinstance(target, pd.DataFrame | Mapping | xr.Dataset) or is_container(target):
         if names is None:
             raise ValueError("The target's variables have names, so x must be a table with them.")
@@ -58,6 +61,13 @@ def named_target(target: Any, names: list[str] | None, weights: Any) -> tuple[An
         return target, weights
     given = read_samples(target, layouts, fewest=1)
     return given.flat, given.weights if weights is None else weights
+
+
+def _in_sampling_order(target: Any, index: pd.Index, weights: Any) -> tuple[Any, Any]:
+    order = sampling_order(index)
+    if order is None or (weights is not None and np.shape(weights) != order.shape):
+        return target, weights
+    return target.iloc[order], None if weights is None else np.asarray(weights)[order]
 
 
 def _shares_names(table: pd.DataFrame, names: list[str] | None) -> bool:

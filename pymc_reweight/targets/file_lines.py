@@ -17,6 +17,7 @@ WORKBOOKS = (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods")
 _ENCODINGS = ["utf_8", "utf_16", "utf_32", "utf_16_le", "utf_16_be", "cp1252", "latin_1"]
 # Names in the wrong code page score about 1, and UTF-16 that is taken for UTF-8 about 4.
 _MOST_CHAOS = 2
+_WRAPPED_CELL = re.compile(r'"(?<![^,;\t\n]")[^"\n]+(?:\n[^"\n]+){1,3}"(?![^,;\t\n])')
 
 
 def decoded(raw: bytes) -> str:
@@ -40,7 +41,8 @@ def decoded(raw: bytes) -> str:
 
 def lines_of(text: str) -> list[str]:
     """The last one is empty if the text ends with a line break."""
-    return io.StringIO(text, newline=None).read().split("\n")
+    text = io.StringIO(text, newline=None).read()
+    return _WRAPPED_CELL.sub(lambda cell: " ".join(cell[0].split()), text).split("\n")
 
 
 def sheets_of(path: Path) -> dict[str, list[list[Any]]]:

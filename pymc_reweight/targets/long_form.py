@@ -9,6 +9,7 @@ import xarray as xr
 
 from ..arrays import Array
 from .layout import Layout, positions_in
+from .sampling_order import SAMPLING_ORDER, in_sampling_order, sampling_order
 from .tables import column_names
 
 # As ArviZ, CmdStanPy, emcee and R's packages call them. The earlier name of a list is used.
@@ -34,18 +35,27 @@ _UNEVEN_LABELS = 0.1
 
 def columns_by_draw(frame: pd.DataFrame, layouts: Sequence[Layout]) -> dict[str, xr.DataArray]:
     """Each column of a tidied table, with the dims chain, draw and any that it varies along."""
-    return columns_and_order(frame, layouts)[0]
+    return columns_and_order(in_sampling_order(frame).reset_index(drop=True), layouts)[0]
 
 
 def columns_and_order(
     frame: pd.DataFrame, layouts: Sequence[Layout]
 ) -> tuple[dict[str, xr.DataArray], bool]:
-    """The same, and whether the rows were one for each draw, chain by chain."""
+    """The same, and whether the rows were one for each draw, chain by chain.
+
+    Shuffled rows that are whole draws and have no numbers stay in their order, and get the column
+    `SAMPLING_ORDER`.
+    """
     reserved = {layout.name for layout in layouts}
     chain, draw, frame = _counters(frame, reserved)
     dims = _label_columns(frame, chain, draw, layouts)
     if not dims:
         _refuse_uneven_names(frame, reserved)
+    order = sampling_order(frame.index)
+    if order is not None and draw is None and not dims:
+        frame, order = frame.assign(**{SAMPLING_ORDER: np.argsort(order)}), None
+    elif order is not None:
+        chain, draw, frame = chain[order], None if draw is None else draw[order], frame.iloc[order]
     labels = {dim: _levels(frame[dim]) for dim in dims}
     codes = [index.get_indexer(frame[dim]) for dim, index in labels.items()]
     rows, coords = _rows_as_draws(chain, draw, codes)
@@ -57,7 +67,8 @@ def columns_and_order(
         if name not in dims and not re.fullmatch(r"level_\d", name):
             values = _placed(frame[name].to_numpy(), (rows, *codes), shape)
             columns[name] = _varying(xr.DataArray(values, coords, list(coords)))
-    return _unmelted(columns, dims, reserved), bool((rows == np.arange(len(rows))).all())
+    is_in_order = (rows == (np.arange(len(rows)) if order is None else order)).all()
+    return _unmelted(columns, dims, reserved), bool(is_in_order)
 
 
 def is_counter(name: str, column: pd.Series) -> bool:

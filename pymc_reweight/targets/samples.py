@@ -16,6 +16,7 @@ from .elements import assembled
 from .grids import is_grid
 from .layout import Layout
 from .long_form import CHAIN_NAMES, DRAW_NAMES, GENERIC_NAMES, columns_by_draw
+from .sampling_order import SAMPLING_ORDER, rows_by_place, sampling_order, shared_index
 from .shares import FEWEST_VALUES
 from .tables import in_pandas, misreading, positions_named, tidied
 from .unlabelled import from_array, from_kernel_density
@@ -150,11 +151,18 @@ def _from_container(container: Any, layouts: Sequence[Layout]) -> GivenSamples:
         raise ValueError(f"The samples' container has no group {groups[0]!r}.")
     variables = {str(name).replace("\N{DIVISION SLASH}", "/"): group[name] for name in group}
     if stored is None or not is_result:
-        return _from_variables(variables, layouts)
-    if not stored.attrs["reliable"]:
-        warn(f"The samples are a result that is not reliable. {stored.attrs['advice']}")
-    given = _from_variables(variables, layouts, are_weighted=True)
-    return replace(given, weights=np.exp(_one_for_each(stored["log_weight"])))
+        given = _from_variables(variables, layouts)
+    else:
+        if not stored.attrs["reliable"]:
+            warn(f"The samples are a result that is not reliable. {stored.attrs['advice']}")
+        given = _from_variables(variables, layouts, are_weighted=True)
+        given = replace(given, weights=np.exp(_one_for_each(stored["log_weight"])))
+    places = container.get(f"weighted_{SAMPLING_ORDER}" if is_result else SAMPLING_ORDER)
+    if places is None or places[SAMPLING_ORDER].size != len(given.parts[0]):
+        return given
+    rows = rows_by_place(places[SAMPLING_ORDER].values)
+    weights = None if given.weights is None else given.weights[rows]
+    return GivenSamples([part[rows] for part in given.parts], weights)
 
 
 def _from_series(series: pd.Series, layouts: Sequence[Layout]) -> GivenSamples:
@@ -178,17 +186,19 @@ def _variable_level(series: pd.Series, layout: Layout) -> bool:
 def _from_table(table: pd.DataFrame, layouts: Sequence[Layout]) -> GivenSamples:
     if not len(table):
         raise ValueError(f"There are no samples of {layouts[0].name!r}.")
-    frame = tidied(table)
-    if frame.index.dtype.kind in "iu" and frame.index.is_unique:
-        # A table that was sorted or shuffled still knows the order of sampling.
-        frame = frame.sort_index()
-    return _from_variables(columns_by_draw(frame, layouts), layouts)
+    return _from_variables(columns_by_draw(tidied(table), layouts), layouts)
 
 
 def _from_variables(
     variables: Mapping[str, Any], layouts: Sequence[Layout], are_weighted: bool = False
 ) -> GivenSamples:
     variables = {name: in_pandas(values) for name, values in variables.items()}
+    if (index := shared_index(variables.values())) is not None:
+        order = sampling_order(index)
+        variables = {
+            name: x if order is None else x.iloc[order].reset_index(drop=True)
+            for name, x in variables.items()
+        }
     shapes = {None if isinstance(x, xr.DataArray) else np.shape(x) for x in variables.values()}
     if len(shapes) == 1 and (shape := shapes.pop()) and len(shape) == 1 and shape[0]:
         table = pd.DataFrame({name: _plain(x) for name, x in variables.items()})

@@ -23,7 +23,7 @@ _COMMENT = re.compile(r'\s*"?#(?!N/A|[A-Z/0]+[!?])')
 # A lone pair of quotes is how a missing value is written in a table of one column.
 _BLANK = re.compile(r'(?!""$)[\s,;|"]*')
 _GROUPED = re.compile(r"\s*\W?\d+(?:[. \xa0\u202f]\d{3})*(?:,\d+)?(?:[eE][-+]?\d+)?\s*")
-_UNIT = re.compile(r"\W*|\(.*\)|\[.*\]|#.*[!?]")
+_UNIT = re.compile(r"\W*|[(\[].{0,8}[)\]]|#.*[!?]")
 _DECIMAL_POINT = re.compile(r"(?<![\w.])(?:0\.\d+|\d+\.(?!\d{3}\b)\d+)(?![\d.])")
 # From 3.1, pandas reads a number's last digit unasked, and deprecates the option.
 _READS_EXACTLY = tuple(map(int, pd.__version__.split(".")[:2])) >= (3, 1)
@@ -44,7 +44,7 @@ def table_in(lines: list[str], separator: str | None = None) -> pd.DataFrame:
     if not kept:
         raise ValueError("It holds no rows.")
     # Rows from the middle show what a row of the table looks like.
-    middle = kept[(len(kept) + 2) // 4 : len(kept) - len(kept) // 8]
+    middle = kept[min(len(kept) // 2, _SAMPLED_LINES) : len(kept) - len(kept) // 8]
     sample = [lines[k] for k in middle[:: 1 + len(middle) // _SAMPLED_LINES]]
     separator = separator or _separator(sample, [lines[k] for k in kept[:_SAMPLED_LINES]])
     shape = _Shape([_cells(line, separator) for line in sample], separator)
@@ -246,6 +246,9 @@ def _frame(rows: list[str], names: list[str] | None, shape: _Shape) -> pd.DataFr
     )
     if names is None:
         return frame
+    if len(names) == frame.shape[1] - 1 and frame.iloc[:, -1].notna().any():
+        # R's row names, which a last column with few values hid from `names_in`.
+        names = ["", *names]
     names = (names + [""] * frame.shape[1])[: frame.shape[1]]
     # What has no name and few values is a margin, or a note in it.
     columns = [k for k, name in enumerate(names) if name or k in shape.filled]

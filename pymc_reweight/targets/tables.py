@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import library_of
+from .sampling_order import SAMPLING_ORDER
 
 # What libraries call the columns of a table that has no names.
 _POSITIONAL = re.compile(r"(?:column_?|col|f|V|X)?(\d+)")
@@ -17,6 +18,7 @@ _ROW_NUMBERS = re.compile(r"|Unnamed: \d+|index|level_0|__index_level_0__|\.\.\.
 # The groups that `InferenceData.to_dataframe` puts first in a column's name.
 _GROUPS = {"posterior", "prior", "sample_stats", "log_likelihood", "log_prior"}
 _GROUPS |= {"posterior_predictive", "prior_predictive", "predictions", "sample_stats_prior"}
+_GROUPS |= {SAMPLING_ORDER}
 DECIMAL_COMMA = r"[-+]?(?:\d+|[1-9]\d{0,2}(?:\.\d{3})+)(?:,\d+)?(?:[eE][-+]?\d+)?"
 THOUSANDS_COMMA = r"[-+]?(?:\d+|[1-9]\d{0,2}(?:,\d{3})+)(?:\.\d+)?"
 MISSING = ["", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "-nan", "NULL", "null", "<NA>"]
@@ -69,7 +71,7 @@ def tidied(frame: pd.DataFrame) -> pd.DataFrame:
         for k, name in enumerate(index.names)
         if (name is not None or index.nlevels > 1) and name not in names
     ]
-    rows = pd.RangeIndex(len(frame)) if levels or index.nlevels > 1 else index
+    rows = _row_numbers(index) if levels or index.nlevels > 1 else index
     columns: dict[str, Any] = {}
     for place, (name, column) in enumerate(levels + kept):
         if name in columns:
@@ -79,6 +81,17 @@ def tidied(frame: pd.DataFrame) -> pd.DataFrame:
         elif not (_ROW_NUMBERS.fullmatch(name) and column.isna().all()):
             columns |= _spread(name, column)
     return pd.DataFrame(columns).set_axis(rows)
+
+
+def _row_numbers(index: pd.Index) -> pd.Index:
+    """Each row's place by an index that has a name or levels, as `pd.concat` gives with keys."""
+    levels = [index.get_level_values(k) for k in range(index.nlevels)]
+    if not index.is_unique or levels[-1].dtype.kind not in "iu":
+        return pd.RangeIndex(len(index))
+    if len(levels) == 1:
+        return index.rename(None)
+    codes = [level.factorize(sort=level.dtype.kind in "iu")[0] for level in levels]
+    return pd.Index(np.argsort(np.lexsort(codes[::-1])))
 
 
 def _is_row_numbers(name: str, column: pd.Series, place: int) -> bool:
