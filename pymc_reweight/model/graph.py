@@ -44,6 +44,7 @@ class ModelGraph:
         self._lenders: dict[str, ModelGraph] = {}
         self._shapes: dict[str, tuple[int, ...]] = {}
         self.supports: dict[str, Any] = {}
+        self.missing_densities: dict[str, str | None] = {}
         self._functions: dict[tuple[str, ...], BatchedFunction] = {}
 
     def borrow(self, other: "ModelGraph", names: Iterable[str]) -> None:

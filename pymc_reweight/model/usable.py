@@ -24,6 +24,14 @@ def family_of(rv: Any) -> str:
 
 def missing_density(graph: ModelGraph, name: str) -> str | None:
     """Why the term `name` is not a usable density, if it is not."""
+    if lender := graph.lender_of(name):
+        return missing_density(lender, name)
+    if name not in graph.missing_densities:
+        graph.missing_densities[name] = _missing_density(graph, name)
+    return graph.missing_densities[name]
+
+
+def _missing_density(graph: ModelGraph, name: str) -> str | None:
     names = [name] if name in graph.potentials else graph.sharing_density(name)
     try:
         terms = list(map(graph.term, names))

@@ -15,7 +15,7 @@ from pymc_reweight.model.unconstrained import slopes_of
 from tests.backends.differential import compare
 from tests.helpers import Z, assert_moments, posterior
 
-WIDTH = 33
+WIDTH, ONCE = 33, pytest.mark.once
 MEANS = {
     "sum": lambda b: pt.add(*b),
     "chain": lambda b: reduce(lambda s, x: s - x if len(x.name) % 2 else s + x * np.arange(3), b),
@@ -24,7 +24,7 @@ MEANS = {
 }
 
 
-@pytest.mark.parametrize("name", MEANS)
+@pytest.mark.parametrize("name", ["sum", "chain", pytest.param("product", marks=ONCE), "stack"])
 def test_against_pymc(name, rng):
     with pm.Model() as model:
         b = [pm.Flat(f"b{i}") for i in range(WIDTH - 1)] + [pm.Exponential("scale", 1.0)]
@@ -61,7 +61,7 @@ def test_the_gradient_of_a_product_costs_in_proportion_to_its_factors():
     assert function.backend_for(values).elements < 5 * len(x)
 
 
-@pytest.mark.once
+@ONCE
 def test_many_free_and_observed_variables(rng):
     y = rng.normal(size=WIDTH)
     with pm.Model() as model:
