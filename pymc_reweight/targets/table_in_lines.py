@@ -175,6 +175,9 @@ def _header(lines: list[str], shape: _Shape) -> tuple[list[str] | None, int]:
     rivals = [k for k in counts if counts[k] == most]
     # An empty row or a comment sets a title apart.
     rivals = [k for k in rivals if all(j in found and any(found[j]) for j in range(k, rivals[-1]))]
+    if shape.separator != " ":
+        # Nor is a title of one cell the header that R writes for one column and its row names.
+        rivals = [k for k in rivals if shape.separator in lines[k]] or rivals
     # A line of units follows the names. A title comes first, and can pass for names only here.
     best = rivals[-1] if shape.width == 1 or shape.separator == " " else rivals[0]
     if others := [found[k][:5] for k in rivals if found[k] != found[best]]:

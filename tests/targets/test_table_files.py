@@ -139,6 +139,7 @@ def test_a_workbook_keeps_its_numbers_and_dates(tmp_path):
             [k + 1.5 for k in range(7)],
         ),
         ('"wrapped\nname",x\n1,1.5\n3,2.5\n', [1.5, 2.5]),
+        ("My fit\nx,y\n1.5,1\n2.5,2\n3.5,3\n", [1.5, 2.5, 3.5]),
         ("# (Intercept) x\n1 1.5\n3 2.5\n", [1.5, 2.5]),
         ("x,b[1,1],b[1,2]\n1.5,2,3\n2.5,3,4\n", [1.5, 2.5]),
     ],
