@@ -11,6 +11,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.optimize import nnls
 
 from ..arrays import Array
 
@@ -21,7 +22,7 @@ Margin = Callable[[Array], Array]
 WIDTHS = (1.5, 4.0)
 # Further out, the CDFs of many inputs round to 1.
 _REACH = 8.0
-_MOST_STEPS, _BISECTIONS, _MOST_DIRECTIONS = 4, 5, 3
+_MOST_STEPS, _BISECTIONS, _MOST_DIRECTIONS = 5, 5, 3
 # In sds: how well a plane must predict the boundary, and how near to it a point counts as beyond.
 _TOLERANCE, _SLACK = 0.05, 0.5
 
@@ -78,35 +79,40 @@ class WideLook:
         return found
 
     def _descend(self, point: Array) -> DesignPoint:
-        normals, offsets = [], []
-        for _ in range(_MOST_STEPS):
+        normals, offsets, best = [], [], point
+        while len(normals) < _MOST_STEPS:
             if (normal := self._normal_from_values(point)) is None:
                 normal = self._normal_from_signs(point)
             normals.append(normal)
             offsets.append(float(normal @ point))
-            if (nearer := self._step(point, normal)) is None:
+            if (step := self._step(point, np.array(normals), np.array(offsets))) is None:
                 break
-            # It is done if the plane foretold the boundary, or the step gained nothing.
-            before, point = np.linalg.norm(point), nearer
-            distance = np.linalg.norm(point)
-            if abs(distance - offsets[-1]) < _TOLERANCE or distance > before - _TOLERANCE:
+            point, was_foretold = step
+            has_gained = np.linalg.norm(point) < np.linalg.norm(best) - _TOLERANCE
+            best = min(best, point, key=lambda each: each @ each)
+            # The first steps may only reach the other faces of a corner.
+            if was_foretold or not (has_gained or len(normals) < 3):
                 break
-        found = DesignPoint(point, np.array(normals))
+        found = DesignPoint(best, np.array(normals))
         for normal, offset in zip([*normals, found.axis], [*offsets, found.distance]):
             # A plane that is nearer than the design point also cuts off much that is outside.
             if offset > found.distance - _TOLERANCE:
                 self.starts = self.starts[self.starts @ normal < offset - _SLACK]
         return found
 
-    def _step(self, point: Array, normal: Array) -> Array | None:
-        """A boundary point that is no further out, towards the foot of the tangent plane."""
-        distance, foot = np.linalg.norm(point), max(normal @ point, 1.0) * normal
-        for share in (1.0, 0.6, 0.25):
-            aim = point + share * (foot - point)
-            reach = min(1.5, (distance + _TOLERANCE) / np.linalg.norm(aim))
-            if (nearer := self._entry(reach * aim)) is not None:
-                return nearer
-        return None
+    def _step(self, point: Array, normals: Array, offsets: Array) -> tuple[Array, bool] | None:
+        """The next boundary point, and whether it is where the tangent planes said it would be."""
+        distance, foot = np.linalg.norm(point), max(offsets[-1], 1.0) * normals[-1]
+        corner = _nearest_beyond(normals, np.maximum(offsets, 1.0))
+        aims = [foot] if corner is None or np.allclose(corner, foot) else [foot, corner]
+        for aim in (*aims, point + 0.6 * (aims[-1] - point)):
+            length = np.linalg.norm(aim)
+            found = self._entry(min(1.5, (distance + _TOLERANCE) / length) * aim)
+            if found is not None:
+                is_whole = any(aim is each for each in aims)
+                return found, is_whole and bool(abs(np.linalg.norm(found) - length) < _TOLERANCE)
+        found = self._entry(1.5 * (point + 0.25 * (aims[-1] - point)))
+        return None if found is None else (found, False)
 
     def _entry(self, end: Array) -> Array | None:
         """The point at which the line from the origin to `end` first enters the region."""
@@ -148,3 +154,11 @@ class WideLook:
             angles += np.where(inside, -1, 1) * np.pi / 2 ** (k + 2)
         normal = ray - usual * np.tan(angles) @ across
         return normal / np.linalg.norm(normal)
+
+
+def _nearest_beyond(normals: Array, offsets: Array) -> Array | None:
+    """The shortest x with normals x >= offsets, if there is one, by non-negative least squares."""
+    system = np.vstack([normals.T, offsets])
+    target = np.append(np.zeros(normals.shape[1]), 1.0)
+    residual = system @ nnls(system, target)[0] - target
+    return -residual[:-1] / residual[-1] if residual[-1] < -1e-6 else None

@@ -49,6 +49,15 @@ def test_the_other_proposals_count_every_cause(proposal):
     assert_close(found, np.exp(-13) + np.exp(-11))
 
 
+@pytest.mark.once
+def test_a_cause_that_needs_two_failures_at_once():
+    def worst(x):
+        return np.maximum((x[:, 0] - 4.3) / 1000, x[:, 1:3].min(axis=1) - 2.5)
+
+    found = pmr.rare_event(worst, 60, above=0, random_seed=0)
+    assert_close(found, stats.norm.sf(4.3) + stats.norm.sf(2.5) ** 2)
+
+
 def test_causes_in_a_model_s_prior():
     with pm.Model() as model:
         pm.LogNormal("load", 0, 1)
