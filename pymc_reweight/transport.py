@@ -6,6 +6,7 @@ So the worker sends plain bytes, which name those classes by their number.
 """
 
 import io
+import operator
 import os
 import pickle
 import traceback
@@ -15,6 +16,8 @@ from functools import lru_cache
 from typing import Any
 
 import cloudpickle
+
+from .arrays import library_of
 
 
 class Portable:
@@ -75,11 +78,27 @@ class _Sender(cloudpickle.Pickler):
     def __init__(self, file: io.BytesIO) -> None:
         super().__init__(file)
         self.classes: list[type] = []
+        self._nodes: set[Any] = set()
 
     def reducer_override(self, obj: Any) -> Any:
         if isinstance(obj, type):
             self.classes.append(obj)
+        elif library_of(obj) == "pytensor" and (nodes := self._unsent_ancestors(obj)):
+            # With its inputs sent first, a long chain of operations needs no deep recursion.
+            return operator.getitem, ([*nodes, obj], -1)
         return super().reducer_override(obj)
+
+    def _unsent_ancestors(self, variable: Any) -> list[Any]:
+        """The nodes of a PyTensor variable's graph, each after those of its inputs."""
+        order, pending = [], [(getattr(variable, "owner", None), False)]
+        while pending:
+            node, is_ready = pending.pop()
+            if is_ready:
+                order.append(node)
+            elif node is not None and node not in self._nodes:
+                self._nodes.add(node)
+                pending += [(node, True), *((x.owner, False) for x in node.inputs)]
+        return order
 
 
 class _Replier(cloudpickle.Pickler):

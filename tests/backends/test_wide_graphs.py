@@ -1,5 +1,6 @@
 """Models of many variables, whose sums and products pass PyTensor's limit of 32 operands."""
 
+import copy
 from functools import reduce
 
 import numpy as np
@@ -12,6 +13,7 @@ import pymc_reweight as pmr
 from pymc_reweight.backends.chooser import BatchedFunction
 from pymc_reweight.backends.pointwise import Interpreted, Unrewritten
 from pymc_reweight.model.unconstrained import slopes_of
+from pymc_reweight.transport import Portable
 from tests.backends.differential import compare
 from tests.helpers import Z, assert_moments, posterior
 
@@ -59,6 +61,14 @@ def test_the_gradient_of_a_product_costs_in_proportion_to_its_factors():
     factors = np.array(list(values.values()))
     np.testing.assert_allclose(function(values), factors.prod() / factors)
     assert function.backend_for(values).elements < 5 * len(x)
+
+
+def test_a_long_chain_reaches_another_process():
+    x = pt.dscalar("x")
+    function = BatchedFunction([reduce(pt.add, [x] * 2000)], as_they_are=True)
+    portable = Portable(function)
+    reply = copy.deepcopy(portable)({"x": np.array([0.5])})
+    assert portable.value_of(reply)[0] == 1000
 
 
 @ONCE
