@@ -79,7 +79,8 @@ class WideLook:
         return found
 
     def _descend(self, point: Array) -> DesignPoint:
-        normals, offsets, best = [], [], point
+        normals: list[Array] = []
+        offsets, best = [], point
         while len(normals) < _MOST_STEPS:
             if (normal := self._normal_from_values(point)) is None:
                 normal = self._normal_from_signs(point)
