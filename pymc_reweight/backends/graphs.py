@@ -14,7 +14,7 @@ from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.shape import Shape, Shape_i
 from scipy import sparse
 
-from .flags import without_compiler
+from .flags import PYTENSOR_LOCK, without_compiler
 
 _RELABELLING = ("XTensorFromTensor", "TensorFromXTensor", "SpecifyShape", "ViewOp")
 
@@ -22,11 +22,14 @@ _RELABELLING = ("XTensorFromTensor", "TensorFromXTensor", "SpecifyShape", "ViewO
 def substitute(outputs: Sequence[Any], replacements: Mapping[Any, Any]) -> list[Any]:
     """New graphs with the replacements made all at once. The originals are left alone."""
     memo = dict(replacements)
-    for node in toposort(outputs, blockers=list(memo)):
-        if any(variable in memo for variable in node.inputs):
-            inputs = [memo.get(variable, variable) for variable in node.inputs]
-            for old, new in zip(node.outputs, node.clone_with_new_inputs(inputs, False).outputs):
-                memo.setdefault(old, new)
+    # Remaking a node can set PyTensor's flags, and put back those that another thread had set.
+    with PYTENSOR_LOCK:
+        for node in toposort(outputs, blockers=list(memo)):
+            if any(variable in memo for variable in node.inputs):
+                inputs = [memo.get(variable, variable) for variable in node.inputs]
+                clone = node.clone_with_new_inputs(inputs, False)
+                for old, new in zip(node.outputs, clone.outputs):
+                    memo.setdefault(old, new)
     return [memo.get(output, output) for output in outputs]
 
 
