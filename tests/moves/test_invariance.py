@@ -12,6 +12,7 @@ from pymc_reweight.model.unconstrained import LogDensity
 from pymc_reweight.moves.line_jumps import LineJump, Tilted
 from pymc_reweight.moves.lines import Line
 from pymc_reweight.moves.markov import CrankNicolson, Hamiltonian, discrete_sweep
+from pymc_reweight.moves.mode_jumps import ModeJump
 from pymc_reweight.moves.particles import Evaluator
 from pymc_reweight.moves.ridges import Path
 from pymc_reweight.moves.spreads import DenseSpread
@@ -126,6 +127,29 @@ def test_jumps_along_a_line(rng, evaluate, spiked):
     jump = LineJump(evaluate, line, line.table, spiked)
     jump.fit(evaluate(Funnel.draw(rng)))
     assert_invariant(lambda particles: jump.sweep(particles, rng, False), evaluate, rng)
+
+
+@pytest.mark.parametrize("beta", [1.0, 0.5])
+def test_jumps_between_modes(rng, beta):
+    """The first coordinate has modes at -9 and 9, with 1/5 and 4/5 of the mass at beta = 1."""
+
+    def density(x):
+        modes = np.log([0.2, 0.8]) - np.square(x[:, :1] - [-9, 9]) / 2
+        return np.column_stack([modes.max(axis=1) - x[:, 1] ** 2 / 2] * 2)
+
+    def draw(share, sd):
+        sides = np.where(rng.random(COUNT) < share, -9, 9)
+        return rng.normal(0, sd, (COUNT, 2)) + np.outer(sides, [1, 0])
+
+    def scores(x):
+        left, right = (stats.norm.cdf(x[:, 0], centre, sd) for centre in (-9, 9))
+        return np.column_stack([stats.norm.ppf(share * left + (1 - share) * right), x[:, 1] / sd])
+
+    share, sd = 1 / (1 + 4**beta), beta**-0.5
+    evaluate = Evaluator(density, np.zeros(2, bool), 10**9)
+    jump = ModeJump(evaluate, np.ones(2, bool))
+    jump.fit(evaluate(0.3 + draw(0.7, 0.8)))
+    assert_invariant(lambda p: jump.sweep(p, beta, rng), evaluate, rng, scores, draw(share, sd))
 
 
 def test_draws_of_a_tilted_density_weight_back_to_the_target(rng, evaluate):
