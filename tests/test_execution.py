@@ -196,7 +196,8 @@ def test_a_black_box_likelihood_is_not_paid_for_twice(rng):
 
 
 def test_dask_backed_draws_stay_lazy(rng, tmp_path):
-    eager, loads = dataset({"mu": rng.normal(size=4000), "field": rng.normal(size=(4000, 6))}), []
+    mu, loads = rng.normal(size=4000), []
+    eager = dataset({"mu": mu, "field": rng.normal(mu[:, None], size=(4000, 6))})
 
     def spy(block):
         loads.append(block.size)
@@ -205,9 +206,9 @@ def test_dask_backed_draws_stay_lazy(rng, tmp_path):
     lazy = eager.chunk({"chain": 2, "draw": 100})
     lazy["field"].data = da.map_blocks(spy, lazy["field"].data, meta=np.empty((0, 0, 0)))
     with pm.Model():
-        pm.Normal("field", pm.Normal("mu", 0, 10), shape=6)
+        pm.Normal("field", pm.Normal("mu", 0, 1), shape=6)
         calls = [
-            lambda fit: pmr.change_prior(fit, {"mu": pm.Normal.dist(0.3, 1)}, random_seed=0),
+            lambda fit: pmr.change_prior(fit, {"mu": pm.Normal.dist(0.2, 0.7)}, random_seed=0),
             lambda fit: pmr.reweight(fit, group(fit, "posterior")["mu"] / 2, random_seed=0),
         ]
         for call in calls:

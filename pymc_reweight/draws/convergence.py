@@ -14,6 +14,8 @@ from scipy.stats import rankdata
 from ..arrays import Array, as_floats
 from ..reporting import Findings
 from ..targets.layout import Layout
+from ..weights.autocorrelation import relative_efficiency
+from ..weights.sample_set import FEWEST_EFFECTIVE
 
 # Four chains reach this at an ESS of about 40. Below it, the MCSE still counts their disagreement.
 R_HAT_LIMIT = 1.05
@@ -31,39 +33,70 @@ _RANKED_COLUMNS = 3
 _SHORTEST_CHAIN = 8
 
 
-def check_convergence(variables: dict[str, xr.DataArray], stats: xr.Dataset | None) -> Findings:
-    """`variables` have chain and draw first, and `stats` are the sampler's, if it left any."""
+def check_convergence(
+    variables: dict[str, xr.DataArray], divergences: int, is_sampled: bool
+) -> Findings:
+    """`variables` have chain and draw first. `is_sampled` is as in `Origin`."""
     faults, unchecked = [], []
     chains, length = next(iter(variables.values())).shape[:2]
     # A lone chain that no sampler vouches for may be independent samples, sorted.
+    has_r_hat = length >= _SHORTEST_CHAIN and (chains > 1 or is_sampled)
+    limit = R_HAT_LIMIT if is_sampled else _ensemble_limit(chains)
     if not any(map(is_quick_to_read, variables.values())):
         unchecked.append("Convergence of the fit, whose draws are not in memory.")
-    elif length < _SHORTEST_CHAIN or (chains == 1 and stats is None):
-        unchecked.append("Convergence of the fit, which needs chains to compare.")
     elif all(map(_is_constant, _affordable(variables))) and any(
         x.dtype.kind == "f" for x in _affordable(variables)
     ):
         faults.append("The fit has not converged: all its draws are the same, so it has no R-hat.")
-    elif worst := _worst_r_hat(variables, limit := _r_hat_limit(chains, stats)):
+    elif has_r_hat and (worst := _worst_r_hat(variables, limit)):
         faults.append(
             f"The fit has not converged: R-hat is {worst[0]:.2f} for {worst[1]}, above {limit:.2f}."
         )
-    if stats is not None and "diverging" in stats:
-        count = int(stats["diverging"].sum())
-        if count > DIVERGENCE_LIMIT * chains * length:
-            faults.append(
-                f"The fit has {count} divergences, {count / (chains * length):.1%} of its draws "
-                f"(limit {DIVERGENCE_LIMIT:.0%})."
-            )
-        elif count:
-            unchecked.append(f"Whether the fit's divergences ({count}) hide a part that it missed.")
+    elif chains == 1 and (slowest := _least_ess(variables))[0] < min(FEWEST_EFFECTIVE, length / 8):
+        faults.append(
+            f"The fit has not converged: its one chain has an ESS of {slowest[0]:.0f} for "
+            f"{slowest[1]}, below {FEWEST_EFFECTIVE}."
+        )
+    elif not has_r_hat:
+        unchecked.append("Convergence of the fit, which needs chains to compare.")
+    if divergences > DIVERGENCE_LIMIT * chains * length:
+        faults.append(
+            f"The fit has {divergences} divergences, {divergences / (chains * length):.1%} of its "
+            f"draws (limit {DIVERGENCE_LIMIT:.0%})."
+        )
+    elif divergences:
+        unchecked.append(
+            f"Whether the fit's divergences ({divergences}) hide a part that it missed."
+        )
     return Findings(tuple(faults), tuple(unchecked))
 
 
-def _r_hat_limit(chains: int, stats: xr.Dataset | None) -> float:
-    if stats is not None and not set(stats) <= {"lp", "log_likelihood"}:
-        return R_HAT_LIMIT
+def _ensemble_limit(chains: int) -> float:
     return float(np.clip(np.sqrt(1 + 2 * chains / _ENSEMBLE_ESS), R_HAT_LIMIT, _ENSEMBLE_R_HAT))
+
+
+def _least_ess(variables: dict[str, xr.DataArray]) -> tuple[float, str]:
+    """With its label. Two halves of a chain can agree by chance, though it hardly moves."""
+    found = [(np.inf, "")]
+    for array in _affordable(variables):
+        ess = array.shape[1] * relative_efficiency(_bounded(_columns(array)))
+        found.append((float(ess.min()), Layout.of(array).labels()[ess.argmin()]))
+    return min(found)
+
+
+def _columns(array: xr.DataArray) -> Array:
+    """(chain, draw, k) on a unit scale, with zeros for the elements that cannot be judged."""
+    x = as_floats(array.values, "The draws").reshape(*array.shape[:2], -1)
+    x = np.where(np.isfinite(x).all(axis=(0, 1)), x, 0.0)
+    x /= np.maximum(np.abs(x).max(axis=(0, 1)), 1e-300)
+    # Rounding noise about a constant, as on a correlation's diagonal, is no disagreement.
+    return x * (np.ptp(x, axis=(0, 1)) > 1e-9)
+
+
+def _bounded(x: Array) -> Array:
+    """Centred, and cut off in the tails, which is nearly as robust as ranks."""
+    low, middle, high = np.quantile(x[:, :: max(1, x.shape[1] // 50)], [0.05, 0.5, 0.95], (0, 1))
+    return np.clip(x, low, high) - middle
 
 
 def _is_constant(array: xr.DataArray) -> bool:
@@ -73,15 +106,7 @@ def _is_constant(array: xr.DataArray) -> bool:
 def _worst_r_hat(variables: dict[str, xr.DataArray], limit: float) -> tuple[float, str] | None:
     found, columns = [], 0
     for array in _affordable(variables):
-        x = as_floats(array.values, "The draws").reshape(*array.shape[:2], -1)
-        x = np.where(np.isfinite(x).all(axis=(0, 1)), x, 0.0)
-        x /= np.maximum(np.abs(x).max(axis=(0, 1)), 1e-300)
-        # Rounding noise about a constant, as on a correlation's diagonal, is no disagreement.
-        x *= np.ptp(x, axis=(0, 1)) > 1e-9
-        low, middle, high = np.quantile(
-            x[:, :: max(1, x.shape[1] // 50)], [0.05, 0.5, 0.95], (0, 1)
-        )
-        bounded = np.clip(x, low, high) - middle
+        bounded = _bounded(x := _columns(array))
         rough = np.maximum(_split_r_hat(bounded), _split_r_hat(np.abs(bounded)))
         columns += len(rough)
         for column in np.argsort(-rough)[:_RANKED_COLUMNS]:
@@ -95,8 +120,8 @@ def _worst_r_hat(variables: dict[str, xr.DataArray], limit: float) -> tuple[floa
     return max(found) if max(found)[0] > max(limit, by_chance) else None
 
 
-def is_quick_to_read(array: xr.DataArray) -> bool:
-    lazy = not array.variable._in_memory
+def is_quick_to_read(array: xr.DataArray | xr.Variable) -> bool:
+    lazy = not array._in_memory
     return not lazy or array.ndim == 2 or (not array.chunks and array.size <= _MOST_VALUES)
 
 

@@ -37,12 +37,14 @@ def warn_of_edits(group: str, shown: xr.Dataset, weighted: xr.Dataset, stored: x
     if "resampling_index" not in stored or not _is_whole_and_in_order(stored):
         return
     index = stored["resampling_index"].values.ravel()
+    relabelled = {d for d, x in weighted.indexes.items() if not x.equals(shown.indexes.get(d, x))}
     edited = [
         str(name)
-        for name, source in weighted.data_vars.items()
+        for name, source in weighted.data_vars.variables.items()
         if name in shown
-        and _are_comparable(shown[name], source)
-        and not _is_resampled(shown[name].variable, source.variable, index)
+        and relabelled.isdisjoint(source.dims)
+        and _are_comparable(shown.variables[name], source)
+        and not _is_resampled(shown.variables[name], source, index)
     ]
     if edited:
         warn(
@@ -67,8 +69,8 @@ def with_ranges(dataset: xr.Dataset, edited: Iterable[str]) -> xr.Dataset:
     """
     ranges = {
         str(name): found
-        for name, array in dataset.data_vars.items()
-        if array.variable._in_memory and (found := _range_of(array))
+        for name, array in dataset.data_vars.variables.items()
+        if array._in_memory and (found := _range_of(array))
     }
     recorded = _recorded_ranges(dataset)
     ranges |= {name: recorded[name] for name in edited if name in recorded}
@@ -82,7 +84,11 @@ def edited_variables(dataset: xr.Dataset, names: Iterable[str], is_all: bool) ->
     """
     recorded, edited = _recorded_ranges(dataset), []
     for name in names:
-        if name not in recorded or name not in dataset or not (now := _range_of(dataset[name])):
+        if (
+            name not in recorded
+            or name not in dataset
+            or not (now := _range_of(dataset.variables[name]))
+        ):
             continue
         size, low, high = recorded[name]
         is_same = is_all and now[0] == size
@@ -100,7 +106,7 @@ def _recorded_ranges(dataset: xr.Dataset) -> dict[str, list[float]]:
     return json.loads(dataset.attrs.get(RANGES_ATTR, "{}"))
 
 
-def _range_of(array: xr.DataArray) -> list[float] | None:
+def _range_of(array: xr.Variable) -> list[float] | None:
     """The number of values, and the least and greatest finite one."""
     if array.dtype.kind not in "iuf" or array.size > _MOST_RANGED_VALUES:
         return None
@@ -117,10 +123,7 @@ def _is_whole_and_in_order(stored: xr.Dataset) -> bool:
     return is_whole and all(index.is_monotonic_increasing for index in labels)
 
 
-def _are_comparable(one: xr.DataArray, other: xr.DataArray) -> bool:
+def _are_comparable(one: xr.Variable, other: xr.Variable) -> bool:
     if (one.dims, one.shape) != (other.dims, other.shape) or one.dims[:2] != SAMPLE_DIMS:
         return False
-    labelled = set(one.indexes) & set(other.indexes)
-    return all(one.indexes[dim].equals(other.indexes[dim]) for dim in labelled) and all(
-        array.dtype.kind in "biuf" and is_quick_to_read(array) for array in (one, other)
-    )
+    return all(array.dtype.kind in "biuf" and is_quick_to_read(array) for array in (one, other))

@@ -46,6 +46,8 @@ def rows_on_demand(fetch: Callable[[Array], Array], shape: tuple[int, ...], dtyp
 def read_rows(variable: xr.Variable, numbers: Array) -> Array:
     """The draws with these flat numbers, loading no others."""
     chain, draw = np.divmod(numbers, variable.shape[1])
+    if variable._in_memory:
+        return variable.values[chain, draw]
     out = np.empty((len(numbers), *variable.shape[2:]), variable.dtype)
     for c in np.unique(chain):
         wanted, position = np.unique(draw[chain == c], return_inverse=True)

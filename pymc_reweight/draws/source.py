@@ -18,6 +18,7 @@ from .arrangement import Arrangement, arrangement_of
 from .container import SAMPLE_DIMS, aligned, groups_of, with_chain_and_draw
 from .convergence import check_convergence, is_quick_to_read
 from .edits import advice_on_edits, edited_variables, warn_of_edits
+from .origin import Origin, divergences
 
 FORMAT_VERSION = 1
 WEIGHTED = "weighted_"
@@ -35,11 +36,6 @@ _POSTERIOR_GROUPS = [
     "unconstrained_posterior",
 ]
 _PRIOR_GROUPS = ["prior", "prior_predictive", "sample_stats_prior", "unconstrained_prior"]
-# pymc-extras leaves these beside the draws of Laplace and Pathfinder fits.
-_APPROXIMATION_GROUPS = {"fit", "optimizer_result", "pathfinder", "lbfgs"}
-APPROXIMATE = (
-    "The draws come from an approximation, such as ADVI, and weights would keep its errors."
-)
 
 
 def family_of(group: str) -> list[str]:
@@ -103,7 +99,7 @@ class Draws:
         if self.stored is not None and "original_draws" not in self.groups:
             return self
         logs = self.log_ratios if log_weights is None else log_weights
-        is_from_sampler = self.is_from_pymc or "diverging" in self.groups.get("sample_stats", ())
+        is_from_sampler = self.origin.is_pymc or self.origin.is_sampled
         # The values of several chains are not looked at, since their order is a sampler's.
         variables = self.select().values() if self.shape[0] == 1 else ()
         if not (found := arrangement_of(variables, logs, is_from_sampler, self.places)):
@@ -167,15 +163,9 @@ class Draws:
     def alive(self) -> Array:
         return np.isfinite(self.log_ratios)
 
-    @property
-    def is_sampled(self) -> bool:
-        """Whether a sampler left its statistics or its time. ADVI leaves neither."""
-        return bool(self.groups.get("sample_stats")) or "sampling_time" in self.dataset.attrs
-
-    @property
-    def is_from_pymc(self) -> bool:
-        attrs = self.dataset.attrs
-        return attrs.get("inference_library") in ("pymc", "nutpie") or "sampling_time" in attrs
+    @cached_property
+    def origin(self) -> Origin:
+        return Origin.of(self.dataset, self.groups)
 
     @property
     def is_from_as_fit(self) -> bool:
@@ -188,12 +178,11 @@ class Draws:
         return bool(changes if self.is_from_as_fit else self.history)
 
     @property
-    def is_approximation(self) -> bool:
-        """Whether the container says so."""
-        if self.is_prior or self.history:
-            return False
-        from_pymc = self.dataset.attrs.get("inference_library") == "pymc" and self.shape[0] == 1
-        return bool(_APPROXIMATION_GROUPS & set(self.groups)) or (from_pymc and not self.is_sampled)
+    def approximation_faults(self) -> tuple[str, ...]:
+        """A sentence if the draws are an approximation's. A result has recorded its own faults."""
+        if self.is_prior or self.history or not (name := self.origin.approximation):
+            return ()
+        return (f"The draws come from an approximation such as {name}, and keep its errors.",)
 
     @cached_property
     def convergence(self) -> Findings:
@@ -203,7 +192,8 @@ class Draws:
         if self.arrangement and (walkers := self.arrangement.walkers) > 1:
             whole = self.count % walkers == 0
             variables = {n: _as_chains(x, walkers) if whole else x for n, x in variables.items()}
-        return check_convergence(variables, self.companion("sample_stats") or None)
+        stats = self.companion("sample_stats") or xr.Dataset()
+        return check_convergence(variables, int(divergences(stats).sum()), self.origin.is_sampled)
 
     @property
     def added(self) -> list[str]:
@@ -229,7 +219,7 @@ class Draws:
 
     def is_quick_to_read(self, name: str) -> bool:
         """Whether a mere check may load this variable, if the draws have it."""
-        return name not in self.names or is_quick_to_read(self.dataset[name])
+        return name not in self.names or is_quick_to_read(self.dataset.variables[name])
 
     def values(self, name: str, layout: Layout | None = None) -> Array:
         """Flat draws (n, *shape), finite at each draw. Dead draws repeat a live one."""

@@ -46,7 +46,7 @@ def warn_of_stray_weights(
         name
         for name, values in stray_weights(draws, variables).items()
         # In a fit by PyMC, `weight` is most likely one of the model's variables.
-        if (names_weights(name) or not draws.is_from_pymc)
+        if (names_weights(name) or not draws.origin.is_pymc)
         and (used is None or not same_weights(values.values.ravel(), used))
     ]
     if found:

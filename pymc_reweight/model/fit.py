@@ -19,10 +19,8 @@ from ..weights.container import normalise
 from ..weights.resampling import systematic_resample
 from .graph import ModelGraph
 from .parts import layout_of
+from .rounded_draws import in_region, inside_bounds
 from .support import support_of
-
-# Small enough to change no sum, large enough that its reciprocal is finite.
-TINY = 1e-300
 
 
 class Fit:
@@ -36,8 +34,9 @@ class Fit:
         self.checks: dict[Any, Findings] = {}
         # Whether the whole model has been found to give the sampler's stored log density.
         self.matches_sampler = False
-        # Whether the gradient shows that the draws do not follow the model, once that is asked.
+        # Whether a test shows that the draws do not follow the model, once that is asked.
         self.misfits: bool | None = None
+        self.test_evaluations: int | None = None
         # What follows from another program's log density that neither matches nor rules it out.
         self.unexplained_density: Findings | None = None
         # The log of the posterior's normalising constant and its error, once they are known.
@@ -74,28 +73,21 @@ class Fit:
             values = self.stored_values(name)
             if self.graph.is_discrete(name):
                 values = values.astype(np.int64)
-            elif self.graph.transform(name) is not None:
-                values = self._inside_bounds(name, values.astype(float))
+            else:
+                values = self._restored(name, values.astype(float, copy=False))
             self._values[name] = values
         return self._values[name]
 
-    def _inside_bounds(self, name: str, values: Array) -> Array:
-        """Move values that were rounded onto a bound, such as exp(-800), just inside it."""
-        support = support_of(self.graph, name)
+    def _restored(self, name: str, stored: Array) -> Array:
+        """Undo what rounding has done to the model's constraints, as in exp(-800) = 0."""
+        if self.graph.transform(name) is None and stored.ndim == 1:
+            return stored
+        support, values = support_of(self.graph, name), stored
         parents = self.values(support.parents)
-        # On a surface, an element may have to equal a bound, as on a correlation's diagonal.
-        stuck = True if support.region.is_box else ~support.region.contains(values, parents)
-        precision = np.finfo(self.graph.free[name].dtype)
-        for limit, side in zip(support.bounds(parents), (1, -1)):
-            limit = np.where(np.isfinite(limit), limit, np.nan)
-            outside = side * (limit - values)
-            rounded = ((outside >= 0) & (outside <= 1e-7 * np.abs(limit))).T & stuck
-            if rounded.any():
-                spacing = np.abs(np.spacing(limit.astype(precision.dtype)))
-                inside = limit + side * np.maximum(spacing, max(TINY, float(precision.tiny)))
-                values = np.where(rounded.T, inside, values)
-                self.on_boundary[name] = rounded.T.reshape(len(values), -1).any(axis=1)
-        return values
+        if self.graph.transform(name) is not None:
+            dtype = self.graph.free[name].dtype
+            values, self.on_boundary[name] = inside_bounds(stored, support, parents, dtype)
+        return in_region(values, support, parents, stored)
 
     def evaluate(self, function: BatchedFunction, rows: Array | None = None) -> list[Array]:
         count = self.draws.count if rows is None else len(rows)

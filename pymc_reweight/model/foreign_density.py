@@ -4,16 +4,16 @@ Such a program may transform other variables than PyMC does, or sample a hierarc
 form. Either adds whole multiples of the logs of scales and of distances to bounds.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 
 import numpy as np
 
 from ..arrays import Array
+from ..backends.chooser import BatchedFunction
 from .fit import Fit
+from .rounded_draws import in_region, last_digit
 from .support import support_of
 
-# Values with more digits than this count as exact.
-_MOST_DIGITS = 9
 # A regression that leaves less than this share of the sd has found the cause.
 _EXPLAINED = 0.05
 
@@ -66,33 +66,17 @@ def differs_as_priors_do(values: Mapping[str, Array], gap: Array, jacobians: Arr
     return unexplained(design[usable]) < _EXPLAINED * unexplained(design[usable, :1])
 
 
-def last_digit(x: Array) -> Array:
-    """The step to which each value was rounded, if all were, by a file or by single precision."""
-    x = np.where(np.isfinite(x), x, 0).astype(float)
-    size = 10.0 ** np.floor(np.log10(np.where(x == 0, 1, np.abs(x))))
-    for digits in range(_MOST_DIGITS):
-        for step in (np.full(x.shape, 10.0**-digits), size * 10.0**-digits):
-            if np.allclose(x / step, np.round(x / step), rtol=0, atol=1e-5):
-                return step
-    single = x.astype(np.float32)
+def rounding_allowance(fit: Fit, density: BatchedFunction, rows: Array, stored: Array) -> float:
+    """How far rounding alone may have put the density at `rows` from the `stored` one."""
+    rng, values = np.random.default_rng(0), fit.values(density.input_names, rows)
+    steps, nudged = last_digit(stored), dict(values)
     # Sums in single precision lose a few digits more than their results show.
-    return 16.0 * np.abs(np.spacing(single)) if (single == x).all() else np.zeros(x.shape)
-
-
-def rounding_allowance(
-    density: Callable[[Mapping[str, Array]], Array], values: Mapping[str, Array], stored: Array
-) -> float:
-    """How far rounding alone may have put the density from the stored one."""
-    rng, steps = (
-        np.random.default_rng(0),
-        {name: last_digit(x) for name, x in values.items() if x.dtype.kind == "f"},
-    )
-    allowance = float(np.median(last_digit(stored)))
-    if any(step.any() for step in steps.values()):
-        nudged = dict(values)
-        for name, step in steps.items():
-            nudged[name] = values[name] + step * rng.choice([-0.5, 0.5], step.shape)
-        with np.errstate(invalid="ignore"):
-            changes = np.abs(density(nudged) - density(values))
-        allowance += 3 * float(np.quantile(np.nan_to_num(changes, posinf=0), 0.75))
-    return allowance
+    allowance = float(np.median(steps)) * (16 if (stored == stored.astype("float32")).all() else 1)
+    for name in (name for name, x in values.items() if x.dtype.kind == "f"):
+        step = last_digit(given := fit.stored_values(name)[rows])
+        x = values[name] + step * rng.choice([-0.5, 0.5], step.shape)
+        support = support_of(fit.graph, name)
+        nudged[name] = in_region(x, support, fit.values(support.parents, rows), given)
+    with np.errstate(invalid="ignore"):
+        changes = np.abs(density(nudged)[0] - density(values)[0])
+    return allowance + 3 * float(np.quantile(np.nan_to_num(changes, posinf=0), 0.75))

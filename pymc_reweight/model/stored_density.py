@@ -11,6 +11,7 @@ from ..arrays import Array
 from ..backends.graphs import total
 from ..backends.program import rough_values
 from ..draws.lazy import read_rows
+from ..draws.origin import stored_log_density
 from ..reporting import Findings
 from .fit import Fit
 from .foreign_density import (
@@ -20,15 +21,12 @@ from .foreign_density import (
     with_best_jacobian,
 )
 from .provenance import has_fitted_data
-from .score_check import draws_misfit
+from .stein_check import draws_misfit
 from .support import support_of
 from .usable import family_of, first_missing_density, missing_density
 
-# Samplers that update variables in turn store an `lp` from the middle of a sweep.
-_GIBBS_STATS = {"accept", "scaling", "nstep_in", "p_jump", "lambda", "variable_inclusion"}
 # Enough to pass over a few spoilt rows, and few enough for a slow likelihood.
 _ROWS = 12
-_TRANSFORMING_SAMPLERS = ("stan", "numpyro", "blackjax")
 # A column that correlates less with the model's log density is something else, or an error.
 _RELATED = 0.5
 # The usual names of what a program computes after sampling.
@@ -47,18 +45,23 @@ def require_stored_density(fit: Fit) -> None:
 
 def confirm_terms(fit: Fit, terms: list[str], may_use_likelihood: bool) -> bool:
     """Whether the fit could confirm the model's `terms`, with as little likelihood as possible."""
-    graph, rows = fit.graph, _rows(fit)
-    if len(rows) < 2 or fit.draws.is_prior:
+    if len(rows := _rows(fit)) < 2 or fit.draws.is_prior:
         return False
     try:
         if _confirmed_by_groups(fit, terms, rows):
             return True
     except OtherModel:
         # As above, only the sampler's record can clear the model.
-        if not (_can_total(fit, graph.all_terms) and _compare_whole(fit, rows)):
+        if not matches_stored_total(fit):
             raise
         return True
-    return may_use_likelihood and _can_total(fit, graph.all_terms) and _compare_whole(fit, rows)
+    return may_use_likelihood and matches_stored_total(fit)
+
+
+def matches_stored_total(fit: Fit) -> bool:
+    """Whether the fit has a log density of the whole model, and that is this model's."""
+    rows = _rows(fit)
+    return len(rows) > 1 and _can_total(fit, fit.graph.all_terms) and _compare_whole(fit, rows)
 
 
 def _confirmed_by_groups(fit: Fit, terms: list[str], rows: Array) -> bool:
@@ -115,18 +118,16 @@ def _compare_group(fit: Fit, group: str, terms: Iterable[str], rows: Array) -> s
         try:
             _require_match(found, values, what := f"{group} of {name!r}")
         except OtherModel:
-            inputs = fit.values(function.input_names, rows)
-            allowance = rounding_allowance(lambda x, f=function: f(x)[0], inputs, values)  # type: ignore[misc]
-            _require_match(found, values, what, allowance)
+            _require_match(found, values, what, rounding_allowance(fit, function, rows, values))
     return set(stored)
 
 
 def _stored_total(fit: Fit) -> tuple[str, Array] | None:
-    stats, graph = fit.draws.companion("sample_stats"), fit.graph
-    if stats is None or _GIBBS_STATS.intersection(stats) or any(map(graph.is_discrete, graph.free)):
+    found = stored_log_density(fit.draws.companion("sample_stats") or xr.Dataset())
+    # Other programs sum discrete variables out, and PyMC updates them in turn.
+    if found is None or any(map(fit.graph.is_discrete, fit.graph.free)):
         return None
-    name = next((key for key in ("lp", "logp") if key in stats and stats[key].ndim == 2), None)
-    return None if name is None else (name, stats[name].values.ravel().astype(float))
+    return str(found.name), found.values.ravel().astype(float)
 
 
 def _compare_whole(fit: Fit, rows: Array) -> bool:
@@ -150,13 +151,12 @@ def _compare_total(fit: Fit, rows: Array, known: dict[str, Array]) -> bool:
         for name, region in regions.items()
     )
     what = f"log density ({stored[0]!r})"
-    library = _library(fit)
+    origin = fit.draws.origin
 
-    def require_match(density: Array) -> None:
+    def require_match(density: Array, allowance: float = 0.0) -> None:
         found = density + sum(known.values())
         # Samplers such as emcee work on the values themselves, and so have no Jacobian.
-        transforms = library == "pymc" or library in _TRANSFORMING_SAMPLERS
-        _require_match([found + jacobian * transforms], stored[1][rows], what)
+        _require_match([found + jacobian * origin.has_jacobian], stored[1][rows], what, allowance)
 
     # No match is an accident, so the rewrites that make a density stable are seldom needed.
     with suppress(OtherModel):
@@ -164,21 +164,13 @@ def _compare_total(fit: Fit, rows: Array, known: dict[str, Array]) -> bool:
             require_match(rough[0])
             return True
     try:
-        require_match(graph.log_density(terms)(values)[0])
+        function = graph.log_density(terms)
+        require_match(function(values)[0], rounding_allowance(fit, function, rows, stored[1][rows]))
     except OtherModel:
-        if library == "pymc":
+        if origin.is_pymc:
             raise
         return not known and _compare_foreign(fit, stored[1], what)
     return True
-
-
-def _library(fit: Fit) -> str:
-    """The program that defined the stored log density. PyMC may have used another's sampler."""
-    attrs = {**fit.draws.dataset.attrs, **fit.draws.groups["sample_stats"].attrs}
-    name = str(attrs.get("inference_library", "")).lower()
-    if "stan" in name or (not name and "save_warmup" in attrs):
-        return "stan"
-    return "pymc" if fit.draws.is_from_pymc or name in ("pymc", "nutpie") else name
 
 
 def _compare_foreign(fit: Fit, stored: Array, what: str) -> bool:
@@ -186,28 +178,27 @@ def _compare_foreign(fit: Fit, stored: Array, what: str) -> bool:
 
     A Jacobian can look just like a change of prior, so then the draws themselves must agree.
     """
-    graph, library = fit.graph, _library(fit)
+    graph = fit.graph
     function = graph.log_density(graph.all_terms)
     count = jacobian_terms(fit, fit.values(graph.free, _rows(fit))).shape[1]
     values = fit.values(graph.free, rows := _rows(fit, 2 * _ROWS + 3 * count + 8 * len(graph.free)))
     density, stored = function(values)[0], stored[rows]
-    allowance = rounding_allowance(lambda x: function(x)[0], values, stored)
+    allowance = rounding_allowance(fit, function, rows, stored)
     candidates = [density, *with_best_jacobian(density, stored, jacobian_terms(fit, values))]
     try:
         _require_match(candidates, stored, what, allowance)
         explained = True
     except OtherModel:
-        # A column in a table may mean anything, and a Stan program may have further parameters.
-        if (library != "stan" and not fit.draws.is_from_as_fit) or _is_comparable(
-            fit, density, stored
-        ):
+        # A column in a table may mean anything, and another program may have further parameters.
+        if _is_comparable(fit, density, stored):
             raise
         explained = False
         fit.unexplained_density = _doubt(values, stored - density, jacobian_terms(fit, values))
-    if not fit.draws.convergence.faults and draws_misfit(fit):
+    # An approximation is known to fail the test, and its own fault says so.
+    if not fit.draws.approximation_faults and draws_misfit(fit):
         raise OtherModel(
             f"These draws do not belong to this model: its {what} differs from the stored one, and "
-            "its gradient shows that they do not follow it. Pass the model as it was fitted, with "
+            "a test shows that they do not follow it. Pass the model as it was fitted, with "
             "its old priors, and leave out any warm-up."
         )
     return explained

@@ -11,15 +11,13 @@ import xarray as xr
 from ..draws.container import SAMPLE_DIMS, container_like
 from ..draws.edits import with_ranges
 from ..draws.lazy import detached, resampled
+from ..draws.origin import without_densities
 from ..draws.source import HISTORY_ATTR, WEIGHTED, Draws, family_of, other_family
 from ..reporting import warn
 from ..weights.resampling import systematic_resample
 from .baseline import GROUP, original_group
 from .inheritance import inherit
 from .weighting import Weighting
-
-# The old model's log density, under the names that samplers give it.
-_STALE_STATS = ["lp", "logp", "energy", "energy_error", "max_energy_error"]
 
 
 @dataclass(frozen=True)
@@ -110,7 +108,7 @@ def _sorted_groups(
             per_draw[name] = original
         elif name != "log_prior" and not revision.moved and (data := draws.companion(name)):
             if name.startswith("sample_stats"):
-                data = data.drop_vars(_STALE_STATS, errors="ignore")
+                data = without_densities(data)
             if data.data_vars:
                 per_draw[name] = data
     if "adaptation" in revision.groups:
@@ -119,7 +117,7 @@ def _sorted_groups(
 
 
 def _mapped(dataset: xr.Dataset, function: Callable[[xr.Variable], xr.Variable]) -> xr.Dataset:
-    variables = {name: function(array.variable) for name, array in dataset.data_vars.items()}
+    variables = {name: function(x) for name, x in dataset.data_vars.variables.items()}
     # A coordinate that describes single draws or chains would be wrong once they are resampled.
     tied = [
         n

@@ -4,12 +4,23 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..draws.source import APPROXIMATE, Draws
-from .weighting import Weighting, stored_problems, stored_weighting
+from ..draws.source import Draws
+from .verdict import Diagnostics
+from .weighting import Weighting, stored_diagnostics, stored_problems, stored_weighting
 
 _MEND_THE_FIT = "Mend the fit first, with more tuning or another parameterisation."
 _START_AGAIN = "Start again from the original fit."
-_KEPT_ERRORS = "The errors of the approximation, such as ADVI, that the draws come from."
+_LEAVE_THE_APPROXIMATION = (
+    "Sample the model, as with pm.sample or sample_importance(pilot=fit). change_prior does so by "
+    "default. Weights that correct the approximation belong in as_fit(fit, log_weights=...)."
+)
+
+
+def verdict_on(draws: Draws) -> Diagnostics:
+    """A result's own verdict, or that on a fit as it stands."""
+    if draws.stored is None:
+        return inherit(stored_weighting(draws), draws).diagnostics
+    return stored_diagnostics(draws)
 
 
 def inherit(weighting: Weighting, draws: Draws, moved: bool = False) -> Weighting:
@@ -17,16 +28,16 @@ def inherit(weighting: Weighting, draws: Draws, moved: bool = False) -> Weightin
     if weighting.inherited is not None:
         return weighting
     before, convergence = stored_weighting(draws), draws.convergence
-    faults = [*convergence.faults, *before.faults]
+    # The weights of `as_fit` are those that make the draws follow their model.
+    approximate = () if moved or weighting.method == "given" else draws.approximation_faults
+    faults = [*convergence.faults, *approximate, *before.faults]
     if moved:
         # New weights can undo degenerate ones, and are judged afresh. Moves start from them.
         faults += stored_problems(draws)
     inherited = tuple(dict.fromkeys(faults))
     unchecked = (*convergence.unchecked, *before.unchecked, *weighting.unchecked)
-    if draws.is_approximation and not moved and APPROXIMATE not in weighting.faults:
-        # No fault, since a user's own weights may be meant to correct it.
-        unchecked += (_KEPT_ERRORS,)
     next_step = _MEND_THE_FIT if convergence.faults else _START_AGAIN
+    next_step = _LEAVE_THE_APPROXIMATION if approximate else next_step
     changed = weighting.settings.get("changed", ())
     weighting = replace(
         weighting,

@@ -16,11 +16,11 @@ from ..draws.stray_weights import warn_of_stray_weights
 from ..reporting import warn
 from ..targets.layout import Layout
 from .errors import WeightedSample
-from .inheritance import inherit
+from .inheritance import verdict_on
 from .quantities import Quantities, with_quantities
 from .tails import SHAPE_LIMIT, variance_tail_shapes
 from .verdict import PARETO_K_LIMIT, Diagnostics
-from .weighting import stored_diagnostics, stored_sample, stored_weighting
+from .weighting import stored_sample, stored_weighting
 
 
 def diagnose(result: Any) -> Diagnostics:
@@ -39,14 +39,12 @@ def diagnose(result: Any) -> Diagnostics:
         True
     """
     draws = Draws.read(draws_of(result))
-    if draws.stored is None and draws.is_from_as_fit:
-        return inherit(stored_weighting(draws), draws).diagnostics
-    if draws.stored is None:
+    if draws.stored is None and not draws.is_from_as_fit:
         raise ValueError(
             "These draws have no 'weights' group. Pass a result of change_prior, match_marginals, "
             "reweight or another function of pymc_reweight."
         )
-    return stored_diagnostics(draws)
+    return verdict_on(draws)
 
 
 def summary(
@@ -90,7 +88,7 @@ def summary(
     """
     draws = Draws.read(draws_of(result), group)
     interval = Interval.of(ci_prob, ci_kind)
-    diagnostics = stored_diagnostics(draws)
+    diagnostics = verdict_on(draws)
     variables = with_quantities(draws, var_names, coords, quantities)
     known = stored_weighting(draws).heavy_tails
     warn_of_stray_weights(draws)

@@ -102,8 +102,8 @@ def degeneracy(weights: Weights, k_limit: float, least_ess: float) -> list[str]:
     problems = []
     if not (weights.pareto_k or 0.0) <= k_limit:
         problems.append(f"Pareto k is {weights.pareto_k:.2f}, above {k_limit:.2f}.")
-    # Weights that change nothing leave the draws as good as they were.
-    if weights.ess < min(least_ess, (1 - 1e-6) * len(weights)):
+    # The slack is for rounding, where equal weights are just enough.
+    if weights.ess < (1 - 1e-6) * least_ess:
         problems.append(f"The ESS is {weights.ess:.0f}, below {least_ess:.0f}.")
     return problems
 

@@ -8,6 +8,7 @@ from scipy.special import logsumexp
 from ..arrays import Array
 from ..model.fit import Fit
 from ..model.graph import ModelGraph
+from ..model.normalisation import Unnormalised
 from ..model.support import support_of
 from ..model.usable import first_missing_density
 from ..results.weighting import Weighting, stored_sample
@@ -17,6 +18,7 @@ from ..weights.autocorrelation import variance_of_sum
 from ..weights.container import normalise
 from ..weights.resampling import systematic_resample
 from .change import Change
+from .comparability import PriorMasses, why_incomparable
 from .effort import MOST_FOR_VALUES, is_dear
 from .moving import Outcome
 
@@ -30,12 +32,19 @@ _FEW_DRAWS = 1000
 
 
 def log_bayes_factor(change: Change, outcome: Outcome, rng: np.random.Generator) -> float:
-    """NaN if a changed prior is improper, or the error would be too large."""
-    normaliser = change.log_normaliser(rng)
-    if outcome.log_mean is not None or np.isnan(normaliser):
-        return (outcome.log_mean or 0.0) - normaliser
+    """NaN if there is none, a Potential may be prior or likelihood, or the error is too large."""
+    if why_incomparable(change):
+        return np.nan
+    try:
+        masses = PriorMasses.of(change, "auto", rng)
+    except Unnormalised:
+        return np.nan
+    if masses.likelihoods:
+        return np.nan
+    if outcome.log_mean is not None:
+        return outcome.log_mean - masses.log_ratio
     value, error = log_ratio_of_integrals(change, outcome, rng, _GOOD_ENOUGH)
-    return value - normaliser if error <= MCSE_LIMIT else np.nan
+    return value - masses.log_ratio if np.hypot(error, masses.error) <= MCSE_LIMIT else np.nan
 
 
 def log_ratio_of_integrals(

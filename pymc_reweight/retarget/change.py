@@ -15,7 +15,7 @@ from ..backends.graphs import same_computation, total
 from ..backends.shapes import shape_of
 from ..model.fit import Fit
 from ..model.graph import ModelGraph, NoDensity
-from ..model.normalisation import Unnormalised, has_point_mass
+from ..model.normalisation import has_point_mass
 from ..model.provenance import require_same_data
 from ..model.support import same_region, support_of
 from ..model.usable import missing_density, require_densities, same_process
@@ -77,6 +77,14 @@ class Change:
     @property
     def variables(self) -> list[str]:
         return [name for name in self.new_terms if name in self.new.free]
+
+    @property
+    def presumed_terms(self) -> list[str]:
+        """The old model's terms that the draws must follow for the ratio to be right."""
+        graph, named = self.fit.graph, self.alternative and self.alternative.named
+        # A prior that is asked for and already there may have been edited in after the fit.
+        asked = graph.prior_terms if self.alternative and not named else named or ()
+        return [name for name in graph.all_terms if name in asked or name in self.old_terms]
 
     def warn_of_unnamed(self, priors: Mapping[Any, Any]) -> None:
         """A library may rescale its automatic priors to suit those that were named."""
@@ -242,15 +250,8 @@ class Change:
         potentials = {*old.potentials, *new.potentials} - {*old.joint_priors, *new.joint_priors}
         return sorted(potentials & {*self.old_terms, *self.new_terms})
 
-    def log_normaliser(self, rng: np.random.Generator) -> float:
-        """The log of the new priors' total mass over the old ones'; NaN where it is unknown."""
-        try:
-            return np.nan if self.changed_potentials else self.log_mass_ratio(rng)[0]
-        except Unnormalised:
-            return np.nan
-
     def log_mass_ratio(self, rng: np.random.Generator) -> tuple[float, float]:
-        """The same with its error, and Potentials as likelihood. Raises where it is unknown."""
+        """The log of the new priors' mass over the old ones', without Potentials, and its error."""
         old, new = self.fit.graph, self.new
         joint = old.joint_priors | new.joint_priors
         names = {*self.variables, *(n for term in self.new_terms for n in joint.get(term, ()))}

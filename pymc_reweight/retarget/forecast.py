@@ -15,10 +15,7 @@ class Forecast:
     """An evaluator's observer. It is timed, so it only warns, and never changes an answer."""
 
     def __init__(self, draws: Draws) -> None:
-        stats = draws.groups.get("sample_stats")
-        attrs = {**(stats.attrs if stats is not None else {}), **draws.dataset.attrs}
-        seconds = attrs.get("sampling_time")
-        self._refit_seconds = float(seconds) if isinstance(seconds, float | np.number) else np.inf
+        self._refit_seconds = draws.origin.seconds
         self.plan(0)
 
     def plan(self, evaluations: float) -> None:

@@ -9,7 +9,15 @@ import pymc as pm
 
 from ..adapters.base import Adapter, Alternative, names_in
 from ..adapters.registry import adapter_for, alternative_for, checked_priors, is_model
-from ..arrays import AllWeightsZero, Array, Seed, as_floats, library_of, require_finite
+from ..arrays import (
+    AllWeightsZero,
+    Array,
+    Seed,
+    as_floats,
+    library_of,
+    require_choice,
+    require_finite,
+)
 from ..backends.chooser import BatchedFunction
 from ..backends.workers import evaluating_on
 from ..model.fit import Fit
@@ -21,12 +29,14 @@ from ..reporting import Progress, warn
 from ..results.builder import Revision
 from ..sampling.bridge_sampling import MCSE_LIMIT
 from ..sampling.estimate import Estimate
+from ..sampling.potentials import ROLES
 from ..targets.layout import is_labelled
 from ..targets.named_dims import aligned_parameter
 from ..targets.samples import target_items
 from ..targets.shares import FEWEST_VALUES
 from .bayes_factor import log_ratio_of_integrals, typical_draws
 from .change import Change
+from .comparability import PriorMasses, may_hold_other_data, why_incomparable
 from .effort import Effort, budget_for, checked_min_ess
 from .ladder import answer
 from .moving import Outcome
@@ -39,6 +49,7 @@ from .search import Search
 _MOST_WIDTHS = 3
 # With a larger error than this, in nats, the two evidences are also estimated one by one.
 _PRECISE = 0.02
+_SAME_DATA = "There is a Bayes factor only if they observe the same. If they do, it is this one."
 
 
 def log_bayes_factor(
@@ -46,6 +57,7 @@ def log_bayes_factor(
     priors: Any,
     *,
     model: Any = None,
+    potentials: str = "auto",
     min_ess: float | None = None,
     budget: int | None = None,
     executor: Any = None,
@@ -60,6 +72,7 @@ def log_bayes_factor(
             null: it pins the variable, and all that depends on it follows. A positive value then
             favours the null.
         model: The PyMC, Bambi or pymc-marketing model that `idata` follows.
+        potentials: Whether Potentials are prior or likelihood, as in `log_evidence`.
         min_ess: As in `change_prior`.
         budget: As in `change_prior`.
         executor: As in `change_prior`.
@@ -76,6 +89,7 @@ def log_bayes_factor(
         >>> round(pmr.log_bayes_factor(idata, {"effect": 0}, model=model, random_seed=1).value, 1)
         -0.5
     """
+    require_choice(potentials, ROLES, "potentials")
     adapter, rng = adapter_for(model), np.random.default_rng(random_seed)
     fit = checked_fit(idata, adapter, "posterior")
     budget, min_ess = budget_for(fit, budget), checked_min_ess(fit, min_ess)
@@ -86,8 +100,10 @@ def log_bayes_factor(
         for tries_left in reversed(range(_MOST_WIDTHS)):
             given = priors | {null.part.label: null.prior for null in nulls} if nulls else priors
             change, seen, names = _change_to(fit, adapter, given, pins, rng)
-            normaliser, mass_error = change.log_mass_ratio(rng)
+            if reason := why_incomparable(change):
+                raise ValueError(f"There is no Bayes factor. {reason}")
             _require_some_weight(change, pins)
+            masses = PriorMasses.of(change, potentials, rng)
             # An evidence needs the mass, and reports its own error, so a rare tail does not matter.
             search = Search(change, budget, is_rough=True)
             outcome = answer(search, "auto", Effort(progress, rng, min_ess)).as_comparison()
@@ -103,8 +119,11 @@ def log_bayes_factor(
         fit.values([name])[name][0].size for name in names if outcome.log_mean is not None
     )
     bias = sum(null.bias for null in nulls)
-    error = float(np.linalg.norm([error, mass_error, null_error, fitted / fit.draws.count, bias]))
-    weighting = replace(outcome.weighting, remark=_remark(change) or outcome.weighting.remark)
+    error = float(np.linalg.norm([error, masses.error, null_error, fitted / fit.draws.count, bias]))
+    weighting = replace(outcome.weighting, remark=masses.remark or outcome.weighting.remark)
+    if may_hold_other_data(change, masses.likelihoods):
+        fault = f"The Potentials {masses.likelihoods} may hold different data in the two models."
+        weighting = replace(weighting, faults=(*weighting.faults, fault), next_step=_SAME_DATA)
     if narrower:
         labels = ", ".join(repr(null.part.label) for null in nulls)
         fault = f"The likelihood changes too sharply at the null for {labels} to be measured."
@@ -122,7 +141,7 @@ def log_bayes_factor(
     result = result_of(change, outcome, rng, record)
     spent = weighting.settings["evaluations"] + fit.evidence_evaluations
     spent += 2 * fit.draws.count * (not change.is_of_priors)
-    value -= normaliser + null_mass
+    value -= masses.log_ratio + null_mass
     return Estimate(float(value), error, spent, weighting.diagnostics, result)
 
 
@@ -254,9 +273,3 @@ def _require_some_weight(change: Change, pins: Mapping[Part, Array]) -> None:
             f"With {labels} pinned, the model's density is zero or undefined at every draw. Either "
             "the data rule the null out, or its value is not valid for a variable that uses it."
         ) from None
-
-
-def _remark(change: Change) -> str:
-    if not (names := change.changed_potentials):
-        return ""
-    return f"The Potentials {names} were counted as likelihood."

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import logsumexp
 
+from ..model.normalisation import Unnormalised
 from ..reporting import Findings
 from ..results.inheritance import inherit
 from ..results.weighting import Weighting
@@ -14,7 +15,6 @@ from .change import Change
 from .effort import LEAST_ESS, Effort
 from .matching import Block, Matcher, matched_weighting
 from .moving import Mover, Outcome
-from .origin import check_origin
 from .placement import CannotMove
 from .ratio import ratio_weighting
 from .search import Search
@@ -57,7 +57,7 @@ def answer(search: Search, method: str, effort: Effort) -> Outcome:
     weighting = _weighting(change, route.estimator, effort)
     if search.is_rough and effort.min_ess:
         weighting = replace(weighting, ess_floor=LEAST_ESS)
-    origin = check_origin(change, may_use_likelihood=bool(route.moves))
+    origin = search.check_draws(may_use_likelihood=bool(route.moves))
     log_mean = (weighting.weights.log_mean or 0.0) + np.log(change.fit.draws.count)
     log_mean -= logsumexp(change.fit.draws.log_ratios)
     outcome = _judged(Outcome(weighting, log_mean), search, origin)
@@ -148,6 +148,10 @@ def _root_marginal(change: Change, rng: np.random.Generator) -> Block | None:
     if any(graph.log_density([name]).input_names != [name] for graph in graphs):
         return None
     x = change.fit.values([name])[name]
-    if x.ndim > 1 or np.isnan(change.log_normaliser(rng)):
+    if x.ndim > 1 or change.changed_potentials:
+        return None
+    try:
+        change.log_mass_ratio(rng)
+    except Unnormalised:
         return None
     return Block([name], x[:, None].astype(float), pymc_law(change.new.free[name], rng))

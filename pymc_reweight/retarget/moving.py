@@ -23,6 +23,7 @@ from ..results.weighting import Weighting
 from ..threads import single_threaded_blas
 from ..weights.pareto import fit_tail
 from ..weights.resampling import tempering_power
+from ..weights.sample_set import FEWEST_EFFECTIVE
 from .effort import LEAST_ESS, Effort, bridge_evaluations
 from .forecast import Forecast
 from .frugal import FrugalRoutes, SecondRun
@@ -279,6 +280,7 @@ class Mover:
         # Few draws that are nearly independent are as good as a refit of that size.
         is_rough = self._search.is_rough and bool(self._effort.min_ess)
         floor = min(LEAST_ESS if is_rough else ess_limit(draws.count), draws.count / 4)
+        floor = max(floor, FEWEST_EFFECTIVE)
         discrete = self._coordinates.owners[self._coordinates.discrete]
         if len(discrete) > MOST_DISCRETE_VALUES:
             raise CannotMove(

@@ -192,8 +192,8 @@ def _weighted(container: Any, logs: Array, seed: Seed) -> Any:
     )
     scalars = [x.values.ravel() for x in draws.select().values() if x.ndim == 2]
     if scalars and len(scalars) == len(draws.names) and is_grid(np.column_stack(scalars)):
-        # A histogram or a tabulated density is no sample, so it cannot be too small a one.
-        weighting = replace(weighting, ess_floor=0.1, k_limit=np.inf)
+        # A histogram or a tabulated density is no sample, so it is neither too small nor a chain.
+        weighting = replace(weighting, ess_floor=0.1, k_limit=np.inf, inherited=())
     # These describe the very model that the weights lead to, so they are not stale.
     kept = {name: draws.companion(name) for name in ("sample_stats", "log_prior")}
     revision = Revision(groups={name: group for name, group in kept.items() if group})

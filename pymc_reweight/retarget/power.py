@@ -9,7 +9,7 @@ import numpy as np
 
 from ..arrays import Array, Seed, require_choice, row_blocks, suggestion
 from ..draws.lazy import read_rows
-from ..draws.source import APPROXIMATE, Draws
+from ..draws.source import Draws
 from ..draws.stray_weights import warn_of_stray_weights
 from ..reporting import Progress, warn
 from ..results.builder import Revision, build_result
@@ -157,7 +157,7 @@ def _from_stored(
     if bad.any():
         raise ValueError(f"{group} of {terms} is NaN or infinite at {bad.sum()} draws.")
     logs = draws.log_ratios + (alpha - 1) * np.where(draws.alive, density, 0)
-    faults = [APPROXIMATE] if draws.is_approximation else []
+    faults = []
     intercepts = [name for name in terms if "intercept" in name.lower()]
     if component == "prior" and intercepts and "modeling_interface" in draws.dataset.attrs:
         faults.append(

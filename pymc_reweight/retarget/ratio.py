@@ -8,7 +8,7 @@ from numpy.polynomial.legendre import leggauss
 from scipy.special import logsumexp
 
 from ..arrays import AllWeightsZero, Array
-from ..model.fit import TINY
+from ..model.rounded_draws import TINY
 from ..results.weighting import Weighting
 from ..weights.container import normalise
 from .change import Change, SamplePrior

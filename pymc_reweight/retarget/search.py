@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array, kish_ess
+from ..model.draws_check import check_draws
 from ..model.provenance import has_fitted_data
 from ..model.unconstrained import LogDensity
 from ..moves.arrivals import Arrivals
@@ -79,6 +80,15 @@ class Search:
         # The rest is quicker to rebuild in another process than to send.
         kept = ("change", "budget", "is_rough", "survey", "spent", "commons", "tried")
         return {key: getattr(self, key) for key in kept}
+
+    def check_draws(self, may_use_likelihood: bool) -> Findings:
+        """Whether the draws follow the old model. A test of that gets up to half of the budget."""
+        fit, before = self.change.fit, self.change.fit.test_evaluations or 0
+        found = check_draws(
+            fit, self.change.presumed_terms, may_use_likelihood * -(-self.budget // 2)
+        )
+        self.spent += (fit.test_evaluations or 0) - before
+        return found
 
     @cached_property
     def placement(self) -> Placement:

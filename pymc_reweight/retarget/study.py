@@ -4,6 +4,7 @@ import json
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -121,6 +122,10 @@ def measured(
     progress = effort.progress
     if (route := ROUTES[study.method]).moves:
         with evaluating_on(executor):
+            # Each worker would test the draws for itself.
+            for label, search in islice(searches.items(), 1):
+                with under_label(label):
+                    search.check_draws(may_use_likelihood=True)
             share_work(list(searches.values()), replace(effort, rng=shared), route.stops_early)
     bars: Sequence[Progress] = progress.parts(len(searches), SHARED_PROGRESS, 1.0, "{}")
     if executor is not None:

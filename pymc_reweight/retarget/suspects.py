@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from ..arrays import Array
-from ..model.fit import TINY
+from ..model.rounded_draws import TINY
 from ..model.unconstrained import Coordinates
 from ..moves.lines import within_reach
 from ..moves.ridges import has_modes

@@ -7,23 +7,26 @@ import numpy as np
 from ..adapters.registry import adapter_for, fit_of
 from ..arrays import Array, Seed, require_choice, require_count
 from ..draws.source import Draws
+from ..model.draws_check import check_draws
 from ..model.fit import Fit
-from ..model.graph import ModelGraph
 from ..model.provenance import require_recorded_model, require_same_data
+from ..model.stein_check import NO_LIMIT
 from ..model.stored_density import require_stored_density
 from ..model.unconstrained import LogDensity
 from ..proposals.gaussian import require_rank
 from ..reporting import Progress
 from ..results.history import adaptation_group, fresh_result
-from ..results.weighting import Weighting, stored_diagnostics, stored_sample
-from ..weights.container import normalise
+from ..results.inheritance import verdict_on
+from ..results.weighting import Weighting, stored_sample
 from ..weights.resampling import systematic_resample
 from .bridge_sampling import FEWEST_DRAWS, log_integral
 from .estimate import Estimate
-from .prior_mass import log_prior_mass, normalised_prior
+from .potentials import ROLES, describe_roles, log_share_left, own_potentials, potentials_in_prior
+from .prior_mass import log_prior_mass
 from .target import posterior_density, posterior_groups, require_room
 
-_PRIOR_DRAWS = 2**16
+_NEXT_STEP = "Use a longer fit, more draws, or a model whose posterior is closer to a Gaussian."
+_SAMPLE_FIRST = "Pass draws of the model itself, as from pm.sample or sample_importance(pilot=fit)."
 
 
 def log_evidence(
@@ -61,7 +64,7 @@ def log_evidence(
         -3.3
     """
     require_choice(method, ["auto", "importance", "bridge"], "method")
-    require_choice(potentials, ["auto", "likelihood", "prior"], "potentials")
+    require_choice(potentials, ROLES, "potentials")
     require_rank(rank)
     adapter, rng = adapter_for(model), np.random.default_rng(random_seed)
     fit = fit_of(Draws.read(idata, "posterior"), adapter)
@@ -77,22 +80,26 @@ def log_evidence(
         require_recorded_model(fit)
         require_same_data(fit)
         density = posterior_density(fit.graph)
-        log_mass, mass_error, remark = _prior_mass(fit.graph, potentials, rng)
+        log_mass, mass_error = log_prior_mass(fit.graph, fit.graph.free, rng)
+        in_prior = potentials_in_prior(fit.graph, potentials, fit)
+        log_share, share_error = log_share_left(fit.graph, in_prior, rng)
         count = default_draws(density) if draws is None else require_count(draws, "draws", 100)
         require_room(count, density)
         require_stored_density(fit)
+        checked = check_draws(fit, fit.graph.all_terms, NO_LIMIT)
         progress.update(0.3, "evidence")
         found = log_integral(density, equally_weighted(fit, density, rng), count, method, rank, rng)
-    source = stored_diagnostics(fit.draws)
+    source = verdict_on(fit.draws)
+    inherited = fit.draws.convergence.faults or checked.faults
+    if not (inherited or source.reliable):
+        inherited = ("The draws are not reliable themselves.",)
     weighting = Weighting(
         found.method,
         found.log_weights[None],
-        "Use a longer fit, more draws, or a model whose posterior is closer to a Gaussian.",
-        faults=found.faults
-        + fit.draws.convergence.faults
-        + (() if source.reliable else ("The draws are not reliable themselves.",)),
-        unchecked=source.unchecked + fit.draws.convergence.unchecked,
-        remark=remark,
+        _SAMPLE_FIRST if checked.faults else _NEXT_STEP,
+        faults=tuple(dict.fromkeys([*checked.faults, *found.faults, *inherited])),
+        unchecked=tuple(dict.fromkeys(source.unchecked + checked.unchecked)),
+        remark=describe_roles(own_potentials(fit.graph), in_prior),
         guarded=True,
         ess_floor=100.0,
     )
@@ -111,9 +118,9 @@ def log_evidence(
         rng,
         adapter.stored_attrs(),
     )
-    mcse = float(np.hypot(found.mcse, mass_error))
+    mcse = float(np.linalg.norm([found.mcse, mass_error, share_error]))
     return Estimate(
-        found.value - log_mass, mcse, density.evaluations, weighting.diagnostics, result
+        found.value - log_mass - log_share, mcse, density.evaluations, weighting.diagnostics, result
     )
 
 
@@ -131,54 +138,3 @@ def equally_weighted(fit: Fit, density: LogDensity, rng: np.random.Generator) ->
             f"Draws of {name!r} lie outside its support, so they are not this model's."
         )
     return points.reshape(*fit.draws.shape, -1)
-
-
-def _prior_mass(
-    graph: ModelGraph, potentials: str, rng: np.random.Generator
-) -> tuple[float, float, str]:
-    """The log of the prior's total mass, its error, and a remark on how Potentials were read."""
-    masses, errors = np.array(log_prior_mass(graph, graph.free, rng))[:, None]
-    names = [name for name in graph.potentials if name not in graph.joint_priors]
-    if not names:
-        return masses.sum(), float(np.linalg.norm(errors)), ""
-    in_prior = names if potentials == "prior" else []
-    if potentials == "auto":
-        in_prior = [name for name in names if _is_constraint(graph, name, rng)]
-    remark = " ".join(
-        f"The Potentials {chosen} were counted as {role}."
-        for role, chosen in (
-            ("prior", in_prior),
-            ("likelihood", [n for n in names if n not in in_prior]),
-        )
-        if chosen
-    )
-    if in_prior:
-        logs = _at_prior_draws(graph, in_prior, _PRIOR_DRAWS, rng).sum(axis=0)
-        if np.isneginf(logs).all() or np.square(normalise(logs)).sum() > 1 / 200:
-            raise ValueError(
-                f"The Potentials {in_prior} leave too little of the prior to measure its mass. Use "
-                "pm.Truncated, or potentials='likelihood' for the unnormalised evidence."
-            )
-        masses = np.append(masses, np.logaddexp.reduce(logs) - np.log(len(logs)))
-        errors = np.append(errors, normalise(logs).std() * np.sqrt(len(logs)))
-    return masses.sum(), float(np.linalg.norm(errors)), remark
-
-
-def _at_prior_draws(
-    graph: ModelGraph, names: list[str], count: int, rng: np.random.Generator
-) -> Array:
-    """Two rows: the Potentials' sum at draws from the prior, and those draws' own log weights."""
-    function = graph.log_density(names)
-    prior = normalised_prior(graph, function.input_names, rng)
-    values, log_weights = prior(rng.normal(size=(count, prior.dimension)))
-    return np.stack(
-        np.broadcast_arrays(
-            np.nan_to_num(function(values)[0], nan=-np.inf, neginf=-np.inf), log_weights
-        )
-    )
-
-
-def _is_constraint(graph: ModelGraph, name: str, rng: np.random.Generator) -> bool:
-    values = _at_prior_draws(graph, [name], 4096, rng)[0]
-    allowed = values[np.isfinite(values)]
-    return len(allowed) < len(values) and not allowed.any()

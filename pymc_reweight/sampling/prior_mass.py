@@ -29,7 +29,7 @@ _COUNTED_VALUES = 2**22
 _FEWEST_INSIDE = 2500
 _START_BUDGET, _PROPOSAL_DRAWS = 3_000_000, 20_000
 # In nats. A prior that is measured worse than this may well be improper.
-_LARGEST_ERROR = 0.1
+LARGEST_ERROR = 0.1
 
 
 def log_prior_mass(
@@ -70,7 +70,14 @@ def normalised_prior(graph: ModelGraph, names: Iterable[str], rng: np.random.Gen
 
 
 def _measured(graph: ModelGraph, names: list[str], rng: np.random.Generator) -> tuple[float, float]:
-    return (len(names) == 1 and _share_inside(graph, names[0], rng)) or _integral(graph, names, rng)
+    counted = _share_inside(graph, names[0], rng) if len(names) == 1 else None
+    if found := counted or integrated_prior(graph, names, [], rng):
+        return found
+    unknown = [name for name in names if exact_log_mass(graph, name) is None]
+    raise Unnormalised(
+        f"The transform of {', '.join(map(repr, unknown))} cuts off a share of the prior that "
+        "cannot be measured. Use pm.Truncated, or identical priors for ordered values."
+    )
 
 
 def _share_inside(
@@ -94,22 +101,20 @@ def _share_inside(
     return float(np.log(inside.mean())), float(np.sqrt((1 - inside.mean()) / inside.sum()))
 
 
-def _integral(graph: ModelGraph, names: list[str], rng: np.random.Generator) -> tuple[float, float]:
-    """As the evidence of a model that holds these priors and nothing else."""
-    unknown = [name for name in names if exact_log_mass(graph, name) is None]
-    failure = Unnormalised(
-        f"The transform of {', '.join(map(repr, unknown))} cuts off a share of the prior that "
-        "cannot be measured. Use pm.Truncated, or identical priors for ordered values."
-    )
-    if any(map(graph.is_discrete, names)):
-        raise failure
-    density = LogDensity(graph, [total(map(graph.term, graph.prior_terms_of(names)))], names)
+def integrated_prior(
+    graph: ModelGraph, names: list[str], potentials: list[str], rng: np.random.Generator
+) -> tuple[float, float] | None:
+    """As the evidence of a model with only these priors and Potentials. None if that fails."""
+    if not names or any(map(graph.is_discrete, names)):
+        return None
+    terms = [*graph.prior_terms_of(names), *potentials]
+    density = LogDensity(graph, [total(map(graph.term, terms))], names)
     try:
         with single_threaded_blas():
             crossing = draws_from_nothing(density, _START_BUDGET, rng, SILENT)
         found = log_integral(density, crossing.points[None], _PROPOSAL_DRAWS, "bridge", "auto", rng)
-    except (BudgetExhausted, ValueError) as error:
-        raise failure from error
-    if crossing.findings.faults or found.faults or not found.mcse < _LARGEST_ERROR:
-        raise failure
+    except (BudgetExhausted, ValueError):
+        return None
+    if crossing.findings.faults or found.faults or not found.mcse < LARGEST_ERROR:
+        return None
     return found.value, found.mcse

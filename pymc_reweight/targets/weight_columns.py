@@ -55,7 +55,7 @@ def _looks_like_weights(name: str, column: Any) -> bool:
     if column.dtype.kind not in "iuf":
         return False
     values = np.ravel(column)
-    if np.ptp(np.nan_to_num(values, neginf=-1e300, posinf=1e300)) == 0:
+    if np.ptp(np.nan_to_num(values.astype(float), neginf=-1e300, posinf=1e300)) == 0:
         return False
     if names_weights(name) or _sums_to_one(values):
         return True

@@ -158,9 +158,9 @@ def test_a_bad_value_matters_only_where_it_has_weight(rng, bad):
 
 
 @pytest.mark.parametrize("method", ["auto", "ratio", "l2o", "wasserstein"])
-@pytest.mark.parametrize("draws", [20, 4000])
+@pytest.mark.parametrize("draws", [100, 4000])
 def test_the_same_prior_gives_the_same_draws(rng, method, draws):
-    fit = CASE.fit(rng, draws, rho=0.95)
+    fit = CASE.fit(rng, draws, rho=0.95 * (draws > 100))
     for prior in (pm.Normal.dist(0, 3), stats.norm(0, 3), pm.Normal.dist(0, tau=1 / 9)):
         result = pmr.change_prior(fit, {"beta": prior}, model=CASE.model(), method=method)
         xr.testing.assert_equal(group(result, "posterior"), group(fit, "posterior"))
@@ -179,10 +179,10 @@ def test_a_narrower_uniform_is_reliable(rng, method):
 
 @pytest.mark.parametrize("method", ["auto", "ratio", "l2o", "moment_match", "bridge"])
 @pytest.mark.filterwarnings("ignore::pymc_reweight.UnreliableWeightsWarning")
-def test_twenty_draws_are_too_few_to_weight_but_can_be_moved(rng, method):
+def test_fifty_draws_are_too_few_to_weight_but_can_be_moved(rng, method):
     priors = {"beta": pm.Normal.dist(0, 1)}
     result = pmr.change_prior(
-        CASE.fit(rng, 20), priors, model=CASE.model(), method=method, random_seed=0
+        CASE.fit(rng, 52), priors, model=CASE.model(), method=method, random_seed=0
     )
     assert pmr.diagnose(result).reliable == (method in ("auto", "bridge"))
     mean, sd = CASE.moments(0, 1)
@@ -313,7 +313,7 @@ def test_a_sliced_result_is_judged_again(rng):
 
 
 def test_a_newer_format_is_refused(rng):
-    result = pmr.reweight(posterior(x=rng.normal(size=40)), np.zeros(40))
+    result = pmr.reweight(posterior(x=rng.normal(size=400)), np.zeros(400))
     result["weights"].attrs["format_version"] = 2
     with pytest.raises(ValueError, match="Upgrade"):
         pmr.summary(result)

@@ -5,7 +5,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph import Apply, Op
 
-from tests.helpers import posterior
+from tests.helpers import container, dataset
 
 # A traced graph runs once on an example, and is compared with PyTensor at a few rows.
 CHECKED_ROWS = 20
@@ -24,9 +24,12 @@ class CountedLikelihood(Op):
         outputs[0][0] = np.asarray(-((inputs[0] - 1) ** 2) / 2)
 
 
-def counted_model(rng):
-    """With x ~ N(0, 2), the posterior is N(0.8, 0.8)."""
+def counted_model(rng, is_sampled=False):
+    """With x ~ N(0, 2), the posterior is N(0.8, 0.8). A sampled fit has its log density."""
     likelihood = CountedLikelihood()
     with pm.Model() as model:
         pm.Potential("y", likelihood(pm.Normal("x", 0, 2)))
-    return model, posterior(x=rng.normal(0.8, np.sqrt(0.8), 4000)), likelihood
+    x = rng.normal(0.8, np.sqrt(0.8), 4000)
+    stats = dataset({"lp": -((x - 0.8) ** 2) / 1.6, "diverging": np.zeros(4000, bool)})
+    groups = {"sample_stats": stats} if is_sampled else {}
+    return model, container(posterior=dataset({"x": x}), **groups), likelihood

@@ -10,7 +10,7 @@ from scipy import special, stats
 
 import pymc_reweight as pmr
 from tests.helpers import Regression, Z, assert_moments, posterior, reloaded
-from tests.retarget.counting import counted_model
+from tests.retarget.counting import CHECKED_ROWS, counted_model
 from tests.retarget.nonconjugate import Grid, errors_of, random_case, vector
 
 QUIET = {"progressbar": False, "random_seed": 0}
@@ -228,10 +228,11 @@ def test_only_heavy_tails_are_marked_in_any_draws(rng):
 
 @pytest.mark.parametrize(("method", "sd"), [("auto", 1.2), ("ratio", 1.2), ("ratio", 5.0)])
 def test_no_likelihood_where_the_priors_suffice_or_the_method_forbids_it(rng, method, sd):
-    model, fit, likelihood = counted_model(rng)
+    model, fit, likelihood = counted_model(rng, is_sampled=True)
     result = pmr.change_prior(fit, {"x": pm.Normal.dist(0.5, sd)}, model=model, method=method)
     verdict = pmr.diagnose(result)
-    assert likelihood.calls == 0
+    # `auto` compares the sampler's log density with the model's, at a few draws.
+    assert likelihood.calls <= CHECKED_ROWS * (method == "auto")
     assert ("Mass beyond the draws" in " ".join(verdict.unchecked)) == (method == "ratio")
     assert ("Mass beyond the draws" in repr(verdict)) == (method == "ratio")
 

@@ -215,7 +215,7 @@ def test_prior_draws(schools, method):
     assert "posterior" not in groups_of(new)
 
 
-def test_the_likelihood_is_never_evaluated(rng):
+def test_weights_never_evaluate_the_likelihood(rng):
     @wrap_py([pt.dscalar], [pt.dscalar])
     def forbidden(x):
         raise AssertionError("the likelihood was evaluated")
@@ -223,7 +223,7 @@ def test_the_likelihood_is_never_evaluated(rng):
     with pm.Model() as model:
         pm.Normal("y", forbidden(pm.Normal("x", 0, 3)), 1, observed=0.0)
     x = rng.normal(size=4000)
-    new = pmr.change_prior(posterior(x=x), {"x": pm.Normal.dist(0, 2)}, model=model)
+    new = pmr.change_prior(posterior(x=x), {"x": pm.Normal.dist(0, 2)}, model=model, method="ratio")
     assert_moments(new, "x", 0, (1 + 1 / 4 - 1 / 9) ** -0.5)
 
 

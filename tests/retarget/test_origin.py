@@ -60,7 +60,7 @@ def test_r_hat_is_arviz_s_and_spoils_weights_of_any_kind(rng):
             call()
 
 
-@pytest.mark.parametrize(("length", "rho"), [(10, 0.0), (50, 0.0), (1000, 0.8)])
+@pytest.mark.parametrize(("length", "rho"), [(25, 0.0), (50, 0.0), (1000, 0.8)])
 def test_sound_chains_pass_however_short_and_many(rng, length, rho):
     fit = posterior(x=autocorrelated(rng, rho, (4 * length, 300)))
     assert pmr.diagnose(pmr.reweight(fit, np.zeros(4 * length))).reliable
@@ -88,9 +88,14 @@ def test_advi_is_moved_or_flagged():
             pmr.change_prior(fit, NEAR, model=model, method=method, **QUIET)
     with unreliable("such as ADVI"):
         pmr.audit_priors(fit, model=model, priors=NEAR, **QUIET)
-    tilted = pmr.reweight(fit, lambda draws: draws["beta"].sum("term") / 10, random_seed=0)
-    later = pmr.change_prior(tilted, NEAR, model=model, method="ratio", **QUIET)
-    assert "such as ADVI" in " ".join(pmr.diagnose(later).unchecked)
+    for call in (
+        lambda: pmr.reweight(fit, lambda draws: draws["beta"].sum("term") / 10),
+        lambda: pmr.match_marginals(fit, {"beta": exact_draws(np.random.default_rng(0))[:200]}),
+        lambda: pmr.log_evidence(fit, model=model, **QUIET),
+        lambda: pmr.summary(fit),
+    ):
+        with unreliable("such as ADVI"):
+            call()
 
 
 def mean_field_fit(rng):

@@ -271,7 +271,7 @@ def test_transformed_draws_under_the_plain_name_are_refused(rng):
 
 
 def test_a_stan_fit_with_more_variables_and_another_prior_is_sampled_afresh(rng):
-    fit = stored_fit(rng, "stan", 1, sd=1.6)
+    fit = stored_fit(rng, "stan", 1, sd=2.4)
     draws = group(fit, "posterior")
     fit = container(
         posterior=draws.assign(twice=2 * draws["mu"]), sample_stats=group(fit, "sample_stats")

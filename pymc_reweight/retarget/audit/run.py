@@ -84,7 +84,7 @@ def audit_priors(
     names = _reported(fit, skipped) if var_names is None else var_names
     # Moving draws cannot make up for a fit that is unsound, and takes long.
     is_sound = not fit.draws.convergence.faults and not stored_problems(fit.draws)
-    is_sound = is_sound and not fit.draws.is_approximation
+    is_sound = is_sound and not fit.draws.approximation_faults
     study = Study.of(fit, names, None, quantities, interval, "auto" if is_sound else "ratio")
     wanted = checked_min_ess(fit, min_ess) or max(LEAST_ESS, min(_AUDIT_ESS, fit.draws.count / 4))
     runner, budget = Runner(executor, seed, None), budget_for(fit, budget)
