@@ -147,7 +147,9 @@ class _Path(NamedTuple):
         if shorter < 0.25 * longer and self.steps[k] == longer:
             # The split fell next to one end, so it showed nothing of the way between them.
             return bool(longer > 1e-4)
-        if _DETOUR * self.steps[k] < abs(start.gap) + abs(end.gap) + error:
+        # An angle stops at pi / 2 however long the path. This is its length if a normal is shifted.
+        travelled = np.sqrt(-2 * np.log(max(np.cos(self.steps[k]), 1e-300)))
+        if _DETOUR * travelled < abs(start.gap) + abs(end.gap) + error:
             # Across the level, that leaves no room to go and come back either.
             return False
         if shorter < 0.25 * longer or longer > _LONGEST_STEP:

@@ -98,6 +98,7 @@ HIDDEN = {
         lambda t: normal([2, -1, 2, 1][int(np.digitize(t, [4.3, 4.7, 8]))]), (0, 10), 0.9
     ),
     "a window passed through": Family(normal, (-170, 230), 0.8, (0, 3)),
+    "a window in wide bounds": Family(lambda t: normal(t, 4), (-1200, 1700), 0.95, (0.2, 4.6)),
     "a far crossing": Family(normal, (-1000, 700), 0.95, (12, np.inf)),
     "a far turn": Family(lambda t: normal(30 - t**2), (-23, 37), 0.9, (12, np.inf)),
     "a bump that falls short": Family(slab, (0, 200), 0.9),

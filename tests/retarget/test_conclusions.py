@@ -181,7 +181,7 @@ def test_no_crossing_is_told_and_costs_no_more_answers(rng):
 
 @pytest.mark.once
 def test_a_window_between_two_far_posteriors_is_found(rng):
-    family = HIDDEN["a window passed through"]
+    family = HIDDEN["a window in wide bounds"]
     with pytest.warns(UserWarning, match="2 times"):
         two = pmr.tipping_point(**family.question(rng), points=2, **QUIET)
     assert two.reliable and np.isnan(two.value)
