@@ -1,5 +1,7 @@
 """Put draws that were rounded, by a file or to single precision, back in the model's support."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from ..arrays import Array
@@ -17,13 +19,19 @@ _JUDGED_VALUES = 1000
 def last_digit(x: Array) -> Array:
     """The step to which each value was rounded, if all were, by a file or by single precision."""
     x = np.where(np.isfinite(x), x, 0).astype(float)
+    # Short numbers may have a fixed count of both decimals and significant digits.
+    steps = np.maximum(_step(x, np.ones_like), _step(x, _power_of_ten))
+    if not steps.any() and ((single := x.astype(np.float32)) == x).all():
+        return np.abs(np.spacing(single), dtype=float)
+    return steps
+
+
+def _step(x: Array, unit: Callable[[Array], Array]) -> Array:
     some = x.ravel()[:: 1 + x.size // _JUDGED_VALUES]
     for digits in range(_MOST_DIGITS):
-        for unit in (np.ones_like, _power_of_ten):
-            if all(_are_multiples(y, unit(y) * 10.0**-digits) for y in (some, x)):
-                return unit(x) * 10.0**-digits
-    single = x.astype(np.float32)
-    return np.abs(np.spacing(single), dtype=float) if (single == x).all() else np.zeros(x.shape)
+        if all(_are_multiples(y, unit(y) * 10.0**-digits) for y in (some, x)):
+            return unit(x) * 10.0**-digits
+    return np.zeros(x.shape)
 
 
 def _power_of_ten(x: Array) -> Array:

@@ -1,9 +1,13 @@
 """Whether draws follow a model's posterior, judged by its density where no record can tell."""
 
+from collections.abc import Mapping
 from contextlib import suppress
+from typing import Any
 
 import numpy as np
+import pytensor.tensor as pt
 
+from ..arrays import Array
 from ..backends.graphs import total
 from ..moves.particles import BudgetExhausted, Evaluator
 from ..moves.stein import misfit
@@ -20,6 +24,7 @@ _MOST_DRAWS, _DRAWS_IF_COSTLY = 4000, 400
 _SECONDS = 0.02
 # The most that a draw costs the test, with many discrete variables.
 _MOST_EACH = 30
+_COARSE_CELLS = 4.5
 
 
 def draws_misfit(fit: Fit, budget: int = NO_LIMIT) -> bool | None:
@@ -29,10 +34,13 @@ def draws_misfit(fit: Fit, budget: int = NO_LIMIT) -> bool | None:
     """
     if fit.test_evaluations is None and _can_be_tested(fit):
         graph = fit.graph
-        density = LogDensity(graph, [total(map(graph.term, graph.all_terms))])
+        values = fit.values(graph.free, fit.typical_rows(_MOST_DRAWS))
+        walls, is_inside = _walls_before_bounds(fit, values)
+        density = LogDensity(graph, [total([*map(graph.term, graph.all_terms), *walls])])
+        points = density.coordinates.unconstrained(values)[is_inside]
         evaluate = Evaluator(density, density.coordinates.discrete, budget)
         with suppress(BudgetExhausted):
-            fit.misfits = _misfit(fit, density, evaluate)
+            fit.misfits = _misfit(points, density, evaluate)
         fit.test_evaluations = evaluate.spent
     return fit.misfits
 
@@ -49,9 +57,27 @@ def _can_be_tested(fit: Fit) -> bool:
     return has_fitted_data(fit) and not first_missing_density(graph, graph.all_terms)
 
 
-def _misfit(fit: Fit, density: LogDensity, evaluate: Evaluator) -> bool | None:
-    values = fit.values(fit.graph.free, fit.typical_rows(_MOST_DRAWS))
-    points = density.coordinates.unconstrained(values)
+def _walls_before_bounds(fit: Fit, values: Mapping[str, Array]) -> tuple[list[Any], Array]:
+    """Terms that cut the density off near bounds onto which draws were rounded, and the draws left.
+
+    On a log scale, the draws in the last few rounding cells are too coarse to be tested.
+    """
+    walls, is_inside = [], np.ones(len(next(iter(values.values()))), dtype=bool)
+    for name, rounded in fit.on_boundary.items():
+        if rounded.any() and not (support := support_of(fit.graph, name)).parents:
+            (low, high), x = support.bounds({}), fit.values([name])[name]
+            distances = np.minimum(x - low, high - x)
+            # Such a draw was put a quarter of a cell inside.
+            margin = 4 * _COARSE_CELLS * distances[distances > 0].min()
+            (value,) = fit.graph.at_values([fit.graph.free[name]])
+            clear = (value > low[0] + margin) & (value < high[0] - margin)
+            walls.append(pt.switch(clear, 0.0, -np.inf))
+            clear = (values[name] > low + margin) & (values[name] < high - margin)
+            is_inside &= clear.reshape(len(clear), -1).all(axis=1)
+    return walls, is_inside
+
+
+def _misfit(points: Array, density: LogDensity, evaluate: Evaluator) -> bool | None:
     points = points[np.isfinite(points).all(axis=1)]
     if len(points) < FEWEST_DRAWS:
         return None

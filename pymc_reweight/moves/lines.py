@@ -88,8 +88,9 @@ class Line:
         follower: Another parameter, whose variance comes from a rare stretch of this line.
         has_neck: Whether it is a scale that pinches its children, and their spread was fitted.
         spike: The ends of the prior's spike, if it has one.
-        is_oblique: Whether the new prior is on a function of several parameters. It may then make a
-            thin ridge, across which the table is rough, so only mass far from the draws counts.
+        is_oblique: Whether the new prior is on a function of several parameters, or a constraint
+            ties it to others. The table is rough across such a ridge or wall, so only mass far
+            from the draws counts.
         is_level_nearby: Whether the new prior favours no place near the draws more than the old.
         is_rough: Whether only means and central intervals are wanted, and no sds.
     """

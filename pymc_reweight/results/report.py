@@ -15,6 +15,7 @@ from ..draws.source import Draws
 from ..draws.stray_weights import warn_of_stray_weights
 from ..reporting import warn
 from ..targets.layout import Layout
+from ..weights.sample_set import FEWEST_EFFECTIVE
 from .errors import WeightedSample
 from .inheritance import verdict_on
 from .quantities import Quantities, with_quantities
@@ -95,10 +96,17 @@ def summary(
     if set(variables) - set(quantities or ()):
         _name_what_is_left_out(draws, var_names)
     table = summary_table(variables, stored_sample(draws), interval, diagnostics, known, quantities)
+    # The verdict on a large fit reads only some of its elements.
+    is_stuck = table["ess_mean"] < min(FEWEST_EFFECTIVE, diagnostics.ess / 8)
     if quantities:
-        table["reliable"] = diagnostics.reliable & table["mcse_mean"].notna()
+        table["reliable"] = diagnostics.reliable & table["mcse_mean"].notna() & ~is_stuck
     if not diagnostics.reliable:
         warn(diagnostics.advice)
+    elif is_stuck.any():
+        warn(
+            f"The ESS of {_listed(table.index[is_stuck])} is below {FEWEST_EFFECTIVE}. "
+            "Check that the fit has converged there."
+        )
     elif len(heavy := table.index[table["heavy_tail"] == 1]):
         warn(
             f"The tails of {_listed(heavy)} are too heavy for a mean and sd to be trusted, so "

@@ -21,6 +21,7 @@ from ..model.support import same_region, support_of
 from ..model.usable import missing_density, require_densities, same_process
 from ..model.wider import has_wider_support, reaches_further, require_same_surface
 from ..reporting import warn
+from ..sampling.potentials import only_forbids, own_potentials
 from ..sampling.prior_mass import log_prior_mass, tied_to
 from ..weights.sample_density import SampleDensity
 
@@ -122,6 +123,21 @@ class Change:
         derived = [n for n, x in new.potentials.items() if hasattr(x.tag, "derived")]
         sizes = (np.prod(new.shape(name)) for name in self.direct_variables)
         return set(self.new_terms) <= set(derived) and bool(sum(sizes) > 1)
+
+    @cached_property
+    def has_oblique_wall(self) -> bool:
+        """Whether a Potential forbids a region that ties a changed parameter to others.
+
+        A scan follows the others by their gradient, which does not see such a wall.
+        """
+        new, tying = self.new, []
+        for name in own_potentials(new):
+            inputs = new.parents(name)
+            is_several = sum(np.prod(new.shape(key)) for key in inputs) > 1
+            is_tied = is_several and bool(set(inputs) & set(self.direct_variables))
+            if is_tied and all(map(self.fit.holds, inputs)):
+                tying.append(name)
+        return any(only_forbids(new, name, self.fit) for name in tying)
 
     @property
     def changes_likelihood(self) -> bool:

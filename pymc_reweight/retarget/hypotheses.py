@@ -29,7 +29,7 @@ from ..reporting import Progress, warn
 from ..results.builder import Revision
 from ..sampling.bridge_sampling import MCSE_LIMIT
 from ..sampling.estimate import Estimate
-from ..sampling.potentials import ROLES
+from ..sampling.potentials import ROLES, potentials_in_prior
 from ..targets.layout import is_labelled
 from ..targets.named_dims import aligned_parameter
 from ..targets.samples import target_items
@@ -258,7 +258,14 @@ def _with_pins(
                 "so a point null on it is ambiguous. Fit with center_predictors=False."
             )
     alternative = alternative or Alternative(adapter.pymc_model)
-    model, seen, names = pinned_model(ModelGraph(alternative.model), pins, draws)
+    graph = ModelGraph(alternative.model)
+    model, seen, names = pinned_model(graph, pins, draws)
+    # A constraint on pinned values alone has nothing left to forbid, as when 0 is tested against
+    # values above it.
+    pinned = ModelGraph(model)
+    for name in potentials_in_prior(graph, "auto", fit):
+        if not pinned.parents(name):
+            model.potentials.remove(pinned.potentials[name])
     return replace(alternative, model=model, named=None), seen, names
 
 

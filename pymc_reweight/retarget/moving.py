@@ -108,7 +108,7 @@ class Mover:
     @cached_property
     def _awkward_lines(self) -> list[Line]:
         """Those that are known before the draws move."""
-        if not self._search.can_start_from_old_draws:
+        if not self._search.can_start_from_old_draws or self._change.has_oblique_wall:
             return []
         lines = self._look()
         # Among many parameters a jump is dear, and only worth it where small steps fail.

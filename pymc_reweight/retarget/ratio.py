@@ -8,7 +8,8 @@ from numpy.polynomial.legendre import leggauss
 from scipy.special import logsumexp
 
 from ..arrays import AllWeightsZero, Array
-from ..model.rounded_draws import TINY
+from ..model.rounded_draws import TINY, in_region
+from ..model.support import support_of
 from ..results.weighting import Weighting
 from ..weights.container import normalise
 from .change import Change, SamplePrior
@@ -92,7 +93,12 @@ def _rounding_faults(change: Change, logs: Array) -> list[str]:
         pair = fit.graph.log_density(change.old_terms), change.new.log_density(change.new_terms)
         values = fit.values({key for function in pair for key in function.input_names}, rows)
         x = values[name]
-        values[name] = np.where(np.abs(x) == TINY, x * 1e50, x * (1 - 1e-12))
+        # Elsewhere in the cell that was rounded onto the bound, be it coarse or the last digit's.
+        gap = x - (stored := fit.stored_values(name)[rows])
+        elsewhere = x + np.sign(gap) * np.maximum(np.abs(gap), 1e-12 * np.abs(x))
+        elsewhere = np.where(np.abs(x) == TINY, x * 1e50, elsewhere)
+        support = support_of(fit.graph, name)
+        values[name] = in_region(elsewhere, support, fit.values(support.parents, rows), stored)
         if np.abs(change.power * pair[1](values)[0] - pair[0](values)[0] - logs[rows]).max() > 0.01:
             faults.append(
                 f"{len(rows)} draws of {name!r} were rounded onto a bound, so their weights are "

@@ -119,7 +119,7 @@ class _Question:
             has_narrow_peak=not suspect.lines.discrete and self._has_narrow_peak(new_width),
             may_lean=is_rigid and not self._has_narrow_peak(scan.width),
             has_neck=scan.reshaped and suspect.is_centred_scale,
-            is_oblique=self.request.change.is_oblique,
+            is_oblique=self.request.change.is_oblique or self.request.change.has_oblique_wall,
             is_level_nearby=self.request.change.is_of_priors and suspect.is_level_nearby,
             is_rough=self.request.is_rough,
         )
@@ -228,6 +228,8 @@ def _findings(
         unchecked.append(
             f"{BEYOND}, where the other parameters' spread changes with {rigid[0]}, as in a funnel."
         )
+    if found and request.change.has_oblique_wall:
+        unchecked.append(f"{BEYOND}, along the edge of the region that a Potential forbids.")
     if found and evaluate.shortfall:
         unchecked.append(f"{BEYOND}, away from the paths along which the stand-in led the search.")
     if found and evaluate.discrete.sum() > any(line.discrete for *_, line in found):

@@ -31,7 +31,7 @@ def own_potentials(graph: ModelGraph) -> list[str]:
 def potentials_in_prior(graph: ModelGraph, role: str, fit: Fit) -> list[str]:
     """For the role "auto", those that only forbid a region. `fit` shows where to look."""
     names = [] if role == "likelihood" else own_potentials(graph)
-    return [name for name in names if role == "prior" or _only_forbids(graph, name, fit)]
+    return [name for name in names if role == "prior" or only_forbids(graph, name, fit)]
 
 
 def describe_roles(names: Iterable[str], in_prior: Collection[str]) -> str:
@@ -42,7 +42,7 @@ def describe_roles(names: Iterable[str], in_prior: Collection[str]) -> str:
     )
 
 
-def _only_forbids(graph: ModelGraph, name: str, fit: Fit) -> bool:
+def only_forbids(graph: ModelGraph, name: str, fit: Fit) -> bool:
     """Whether its factor is 0 or 1, at the draws and at all distances from them.
 
     The prior has no say in this, so a Potential keeps its role when the prior changes.

@@ -71,11 +71,24 @@ def test_correlations():
     priors = {"c": pm.LKJCorr.dist(n=3, eta=4.0)}
     exact, rounded = (
         pmr.summary(
-            pmr.change_prior(pmr.as_fit({"c": y}, model=model), priors, model=model, **QUIET)
+            pmr.change_prior(pmr.as_fit({"c": y}, model=model), priors, model=model, method="ratio")
         )
         for y in (x, x.round(3))
     )
     np.testing.assert_allclose(rounded[["mean", "sd"]], exact[["mean", "sd"]], atol=1e-3)
+
+
+@pytest.mark.once
+def test_shares_that_were_often_rounded_to_zero(rng):
+    with pm.Model() as model:
+        pm.Dirichlet("p", [0.3, 1, 5])
+        pm.Normal("x")
+    p = rng.dirichlet([0.3, 1, 5], (4, 1000)).round(3)
+    fit = pmr.as_fit({"p": p, "x": rng.normal(size=(4, 1000))})
+    found = pmr.log_bayes_factor(fit, {"x": pm.Normal.dist(0, 0.8)}, model=model, **QUIET)
+    assert abs(found.value) < Z * found.mcse
+    with pytest.warns(pmr.UnreliableWeightsWarning, match="rounded onto a bound"):
+        pmr.change_prior(fit, {"p": pm.Dirichlet.dist([0.2, 1, 5])}, model=model, method="ratio")
 
 
 def test_draws_that_were_never_on_the_surface_are_refused(rng):

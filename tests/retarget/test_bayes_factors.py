@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import pymc_reweight as pmr
-from tests.helpers import Z, posterior, quadrature
+from tests.helpers import Z, assert_moments, posterior, quadrature
 
 QUIET = {"progressbar": False, "random_seed": 0}
 SEEN = np.random.default_rng(3).normal(size=20)
@@ -45,10 +45,10 @@ def test_a_potential_that_truncates_the_prior_is_normalised(positive, centre):
     assert abs(table["log_bayes_factor"].iloc[0] - truth) < Z * found.mcse
 
 
-def test_a_point_null_within_the_truncation_and_the_other_reading(positive):
+def test_a_point_null_at_the_truncation_and_the_other_reading(positive):
     model, fit = positive
-    null = pmr.log_bayes_factor(fit, {"a": 0.3}, model=model, **QUIET)
-    assert_near(null, stats.norm.logpdf(0.5, 0.3, 0.5) - log_evidence(stats.norm()))
+    null = pmr.log_bayes_factor(fit, {"a": 0}, model=model, **QUIET)
+    assert_near(null, stats.norm.logpdf(0.5, 0, 0.5) - log_evidence(stats.norm()))
     priors = {"a": pm.Normal.dist(-1, 1)}
     found = pmr.log_bayes_factor(fit, priors, model=model, potentials="likelihood", **QUIET)
     assert_near(found, log_evidence(stats.norm(-1), False) - log_evidence(stats.norm(), False))
@@ -67,6 +67,30 @@ def test_a_constraint_that_the_change_reaches_through_a_parent(rng, is_joint):
     # Without data, every evidence is 1.
     assert_near(found := pmr.log_bayes_factor(fit, priors, model=model, **QUIET), 0)
     assert_near(pmr.log_evidence(found.idata, model=pmr.with_priors(model, priors), **QUIET), 0)
+
+
+@pytest.mark.once
+def test_an_order_constraint(rng):
+    centre, sd = 1, 0.5
+    with pm.Model() as model:
+        a, b = pm.Normal("a"), pm.Normal("b")
+        pm.Potential("order", pm.math.switch(a < b, 0, -np.inf))
+        pm.Normal("y", [a, b], 0.35, observed=[0, 0.3])
+    variance = 1 / (1 + 0.35**-2)
+    b_alone = stats.norm(0.3 * variance / 0.35**2, variance**0.5)
+    a, b = rng.normal(0, variance**0.5, 10_000), b_alone.rvs(10_000, rng)
+    fit = posterior(a=a[a < b][:4000], b=b[a < b][:4000])
+
+    def exact(m, s):
+        def density(a):
+            return stats.norm.logpdf(a, m, s) + stats.norm.logpdf(0, a, 0.35) + b_alone.logsf(a)
+
+        *moments, integral = quadrature(density, -4, 4)
+        return moments, integral - stats.norm.logsf(m / np.hypot(s, 1))
+
+    found = pmr.log_bayes_factor(fit, {"a": pm.Normal.dist(centre, sd)}, model=model, **QUIET)
+    assert abs(found.value - exact(centre, sd)[1] + exact(0, 1)[1]) < Z * found.mcse < 0.3
+    assert_moments(found.idata, "a", *exact(centre, sd)[0])
 
 
 def normal_model(y, sd=1.0, as_potential=False):

@@ -178,3 +178,10 @@ def test_summary_distrusts_stuck_chains_and_a_handful_of_draws(rng, kind, cause)
     with unreliable(cause):
         table = pmr.summary(fit, quantities={"positive": lambda draws: draws["b"] > 0})
     assert not table["reliable"].any()
+
+
+def test_summary_names_a_stuck_element_of_a_large_fit(rng):
+    b = rng.normal(size=(4000, 1500))
+    b[:, 1001] = np.repeat(np.arange(4), 1000)
+    with unreliable(r"b\[1001\]"):
+        pmr.summary(posterior(b=b), coords={"b_dim_0": [1000, 1001]})
