@@ -49,9 +49,20 @@ def sheets_of(path: Path) -> dict[str, list[list[Any]]]:
     try:
         with path.open("rb") as file:
             book = python_calamine.CalamineWorkbook.from_filelike(file)
-        return {name: book.get_sheet_by_name(name).to_python() for name in book.sheet_names}
+        return {name: _unmerged(book.get_sheet_by_name(name)) for name in book.sheet_names}
     except python_calamine.CalamineError as error:
         raise ValueError(f"It is no workbook, or is damaged or encrypted: {error}.") from None
+
+
+def _unmerged(sheet: python_calamine.CalamineSheet) -> list[list[Any]]:
+    """A cell that spans several rows, as a level of pandas' index does, is put in each."""
+    rows: list[list[Any]] = sheet.to_python()
+    top, left = sheet.start or (0, 0)
+    for (first, column), (last, _) in sheet.merged_cell_ranges or []:
+        if first >= top and 0 <= column - left < sheet.width:
+            for row in rows[first - top : last - top + 1]:
+                row[column - left] = rows[first - top][column - left]
+    return rows
 
 
 def lines_of_sheet(rows: list[list[Any]]) -> list[str]:

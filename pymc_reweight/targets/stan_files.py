@@ -2,7 +2,7 @@
 
 import math
 import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import pandas as pd
 
@@ -27,6 +27,7 @@ class _Run:
     warm_up: int | None = None
     is_finished: bool = False
     is_cut: bool = False
+    has_own_settings: bool = False
 
     def rows_for(self, setting: str) -> int:
         """How many rows are written for the iterations that a setting asks for."""
@@ -59,7 +60,24 @@ def _is_header(line: str) -> bool:
 
 def stan_chains(lines: list[str], separator: str | None) -> list[pd.DataFrame]:
     """The draws of each run, since the files of several may have been joined."""
-    return [_draws(run, separator) for run in _runs(lines)]
+    return [_draws(run, separator) for joined in _runs(lines) for run in _parted(joined)]
+
+
+def _parted(run: _Run) -> list[_Run]:
+    """Chains that were joined without their comments are told apart by their number of rows."""
+    wanted = run.rows_for("num_samples") if "num_samples" in run.settings else 0
+    if run.warm_up is not None:
+        own = run.warm_up + wanted
+    else:
+        own = run.saved_warm_up + wanted if run.has_own_settings else 0
+    bare = run.rows[own:]
+    for warm_up in (run.saved_warm_up, 0):
+        size = warm_up + wanted
+        if wanted and bare and len(bare) % size == 0:
+            parts = (bare[k : k + size] for k in range(0, len(bare), size))
+            first = [replace(run, rows=run.rows[:own])] if own else []
+            return first + [replace(run, rows=rows, warm_up=warm_up) for rows in parts]
+    return [run]
 
 
 def _runs(lines: list[str]) -> list[_Run]:
@@ -97,6 +115,7 @@ def _runs(lines: list[str]) -> list[_Run]:
             if run.rows and setting[1] in (_VERSION, "model", "method"):
                 run = next_run()
             run.settings[setting[1]] = setting[2]
+            run.has_own_settings = True
     runs[-1].is_cut |= not is_blank(lines[-1]) and not is_comment(lines[-1])
     return runs
 

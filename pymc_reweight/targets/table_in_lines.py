@@ -9,12 +9,11 @@ import pandas as pd
 
 from ..reporting import warn
 from .tables import DECIMAL_COMMA, MISSING, THOUSANDS_COMMA
+from .totals import FOOTER_ROWS, without_totals
 
 # In order of preference, since a comma may be a decimal mark. A space stands for any white space.
 _SEPARATORS = "\t;|, "
 _SAMPLED_LINES = 50
-# A footer of totals has at most this many rows.
-_FOOTER_ROWS = 8
 _NUMBER = re.compile(
     r"[-+\N{MINUS SIGN}]?(?:[\d.,\s]*\d\.?(?:e[-+]?\d+)?|inf(?:inity)?|nan)|true|false", re.I
 )
@@ -23,6 +22,7 @@ _COMMENT = re.compile(r'\s*"?#(?!N/A|[A-Z/0]+[!?])')
 # A lone pair of quotes is how a missing value is written in a table of one column.
 _BLANK = re.compile(r'(?!""$)[\s,;|"]*')
 _GROUPED = re.compile(r"\s*\W?\d+(?:[. \xa0\u202f]\d{3})*(?:,\d+)?(?:[eE][-+]?\d+)?\s*")
+_WORD = re.compile(r"(?!#).*(?:[^\W\d]|%)")
 _UNIT = re.compile(r"\W*|[(\[].{0,8}[)\]]|#.*[!?]")
 _DECIMAL_POINT = re.compile(r"(?<![\w.])(?:0\.\d+|\d+\.(?!\d{3}\b)\d+)(?![\d.])")
 # From 3.1, pandas reads a number's last digit unasked, and deprecates the option.
@@ -61,7 +61,8 @@ def table_in(lines: list[str], separator: str | None = None) -> pd.DataFrame:
         for k in kept
         if k > header and lines[k] not in above and (k >= first or not shape.is_of_units(lines[k]))
     ]
-    return _frame([lines[k] for k in _without_footer(rows, lines, shape)], names, shape)
+    rows = _without_footer(rows, lines, shape)
+    return without_totals(_frame(_unlabelled([lines[k] for k in rows], names, shape), names, shape))
 
 
 class _Shape:
@@ -90,6 +91,11 @@ class _Shape:
             and 2 * sum(bool(cells[k]) for k in self.numeric) + (len(cells) == 1)
             >= len(self.numeric)
         )
+
+    def is_label(self, column: int, cell: str) -> bool:
+        """Whether a cell holds a word such as `Total` or `25%`, where the usual row has none."""
+        is_word = _WORD.match(cell) and cell not in MISSING and not _NUMBER.fullmatch(cell)
+        return bool(is_word) and (column in self.numeric or column not in self.filled)
 
     def is_of_units(self, line: str) -> bool:
         """Whether a line right below the header is no row, not even a faulty one."""
@@ -135,14 +141,21 @@ def _separator(sample: list[str], top: list[str]) -> str:
     # Under a single name, `1,5` and `1 234,5` are one number, unless they start with a row's own.
     if has_one_name and all(map(_GROUPED.fullmatch, sample)) and not _counts_up(top[-3:]):
         return "\t"
-    # Neither what is in quotes nor the spaces that line columns up say anything of the separator.
-    plain = [re.sub(" +", " ", re.sub(r"\"[^\"]*\"|'", "x", line)).strip(" ") for line in sample]
+    plain = list(map(_plain, sample))
     sniffer = csv.Sniffer()
-    sniffer.preferred = list(_SEPARATORS)
+    # A comma that has digits on both sides, even in the header, gives way to a space.
+    is_mark = not any(re.search(r"\D,\S|,[^\d\s]", _plain(line)) for line in top)
+    is_mark &= not any(", " in line for line in plain)
+    sniffer.preferred = list(_SEPARATORS.replace(",", "") + "," if is_mark else _SEPARATORS)
     try:
         return sniffer.sniff("\n".join(plain), _SEPARATORS).delimiter
     except csv.Error:
         return "\t"
+
+
+def _plain(line: str) -> str:
+    """Without what is in quotes or brackets, and the spaces that line columns up."""
+    return re.sub(" +", " ", re.sub(r"\"[^\"]*\"|\[[^][]*\]|'", "x", line)).strip(" ")
 
 
 def _counts_up(lines: list[str]) -> bool:
@@ -199,26 +212,52 @@ def _without_footer(rows: list[int], lines: list[str], shape: _Shape) -> list[in
         if not shape.has_numbers(line):
             return True
         column, cell = cells[0]
-        return (
-            cell[0].isalpha()
-            and cell not in MISSING
-            and not _NUMBER.fullmatch(cell)
-            and (column in shape.numeric or column not in shape.filled)
-        )
+        return shape.is_label(column, cell)
 
     end = len(rows)
     while end > 1 and is_footer(lines[rows[end - 1]]):
         end -= 1
     if left_out := [lines[k] for k in rows[end:] if shape.has_numbers(lines[k])]:
         warn(f"The table is taken to end before {left_out[0][:60]!r}.", UserWarning)
-    gaps = [n for n in range(1, end) if rows[n] > rows[n - 1] + 1 and is_blank(lines[rows[n] - 1])]
-    if len(gaps) == 1 and end - gaps[0] <= min(_FOOTER_ROWS, gaps[0] / 4):
+    gaps = [n for n in range(1, end) if any(map(is_blank, lines[rows[n - 1] + 1 : rows[n]]))]
+    if len(gaps) == 1 and end - gaps[0] <= min(FOOTER_ROWS, gaps[0] / 4):
         warn(
             f"The rows from {lines[rows[gaps[0]]][:60]!r} on are set apart from the table, and are "
             "read as part of it. If they are totals, delete them.",
             UserWarning,
         )
     return rows[:end]
+
+
+def _unlabelled(rows: list[str], names: list[str] | None, shape: _Shape) -> list[str]:
+    """Without the rows at either end that have a label in a margin, or lack their row number."""
+    if not (named := [k for k, name in enumerate(names or []) if name]):
+        return rows
+
+    def has_left_label(row: str) -> bool:
+        cells = enumerate(_cells(row, shape.separator)[: named[0]])
+        return any(shape.is_label(k, cell) if cell else k in shape.numeric for k, cell in cells)
+
+    def has_right_label(row: str) -> bool:
+        cells = enumerate(_cells(row, shape.separator))
+        return any(k > named[-1] and shape.is_label(k, cell) for k, cell in cells)
+
+    start, end = 0, len(rows)
+    while start < end - 1 and has_left_label(rows[start]):
+        start += 1
+    # Words to the right of any other row are a note.
+    while start < end - 1 and (has_left_label(rows[end - 1]) or has_right_label(rows[end - 1])):
+        end -= 1
+    if named[0] and (within := next(filter(has_left_label, rows[start:end]), None)):
+        raise ValueError(
+            f"The row {within[:60]!r} starts unlike the rows around it. Delete it if it is no "
+            "draw, and else label it as they are."
+        )
+    if start:
+        warn(f"The table is taken to start after {rows[start - 1][:60]!r}.", UserWarning)
+    if end < len(rows):
+        warn(f"The table is taken to end before {rows[end][:60]!r}.", UserWarning)
+    return rows[start:end]
 
 
 def _table_of_labels(lines: list[str], shape: _Shape) -> pd.DataFrame:
@@ -255,8 +294,12 @@ def _frame(rows: list[str], names: list[str] | None, shape: _Shape) -> pd.DataFr
     names = (names + [""] * frame.shape[1])[: frame.shape[1]]
     # What has no name and few values is a margin, or a note in it.
     columns = [k for k, name in enumerate(names) if name or k in shape.filled]
-    if nameless := [k for k in columns[1:] if not names[k] and frame[k].dtype.kind == "f"]:
-        raise ValueError(f"Its column {nameless[0] + 1} has numbers, and no name in the header.")
+    for k in (k for k in columns if not names[k] and frame[k].dtype.kind in "if"):
+        # Row numbers are whole, and repeat only ahead of the named columns.
+        if (frame[k] % 1).any() or (any(names[:k]) and not frame[k].is_unique):
+            raise ValueError(
+                f"Its column {k + 1} has numbers, and no name in the header. Name or delete it."
+            )
     return frame[columns].set_axis([names[k] for k in columns], axis=1)
 
 

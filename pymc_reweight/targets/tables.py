@@ -10,11 +10,13 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import library_of
-from .sampling_order import SAMPLING_ORDER
+from .sampling_order import SAMPLING_ORDER, numbers_the_rows
 
 # What libraries call the columns of a table that has no names.
 _POSITIONAL = re.compile(r"(?:column_?|col|f|V|X)?(\d+)")
-_ROW_NUMBERS = re.compile(r"|Unnamed: \d+|index|level_0|__index_level_0__|\.\.\.1|X|row|row_nr")
+_ROW_NUMBERS = re.compile(
+    r"|Unnamed: \d+|level_0|__index_level_0__|\.\.\.1|X|row_nr|(?i:index|row|id)"
+)
 # The groups that `InferenceData.to_dataframe` puts first in a column's name.
 _GROUPS = {"posterior", "prior", "sample_stats", "log_likelihood", "log_prior"}
 _GROUPS |= {"posterior_predictive", "prior_predictive", "predictions", "sample_stats_prior"}
@@ -73,23 +75,34 @@ def tidied(frame: pd.DataFrame) -> pd.DataFrame:
     ]
     rows = _row_numbers(index) if levels or index.nlevels > 1 else index
     columns: dict[str, Any] = {}
+    numbers, is_leading = [], index.nlevels == 1 and len(levels + kept) > 1
     for place, (name, column) in enumerate(levels + kept):
         if name in columns:
             raise ValueError(f"The table has more than one column {name!r}. Rename or drop one.")
         if len(levels + kept) > 1 and _is_row_numbers(name, column, place):
-            rows = pd.Index(column.to_numpy())
+            numbers.append(pd.Index(column.to_numpy()))
         elif not (_ROW_NUMBERS.fullmatch(name) and column.isna().all()):
             columns |= _spread(name, column)
+            is_leading &= column.dtype.kind != "f"
+            if is_leading and numbers_the_rows(column):
+                # A saved index of any name. It stays a column, as it may be the points of a grid.
+                numbers.append(pd.Index(column.to_numpy()))
+    if numbers:
+        rows = numbers[-1]
+        # The keys of `pd.concat` tell apart the chains whose row numbers repeat.
+        has_keys = not any(each.is_unique for each in numbers)
+        if has_keys and (keyed := pd.MultiIndex.from_arrays(numbers)).is_unique:
+            rows = _row_numbers(keyed)
     return pd.DataFrame(columns).set_axis(rows)
 
 
 def _row_numbers(index: pd.Index) -> pd.Index:
     """Each row's place by an index that has a name or levels, as `pd.concat` gives with keys."""
     levels = [index.get_level_values(k) for k in range(index.nlevels)]
+    if len(levels) == 1 and index.is_unique and index.dtype.kind in "iuO":
+        return index.rename(None)
     if not index.is_unique or levels[-1].dtype.kind not in "iu":
         return pd.RangeIndex(len(index))
-    if len(levels) == 1:
-        return index.rename(None)
     codes = [level.factorize(sort=level.dtype.kind in "iu")[0] for level in levels]
     return pd.Index(np.argsort(np.lexsort(codes[::-1])))
 
@@ -101,7 +114,7 @@ def _is_row_numbers(name: str, column: pd.Series, place: int) -> bool:
         return False
     counts_up = column.iloc[0] in (0, 1) and (np.diff(column) == 1).all()
     if _ROW_NUMBERS.fullmatch(name):
-        return bool(counts_up or column.is_unique)
+        return bool(counts_up or column.is_unique or numbers_the_rows(column))
     return bool(place == 0 and _POSITIONAL.fullmatch(name) and counts_up)
 
 

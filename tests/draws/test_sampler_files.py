@@ -81,6 +81,15 @@ def test_joined_files_of_cmdstan_are_chains(read, x, warm_up, left_out):
     np.testing.assert_array_equal(read(first + "".join(rest))["x"], x)
 
 
+@pytest.mark.filterwarnings("error:A run of CmdStan")
+@pytest.mark.parametrize("finished", [True, False])
+@pytest.mark.parametrize("left_out", ["#", "#|lp__", "#|lp__|-99"])
+def test_chains_that_were_joined_without_comments_are_counted_off(read, x, finished, left_out):
+    first, *rest = (stan_run(chain, [50] * 7, finished=finished) for chain in x)
+    rest = [line for line in "".join(rest).splitlines(True) if not re.match(left_out, line)]
+    np.testing.assert_array_equal(read(first + "".join(rest))["x"], x)
+
+
 @pytest.mark.parametrize(
     ("rows", "settings"),
     [

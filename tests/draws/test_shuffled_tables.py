@@ -25,8 +25,8 @@ def shuffled(table):
     return table.sample(frac=1, random_state=0)
 
 
-def saved(table, folder):
-    table.to_csv(folder / "draws.csv")
+def saved(table, folder, **options):
+    table.to_csv(folder / "draws.csv", **options)
     return folder / "draws.csv"
 
 
@@ -38,6 +38,11 @@ FORMS = {
     "named index": lambda a, b, mixed, _: mixed(a.rename_axis("step")),
     "index as a column": lambda a, b, mixed, _: mixed(a).reset_index(),
     "file": lambda a, b, mixed, folder: saved(mixed(a), folder),
+    "id in a file": lambda a, b, mixed, folder: saved(mixed(a), folder, index_label="id"),
+    "any name": lambda a, b, mixed, folder: saved(mixed(a[::2]), folder, index_label="sim"),
+    "digits": lambda a, b, mixed, _: mixed(a.rename(index=str)),
+    "numbered names": lambda a, b, mixed, _: mixed(a.rename(index="draw_{}".format)),
+    "keys in a file": lambda a, b, mixed, f: saved(mixed(pd.concat([a, b], keys=[0, 1])), f),
     "Series": lambda a, b, mixed, _: mixed(a)["a"],
     "dict": lambda a, b, mixed, _: dict(mixed(a).items()),
     "dict of tables": lambda a, b, mixed, _: {"a": mixed(a)["a"], "v": mixed(a)},
@@ -62,12 +67,22 @@ def test_errors_are_those_of_the_table_in_order(rng, tmp_path, form, mixed):
     assert found["mcse_mean"] > 2 / np.sqrt(fit["posterior"]["a"].size)
 
 
-def test_chains_that_were_joined_and_then_shuffled_have_their_true_error(rng):
+@pytest.mark.parametrize(
+    "mixed", [shuffled, lambda x: x.sort_values("a"), lambda x: x.sort_values("a").reset_index()]
+)
+def test_chains_that_were_joined_and_then_shuffled_have_their_true_error(rng, mixed):
     errors = []
     for _ in range(10):
-        table = shuffled(pd.concat([chain(rng) for _ in range(4)]))
+        table = mixed(pd.concat([chain(rng) for _ in range(4)]))
         errors.append(pmr.summary(pmr.as_fit(table))["mcse_mean"].mean())
     assert np.mean(errors) == pytest.approx(np.sqrt(1.9 / 0.1 / 8000), rel=0.15)
+
+
+def test_counts_that_differ_by_chance_are_no_row_numbers(rng):
+    table = chain(rng, 500)
+    table.insert(0, "size", rng.choice(10**6, 500, replace=False))
+    found, wanted = (pmr.summary(pmr.as_fit(x)) for x in (table, table[["a", "b"]]))
+    assert found.loc["a", "mcse_mean"] == pytest.approx(wanted.loc["a", "mcse_mean"])
 
 
 def test_weights_line_up_and_a_result_keeps_the_given_order(rng, tmp_path):

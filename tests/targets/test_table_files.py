@@ -64,6 +64,8 @@ def columns_of(path):
 
 
 CLEAN = dict(zip(TABLE[0], VALUES.T.tolist()))
+NUMBERED, SUMS = LAYOUTS["row numbers"], VALUES.sum(axis=0).round(2).tolist()
+DESCRIBED = pd.DataFrame(VALUES).describe().reset_index().to_numpy().tolist()
 
 
 @pytest.mark.parametrize("layout", LAYOUTS)
@@ -76,6 +78,13 @@ def test_every_layout_gives_the_clean_table(saved, layout):
     [
         ([[None, *row] for row in TABLE] + [["Mean", 0.1, 0.2]], "end before.*Mean"),
         ([*LAYOUTS["row numbers"], ["mean", 0.1, 0.2]], "end before.*mean"),
+        ([*NUMBERED, [], NUMBERED[0], *DESCRIBED], "end before.*count"),
+        ([NUMBERED[0], *DESCRIBED, *NUMBERED[1:]], "start after.*max"),
+        ([*NUMBERED, [None, 0.1, 0.2]], "end before"),
+        ([*TABLE, [0.1, 0.2, "Mean"]], "end before.*Mean"),
+        ([*TABLE, *(row[1:] for row in DESCRIBED)], "counts the others.*last 8"),
+        ([*TABLE, SUMS], "adds up.*last 1"),
+        ([TABLE[0], [*SUMS, "Total"], *TABLE[1:]], "adds up.*first 1"),
         ([TABLE[0], ["m", "kg"], *TABLE[1:]], "header is taken to be .'mu'"),
     ],
 )
@@ -100,6 +109,9 @@ def test_what_is_kept_on_a_guess_is_named(saved):
         (TABLE[1:], "no names"),
         (TABLE[:1], "no rows"),
         ([["mu", None], *TABLE[1:]], "column 2 has numbers, and no name"),
+        ([[None, "sigma"], *TABLE[1:]], "column 1 has numbers, and no name"),
+        ([[*TABLE[0], None], *([*row, 3] for row in TABLE[1:])], "column 3 has numbers"),
+        ([*NUMBERED[:20], ["Total", 1.5, 2.5], *NUMBERED[20:]], "Total.*starts unlike"),
         (
             [["variable", "value"], ["A", 1.5], *(["ab"[int(x > 0)], x] for x in VALUES[:, 0])],
             "'A' on 1",
@@ -116,6 +128,26 @@ def test_the_sheet_of_draws_is_found(tmp_path):
     assert columns_of(workbook(tmp_path, [], notes, TABLE, notes)) == CLEAN
     with pytest.warns(UserWarning, match="'Sheet' is read, and not .'Sheet1'"):
         assert columns_of(workbook(tmp_path, TABLE, TABLE + TABLE[1:])) == CLEAN
+
+
+def test_an_index_in_merged_cells_gives_the_chains(tmp_path):
+    index = pd.MultiIndex.from_product([range(2), range(20)], names=["chain", "draw"])
+    pd.DataFrame(CLEAN, index).to_excel(tmp_path / "draws.xlsx", startrow=3, startcol=2)
+    found = pmr.as_fit(tmp_path / "draws.xlsx")["posterior"]["mu"]
+    np.testing.assert_array_equal(found, VALUES[:, 0].reshape(2, 20))
+
+
+@pytest.mark.parametrize("law", ["standard_cauchy", "standard_normal", "poisson"])
+def test_no_draw_or_row_number_is_taken_for_a_total(tmp_path, rng, law):
+    for numbered in [True, False] * 10:
+        x = getattr(rng, law)(size=50)
+        pd.DataFrame({"x": x}).to_csv(tmp_path / "draws.csv", index=numbered)
+        assert columns_of(tmp_path / "draws.csv") == {"x": x.tolist()}
+
+
+def test_a_histogram_whose_first_bar_is_half_of_it_keeps_that_bar(saved):
+    rows = [[k, 2 ** (30 - k)] for k in range(30)]
+    assert columns_of(saved([["k", "height"], *rows]))["k"] == list(range(30))
 
 
 def test_a_workbook_keeps_its_numbers_and_dates(tmp_path):
@@ -141,6 +173,9 @@ def test_a_workbook_keeps_its_numbers_and_dates(tmp_path):
         ('"wrapped\nname",x\n1,1.5\n3,2.5\n', [1.5, 2.5]),
         ("My fit\nx,y\n1.5,1\n2.5,2\n3.5,3\n", [1.5, 2.5, 3.5]),
         ("# (Intercept) x\n1 1.5\n3 2.5\n", [1.5, 2.5]),
+        ('"x"\n"1" 2,1257\n"2" -0,5\n"3" 1,25\n', [2.1257, -0.5, 1.25]),
+        ("x b[a,c]\n1,5 2,25\n2,5 -3,5\n", [1.5, 2.5]),
+        (",x\nrun 1,5\nrun 2,7\n", [5, 7]),
         ("x,b[1,1],b[1,2]\n1.5,2,3\n2.5,3,4\n", [1.5, 2.5]),
     ],
 )

@@ -1,0 +1,48 @@
+"""Rows of totals, which a spreadsheet puts at an end of a table and need not label."""
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import Array
+from ..reporting import warn
+
+# A footer of totals has at most this many rows.
+FOOTER_ROWS = 8
+# A spreadsheet adds up more digits than it saves.
+_ROUNDING = 0.01
+
+
+def without_totals(table: pd.DataFrame) -> pd.DataFrame:
+    """Without a row near either end that adds up or counts the others, and the rows beyond it."""
+    x = table.select_dtypes("number").to_numpy(float)
+    above, below = _rows_from_total(x[::-1]), _rows_from_total(x)
+    if not above and not below:
+        return table
+    ends = [f"{end} {count}" for end, count in (("first", above), ("last", below)) if count]
+    warn(
+        "A row adds up or counts the others, so the table is read without its "
+        f"{' and '.join(ends)} row(s).",
+        UserWarning,
+    )
+    return table.iloc[above : len(table) - below].reset_index(drop=True)
+
+
+def _rows_from_total(x: Array) -> int:
+    """How many rows are left from the one that adds up or counts those above it, or 0."""
+    if len(x) < 3 * FOOTER_ROWS:
+        return 0
+    start = len(x) - FOOTER_ROWS
+    with np.errstate(all="ignore"):
+        is_beyond = (x < np.fmin.reduce(x[: start - 1])) | (x > np.fmax.reduce(x[: start - 1]))
+        sums = np.nansum(x[:start], axis=0)
+        for k, row in enumerate(x[start:], start):
+            is_total = np.abs(row - sums) < _ROUNDING * np.abs(sums)
+            # Row numbers count the rows too, but all the way down.
+            is_total |= (row == k) & (x[k - 1] != k - 1)
+            # A draw may equal a total by chance, but hardly if it also lies beyond all the others.
+            # The counts of a histogram may do both, but they grow row by row.
+            stands_out = is_total & is_beyond[k] & ~is_beyond[k - 1]
+            if 2 * is_total.sum() >= np.isfinite(row).sum() and stands_out.any():
+                return len(x) - k
+            sums += np.nan_to_num(row)
+    return 0
