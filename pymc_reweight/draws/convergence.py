@@ -88,6 +88,8 @@ def _columns(array: xr.DataArray) -> Array:
     """(chain, draw, k) on a unit scale, with zeros for the elements that cannot be judged."""
     x = as_floats(array.values, "The draws").reshape(*array.shape[:2], -1)
     x = np.where(np.isfinite(x).all(axis=(0, 1)), x, 0.0)
+    # A table's column that only counts its rows is no parameter.
+    x *= ~(np.diff(x[:, : _SHORTEST_CHAIN * 4], axis=1) == 1).all(axis=(0, 1))
     x /= np.maximum(np.abs(x).max(axis=(0, 1)), 1e-300)
     # Rounding noise about a constant, as on a correlation's diagonal, is no disagreement.
     return x * (np.ptp(x, axis=(0, 1)) > 1e-9)

@@ -180,6 +180,12 @@ def test_summary_distrusts_stuck_chains_and_a_handful_of_draws(rng, kind, cause)
     assert not table["reliable"].any()
 
 
+@pytest.mark.parametrize("chains", [1, 4])
+def test_a_column_that_counts_the_rows_is_no_stuck_chain(rng, chains):
+    fit = posterior(chains=chains, sim=np.arange(4000), b=autocorrelated(rng, 0.7, 4000))
+    assert pmr.diagnose(pmr.reweight(fit, lambda draws: draws["b"] / 4)).reliable
+
+
 def test_summary_names_a_stuck_element_of_a_large_fit(rng):
     b = rng.normal(size=(4000, 1500))
     b[:, 1001] = np.repeat(np.arange(4), 1000)
