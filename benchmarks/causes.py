@@ -17,6 +17,9 @@ KINDS = (
     "curved",
     "non-normal inputs",
     "expectation",
+    "round",
+    "band",
+    "parallel",
 )
 _NONLINEAR = (np.expm1, np.tanh, lambda m: m**3, np.cbrt)
 _FLAT = (np.sign, lambda m: np.clip(m, -0.5, 0.0) + (m > 0), lambda m: np.maximum(m, 0), np.ceil)
@@ -28,6 +31,8 @@ def several_causes(
 ) -> Integral:
     """Causes 3.5 to 4.7 sd out, along random directions. Odd seeds ask for `below`."""
     rng = np.random.default_rng([seed, KINDS.index(kind)])
+    if kind in ("round", "band", "parallel"):
+        return _beside_planes(kind, rng, inputs, causes)
     width = 2 if kind in ("curved", "non-normal inputs") else 1
     size = inputs or int(rng.choice([2 * width, 10, 30, 100, 100]))
     count = causes or int(rng.integers(2, min(8, size // width) + 1))
@@ -81,3 +86,30 @@ def several_causes(
         chances = np.add.reduceat(chances, np.arange(0, count, 2))
     exact = -np.expm1(np.log1p(-chances).sum())
     return Integral(score, law, exact, *((None, 0.0) if seed % 2 else (0.0, None)))
+
+
+def _beside_planes(
+    kind: str, rng: np.random.Generator, inputs: int | None, causes: int | None
+) -> Integral:
+    """A cause that no plane describes, and up to three that are planes. A third are rotated."""
+    size = inputs or int(rng.choice([10, 30, 60, 100]))
+    planes = causes - 1 if causes else int(rng.integers(1, 4))
+    levels, units = rng.uniform(3.8, 4.5, planes), 10 ** rng.uniform(-3, 3, planes + 1)
+    axes = stats.ortho_group.rvs(size, random_state=rng) if rng.random() < 1 / 3 else np.eye(size)
+    chance, half_width = 10 ** rng.uniform(-5, -4), rng.uniform(0.1, 0.5)
+    squares, parts = min(rng.choice([2, 3, 5, 10, 100]), size - planes), rng.integers(3, 7)
+
+    def margin(y: np.ndarray) -> np.ndarray:
+        if kind == "round":
+            return np.square(y[:, :squares]).sum(axis=1) - stats.chi2.isf(chance, squares)
+        if kind == "parallel":
+            return y[:, :parts].min(axis=1) - stats.norm.isf(chance ** (1 / parts))
+        return half_width - np.abs(y[:, 0] - stats.norm.isf(chance) - half_width)
+
+    def score(x: np.ndarray) -> np.ndarray:
+        y = x @ axes
+        return (units * np.column_stack([y[:, :planes] - levels, margin(y[:, planes:])])).max(1)
+
+    beyond = stats.norm.sf(stats.norm.isf(chance) + 2 * half_width) if kind == "band" else 0.0
+    chances = np.append(stats.norm.sf(levels), chance - beyond)
+    return Integral(score, size, -np.expm1(np.log1p(-chances).sum()), 0.0, None)

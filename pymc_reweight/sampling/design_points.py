@@ -18,10 +18,6 @@ from ..arrays import Array
 # Positive inside the region. Only its sign need mean anything.
 Margin = Callable[[Array], Array]
 
-# The sds of the wide points. A plane 4 sd out cuts off 7% of them, and one 6 sd out 2%.
-WIDTHS = (1.5, 4.0)
-# Further out, the CDFs of many inputs round to 1.
-_REACH = 8.0
 _MOST_STEPS, _BISECTIONS, _MOST_DIRECTIONS = 5, 5, 3
 # In sds: how well a plane must predict the boundary, and how near to it a point counts as beyond.
 _TOLERANCE, _SLACK = 0.05, 0.5
@@ -29,10 +25,14 @@ _TOLERANCE, _SLACK = 0.05, 0.5
 
 @dataclass(frozen=True)
 class DesignPoint:
-    """A point just inside the region, and the boundary's unit normals (k, d) on the way to it."""
+    """A point just inside the region, and the boundary's unit normals (k, d) on the way to it.
+
+    It `is_nearest` if the search ended where the planes foretold, and did not stall.
+    """
 
     point: Array
     normals: Array
+    is_nearest: bool = False
 
     @property
     def distance(self) -> float:
@@ -55,17 +55,16 @@ class DesignPoint:
         return DesignPoint(point, np.vstack([self.normals, other.normals]))
 
 
-class WideLook:
-    """`count` widely spread points, of which `starts` are in the region and not accounted for.
+class Search:
+    """The `starts` are points in the region that no plane accounts for yet.
 
     `known` holds directions (d, k) in which a part has been found already.
     """
 
-    def __init__(self, margin: Margin, known: Array, count: int, rng: np.random.Generator) -> None:
-        self._margin, self._known, self._rng = margin, known, rng
-        points = rng.uniform(*WIDTHS, (count, 1)) * rng.normal(size=(count, len(known)))
-        points = points.clip(-_REACH, _REACH)
-        self.starts = points[margin(points) > 0]
+    def __init__(
+        self, margin: Margin, starts: Array, known: Array, rng: np.random.Generator
+    ) -> None:
+        self._margin, self.starts, self._known, self._rng = margin, starts, known, rng
 
     def next_design_point(self) -> DesignPoint | None:
         """Search from a start that is near, and owes little to the directions known so far."""
@@ -80,7 +79,7 @@ class WideLook:
 
     def _descend(self, point: Array) -> DesignPoint:
         normals: list[Array] = []
-        offsets, best = [], point
+        offsets, best, was_foretold = [], point, False
         while len(normals) < _MOST_STEPS:
             if (normal := self._normal_from_values(point)) is None:
                 normal = self._normal_from_signs(point)
@@ -94,7 +93,7 @@ class WideLook:
             # The first steps may only reach the other faces of a corner.
             if was_foretold or not (has_gained or len(normals) < 3):
                 break
-        found = DesignPoint(best, np.array(normals))
+        found = DesignPoint(best, np.array(normals), was_foretold)
         for normal, offset in zip([*normals, found.axis], [*offsets, found.distance]):
             # A plane that is nearer than the design point also cuts off much that is outside.
             if offset > found.distance - _TOLERANCE:
@@ -109,6 +108,8 @@ class WideLook:
         for aim in (*aims, point + 0.6 * (aims[-1] - point)):
             length = np.linalg.norm(aim)
             found = self._entry(min(1.5, (distance + _TOLERANCE) / length) * aim)
+            # The points along that line may have stepped over a thin band.
+            found = self._entry(1.005 * aim) if found is None else found
             if found is not None:
                 is_whole = any(aim is each for each in aims)
                 return found, is_whole and bool(abs(np.linalg.norm(found) - length) < _TOLERANCE)

@@ -32,11 +32,30 @@ def test_known_integrals(name):
 @pytest.mark.once
 @pytest.mark.parametrize(
     ("kind", "inputs", "causes"),
-    [*((kind, 12, 4) for kind in KINDS[1:]), ("unlike units", 2, 2), ("indicator", 100, 8)],
+    [*((kind, 12, 4) for kind in KINDS[1:9]), ("unlike units", 2, 2), ("indicator", 100, 8)],
 )
 def test_every_cause_is_counted(kind, inputs, causes):
     case = several_causes(kind, 1, inputs, causes)
     assert_close(estimate_of(case), case.exact, 0.04)
+
+
+@pytest.mark.once
+@pytest.mark.parametrize(
+    ("margin", "chance", "inputs"),
+    [
+        (lambda x: np.square(x[:, :10]).sum(axis=1) - 38, stats.chi2.sf(38, 10), 30),
+        (lambda x: np.square(x[:, :3]).sum(axis=1) - 23, stats.chi2.sf(23, 3), 6),
+        (lambda x: 0.15 - np.abs(x[:, 0] - 3.7), stats.norm.sf(3.55) - stats.norm.sf(3.85), 20),
+        (lambda x: x[:, :6].min(axis=1) - 0.9, stats.norm.sf(0.9) ** 6, 60),
+    ],
+    ids=["ten squares", "three squares", "band", "parallel"],
+)
+def test_a_cause_that_no_plane_describes(margin, chance, inputs):
+    def worst(x):
+        return np.maximum(margin(x[:, 1:]), (x[:, 0] - 4.2) / 1000)
+
+    found = pmr.rare_event(worst, inputs, above=0, random_seed=0)
+    assert_close(found, chance + stats.norm.sf(4.2))
 
 
 @pytest.mark.once
