@@ -8,7 +8,6 @@ With --min-ess these cheap models take the routes that are meant for costly ones
 """
 
 import argparse
-import time
 import warnings
 from functools import partial
 
@@ -22,7 +21,7 @@ from .common import in_parallel, show
 
 
 def run(seed, grid=False, min_ess=None):
-    case, start = random_case(seed), time.process_time()
+    case = random_case(seed)
     options = {"model": case.model, "random_seed": seed, "progressbar": False, "min_ess": min_ess}
     with warnings.catch_warnings(action="ignore"):
         if grid:
@@ -44,7 +43,6 @@ def run(seed, grid=False, min_ess=None):
         "marked": chosen["marked"],
         "z": chosen["z"],
         "factor": verdict.log_bayes_factor - case.log_bayes_factor if grid else np.nan,
-        "seconds": time.process_time() - start,
     }
 
 
@@ -58,7 +56,6 @@ def score(label, answers):
         "marked": trusted["marked"].sum(),
         "within 2 MCSE, %": 100 * (trusted["z"][~trusted["marked"]] <= 2).mean(),
         "moved, %": 100 * (answers["method"] != "ratio").mean(),
-        "median seconds": answers["seconds"].median(),
     }
     if len(factors := trusted["factor"].dropna().abs()):
         row |= {"Bayes factors": len(factors), "worst, nats": factors.max()}
