@@ -21,6 +21,8 @@ Margin = Callable[[Array], Array]
 _MOST_STEPS, _BISECTIONS, _MOST_DIRECTIONS = 5, 5, 3
 # In sds: how well a plane must predict the boundary, and how near to it a point counts as beyond.
 _TOLERANCE, _SLACK = 0.05, 0.5
+# As a share of its distance. It is within any band that is thick enough for wide points to meet.
+_JUST_INSIDE = 4e-4
 
 
 @dataclass(frozen=True)
@@ -109,7 +111,7 @@ class Search:
             length = np.linalg.norm(aim)
             found = self._entry(min(1.5, (distance + _TOLERANCE) / length) * aim)
             # The points along that line may have stepped over a thin band.
-            found = self._entry(1.005 * aim) if found is None else found
+            found = self._entry(aim) if found is None else found
             if found is not None:
                 is_whole = any(aim is each for each in aims)
                 return found, is_whole and bool(abs(np.linalg.norm(found) - length) < _TOLERANCE)
@@ -130,8 +132,8 @@ class Search:
 
     def _normal_from_values(self, point: Array) -> Array | None:
         """The gradient just inside the region, where no other part's margin can be the largest."""
-        centre, step = 1.005 * point, 1e-3
-        here, further = self._margin(np.array([centre, 1.01 * point]))
+        centre, step = (1 + _JUST_INSIDE) * point, _JUST_INSIDE / 2
+        here, further = self._margin(np.array([centre, (1 + 2 * _JUST_INSIDE) * point]))
         # A margin that is flat, or jumps at the boundary, need not slope as the boundary does.
         if not (0 < here < further < np.inf and here < 10 * (further - here)):
             return None

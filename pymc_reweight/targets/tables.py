@@ -65,6 +65,7 @@ def tidied(frame: pd.DataFrame) -> pd.DataFrame:
     """A new table whose named index levels are columns, and whose row numbers are its index."""
     if frame.empty:
         raise ValueError("The table has no rows or no columns.")
+    _require_no_summaries(frame)
     names = column_names(frame.columns)
     kept = [(name, frame.iloc[:, k]) for k, name in enumerate(names) if name is not None]
     index = frame.index
@@ -94,6 +95,19 @@ def tidied(frame: pd.DataFrame) -> pd.DataFrame:
         if has_keys and (keyed := pd.MultiIndex.from_arrays(numbers)).is_unique:
             rows = _row_numbers(keyed)
     return pd.DataFrame(columns).set_axis(rows)
+
+
+def _require_no_summaries(frame: pd.DataFrame) -> None:
+    """Refuse a table whose rows are numbered, but for a few with a name such as "Total"."""
+    for labels in (frame.index, frame.iloc[:, 0]):
+        if labels.dtype.kind == "O" and getattr(labels, "nlevels", 1) == 1:
+            words = [x for x in labels if isinstance(x, str) and not x.strip()[:1].isdigit()]
+            is_index = labels is frame.index or _ROW_NUMBERS.fullmatch(str(labels.name))
+            if is_index and 0 < len(words) < len(labels) / 10:
+                raise ValueError(
+                    f"Among numbered rows, the table has {words[:5]}, which look like summaries "
+                    "and not draws. Drop those rows."
+                )
 
 
 def _row_numbers(index: pd.Index) -> pd.Index:

@@ -38,11 +38,12 @@ def _rows_from_total(x: Array) -> int:
         for k, row in enumerate(x[start:], start):
             is_total = np.abs(row - sums) < _ROUNDING * np.abs(sums)
             # Row numbers count the rows too, but all the way down.
-            is_total |= (row == k) & (x[k - 1] != k - 1)
+            is_count = np.isin(row, range(start, k + 1)) & (x[k - 1] != row - 1)
+            is_total |= is_count
             # A draw may equal a total by chance, but hardly if it also lies beyond all the others.
             # The counts of a histogram may do both, but they grow row by row.
             stands_out = is_total & is_beyond[k] & ~is_beyond[k - 1]
             if 2 * is_total.sum() >= np.isfinite(row).sum() and stands_out.any():
-                return len(x) - k
+                return len(x) - int(row[is_count].min(initial=k))
             sums += np.nan_to_num(row)
     return 0

@@ -188,6 +188,21 @@ def test_a_column_that_counts_the_rows_is_no_stuck_chain(rng, chains):
 
 def test_summary_names_a_stuck_element_of_a_large_fit(rng):
     b = rng.normal(size=(4000, 1500))
-    b[:, 1001] = np.repeat(np.arange(4), 1000)
+    b[:, 1001], b[:1000, 3] = np.repeat(np.arange(4), 1000), 0.2
     with unreliable(r"b\[1001\]"):
-        pmr.summary(posterior(b=b), coords={"b_dim_0": [1000, 1001]})
+        pmr.summary(posterior(b=b))
+    with unreliable(r"R-hat .* b\[3\]"):
+        pmr.summary(posterior(b=b), coords={"b_dim_0": [3]})
+
+
+def test_rows_of_summaries_in_a_table_are_no_draws(rng, tmp_path):
+    table = pd.DataFrame({"a": rng.normal(size=200)})
+    both = pd.concat([table, table.describe()])
+    for spoilt in (both, both.reset_index()):
+        with pytest.raises(ValueError, match="'count'.*summaries"):
+            pmr.as_fit(spoilt)
+    pd.concat([table.describe(), table]).to_csv(tmp_path / "draws.csv", index=False)
+    with pytest.warns(UserWarning, match="first 8"):
+        np.testing.assert_allclose(
+            group(pmr.as_fit(tmp_path / "draws.csv"), "posterior")["a"], [table["a"]]
+        )

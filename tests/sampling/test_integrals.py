@@ -45,7 +45,7 @@ def test_every_cause_is_counted(kind, inputs, causes):
     [
         (lambda x: np.square(x[:, :10]).sum(axis=1) - 38, stats.chi2.sf(38, 10), 30),
         (lambda x: np.square(x[:, :3]).sum(axis=1) - 23, stats.chi2.sf(23, 3), 6),
-        (lambda x: 0.15 - np.abs(x[:, 0] - 3.7), stats.norm.sf(3.55) - stats.norm.sf(3.85), 20),
+        (lambda x: 0.03 - np.abs(x[:, 0] - 3.7), stats.norm.sf(3.67) - stats.norm.sf(3.73), 20),
         (lambda x: x[:, :6].min(axis=1) - 0.9, stats.norm.sf(0.9) ** 6, 60),
     ],
     ids=["ten squares", "three squares", "band", "parallel"],
