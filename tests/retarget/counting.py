@@ -5,7 +5,9 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph import Apply, Op
 
-from tests.helpers import container, dataset
+from pymc_reweight.model.graph import ModelGraph
+from pymc_reweight.sampling.target import posterior_density
+from tests.helpers import container, dataset, group
 
 # A traced graph runs once on an example, and is compared with PyTensor at a few rows.
 CHECKED_ROWS = 20
@@ -33,3 +35,12 @@ def counted_model(rng, is_sampled=False):
     stats = dataset({"lp": -((x - 0.8) ** 2) / 1.6, "diverging": np.zeros(4000, bool)})
     groups = {"sample_stats": stats} if is_sampled else {}
     return model, container(posterior=dataset({"x": x}), **groups), likelihood
+
+
+def as_sampled(fit, model):
+    """With the log density that a sampler would store, so that no test of the draws is counted."""
+    draws, density = group(fit, "posterior"), posterior_density(ModelGraph(model))
+    values = {name: x.values.reshape(-1, *x.shape[2:]) for name, x in draws.items()}
+    lp = density(density.coordinates.unconstrained(values))[:, 0]
+    stats = dataset({"lp": lp, "diverging": np.zeros(len(lp), bool)})
+    return container(posterior=draws, sample_stats=stats.assign_attrs(inference_library="pymc"))

@@ -33,7 +33,7 @@ from tests.helpers import (
     quadrature,
     reloaded,
 )
-from tests.retarget.counting import CHECKED_ROWS, counted_model
+from tests.retarget.counting import CHECKED_ROWS, as_sampled, counted_model
 
 QUIET = {"progressbar": False, "random_seed": 0}
 
@@ -135,7 +135,9 @@ def test_the_evaluations_do_not_grow_with_the_rows(rng):
     for rows in (1000, 8000):
         model, fit, truth = grouped(rng, rows)
         priors = {"scale": pm.HalfNormal.dist(1)}
-        result = pmr.change_prior(fit, priors, model=model, min_ess=1000, **QUIET)
+        result = pmr.change_prior(
+            as_sampled(fit, model), priors, model=model, min_ess=1000, **QUIET
+        )
         assert pmr.diagnose(result).method == "stand_in"
         assert_moments(result, "scale", *truth)
         spent.append(evaluations(result))
