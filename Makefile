@@ -7,7 +7,7 @@ UV_INSTALL := $(BIN)/python -m uv pip install --quiet --compile-bytecode
 INSTALL := $(UV_INSTALL) --python $(BIN)/python
 # The tests that lean most on the version of a dependency.
 CORE_TESTS := tests/weights tests/plots tests/backends tests/model/test_transforms.py \
-	tests/draws/test_saved_results.py
+	tests/draws/test_saved_results.py tests/test_package.py
 # CI sets SKIP_CORE, since `test-bounds` runs those tests, and on PyMC 5 also SKIP_ONCE.
 ONCE := $(if $(SKIP_ONCE), and not once)
 CHOICE := -m "not calibration$(ONCE)" $(if $(SKIP_CORE),$(CORE_TESTS:%=--ignore=%))
@@ -33,8 +33,7 @@ RESOLUTION ?= highest
 test-bounds: $(VENV)/.installed
 	$(BIN)/python -m uv venv --quiet --clear --python $(BIN)/python $(VENV)-bounds
 	$(UV_INSTALL) --python $(VENV)-bounds/bin/python --resolution $(RESOLUTION) --editable . --group core-test
-	$(VENV)-bounds/bin/python -m pytest -q -n $(WORKERS) -m "not calibration$(ONCE)" \
-		tests/test_package.py $(CORE_TESTS)
+	$(VENV)-bounds/bin/python -m pytest -q -n $(WORKERS) -m "not calibration$(ONCE)" $(CORE_TESTS)
 
 lint: $(VENV)/.group-lint
 	$(BIN)/ruff check .

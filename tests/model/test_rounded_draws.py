@@ -63,7 +63,7 @@ def test_ordered_values_that_were_rounded_into_ties(rng):
     assert abs(found.value) < Z * found.mcse < 0.05
 
 
-@pytest.mark.once
+@pytest.mark.calibration
 def test_correlations():
     with pm.Model() as model:
         pm.LKJCorr("c", n=3, eta=3.0)

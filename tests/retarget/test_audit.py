@@ -72,6 +72,7 @@ def test_the_local_sensitivities_are_those_of_arviz(rng):
         np.testing.assert_allclose(table[f"{component}_sensitivity"], theirs, rtol=0.1)
 
 
+@pytest.mark.once
 @pytest.mark.parametrize(
     ("family", "arguments", "law"),
     [

@@ -98,7 +98,7 @@ def test_every_kind_of_distribution(normal, target, law):
     assert_moments(new, "x", *scalar_truth(law, 1.0, 0.7)[:2])
 
 
-@pytest.mark.once
+@pytest.mark.calibration
 @pytest.mark.parametrize(
     "method", ["auto", "l2o", "wasserstein", "kmm", "ulsif", "kliep", "bridge"]
 )

@@ -30,6 +30,7 @@ def two_arms(rng, events):
     return model, posterior(p=rng.beta(1 + np.array(events), 1 + SIZES - events, (4000, 2)))
 
 
+@pytest.mark.calibration
 @pytest.mark.parametrize(
     ("name", "null", "common_prior", "events"),
     [
@@ -86,6 +87,7 @@ def test_a_null_that_is_still_too_wide_at_the_last_try_is_flagged(rng, monkeypat
     assert not found.diagnostics.reliable
 
 
+@pytest.mark.once
 @pytest.mark.parametrize(("sd", "by_samples"), [(1, False), (100, False), (1, True)])
 def test_a_prior_is_cut_where_a_difference_of_probabilities_ends(rng, sd, by_samples):
     model, fit = two_arms(rng, [6, 24])

@@ -39,6 +39,7 @@ def exact_draws(rng):
     return rng.multivariate_normal(*CASE.exact(), 4000)
 
 
+@pytest.mark.once
 @pytest.mark.parametrize("method", ["auto", "ratio", "moment_match", "bridge"])
 @pytest.mark.parametrize("priors", [NEAR, FAR], ids=["near", "far"])
 @pytest.mark.parametrize("jitter", [1e-2, 0.0], ids=["slow", "stuck"])

@@ -80,7 +80,7 @@ SAMPLERS = ["dynesty", "dynesty's table", "emcee", "emcee, flat"]
 CHANGES = {"ratio": (4, 1.5, 0.5, 1), "auto": (60, 6, -2, 0.3), "bridge": (3, 2, 3, 0.5)}
 
 
-@pytest.mark.once
+@pytest.mark.calibration
 @pytest.mark.parametrize("sampler", SAMPLERS)
 @pytest.mark.parametrize("method", CHANGES)
 def test_real_runs_reach_the_exact_posterior_and_evidence(fits, sampler, method, tmp_path):
@@ -94,6 +94,7 @@ def test_real_runs_reach_the_exact_posterior_and_evidence(fits, sampler, method,
     assert abs(found.value - evidence) < Z * found.mcse < 0.05
 
 
+@pytest.mark.once
 @pytest.mark.parametrize("sampler", SAMPLERS)
 def test_real_runs_have_an_evidence_and_serve_as_targets(rng, fits, sampler):
     lam, mu, evidence = exact()
@@ -108,6 +109,7 @@ def test_real_runs_have_an_evidence_and_serve_as_targets(rng, fits, sampler):
     assert_moments(pmr.match_marginals(prior, {"mu": fits[sampler]}), "mu", mu.mean(), mu.std())
 
 
+@pytest.mark.once
 def test_flat_walkers_have_the_error_of_their_chains(fits):
     by_chain, flat = (pmr.summary(fits[name])["mcse_mean"] for name in ("emcee", "emcee, flat"))
     np.testing.assert_allclose(flat, by_chain, rtol=0.15)

@@ -110,6 +110,7 @@ def rates(rng, size=()):
     return model, posterior(a=a, b=b, share=a / (a + b), ratio=a / b)
 
 
+@pytest.mark.once
 @pytest.mark.parametrize("size", [(), (3,)])
 @pytest.mark.parametrize(
     "form", ["share", "ratio", "samples", pytest.param("far", marks=pytest.mark.calibration)]
