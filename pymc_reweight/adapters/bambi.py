@@ -7,12 +7,11 @@ offsets of non-centred terms. Used as they are, its draws give a wrong density a
 import copy
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pymc as pm
-import pytensor.tensor as pt
 import xarray as xr
 
 from ..arrays import Array, library_of, suggestion
@@ -72,10 +71,9 @@ class Bambi(Adapter):
         replaced = [_label(_term(new, *key)) for key in own]
         earlier = getattr(self.model, "_swapped_priors", {}).items()
         kept = {k: x for k, x in earlier if not any(_belongs(k, label, new) for label in replaced)}
-        locations: dict[str, Any] = {}
         for key, prior in own.items():
-            locations |= _dropped_locations(new, _term(new, *key), prior)
-        new._swapped_priors = kept | locations | others
+            _require_nothing_dropped(new, _term(new, *key), prior)
+        new._swapped_priors = kept | others
         if new._swapped_priors or not priors:
             graph = ModelGraph(new.backend.model)
             new.backend.model = swap_priors(graph, new._swapped_priors, copy_data=False)
@@ -95,7 +93,7 @@ class Bambi(Adapter):
         if ignored := [name for name, x in other._ignored.items() if known.get(name) != x]:
             raise ValueError(
                 f"Bambi ignores all but the sigma of the second model's prior for {ignored[0]!r}, "
-                "which is non-centred. Pass the priors as a dict, and its mu is applied."
+                "which is non-centred. Build both models with noncentered=False."
             )
         before, after = self.centring, other.centring
         if before.keys() != after.keys() or any(
@@ -306,30 +304,17 @@ def _dropped(model: Any, label: str, prior: Any) -> dict[str, Any]:
     return {key: x for key, x in unused.items() if key != "mu" or np.any(x != 0)}
 
 
-def _dropped_locations(model: Any, term: Any, prior: Any) -> dict[str, Any]:
-    """Priors of offsets that restore each `mu` that Bambi dropped. Any other loss is an error."""
-    if isinstance(prior, dict):
-        return {}
-    locations = {}
-    for label, own, names in _hierarchy(term, _label(term), prior):
+def _require_nothing_dropped(model: Any, term: Any, prior: Any) -> None:
+    """A mu could go into the offset's prior as mu / sigma, but that makes a funnel."""
+    for label, own, _ in () if isinstance(prior, dict) else _hierarchy(term, _label(term), prior):
         if label not in model.backend.model.named_vars:
             raise ValueError(f"Bambi makes no variable for {label!r}, so it takes no prior.")
-        dropped = _dropped(model, label, own)
-        if others := sorted(set(dropped) - {"mu"}):
+        if dropped := sorted(_dropped(model, label, own)):
             raise ValueError(
-                f"Bambi would ignore {others} in the new prior for {label!r}, which is "
-                f"non-centred. Leave that out, or give '{label}_offset' a prior of its own."
+                f"Bambi would ignore {dropped} in the new prior for {label!r}, which is "
+                "non-centred. Leave that out, or fit with noncentered=False. To shift all groups, "
+                "change the prior of the matching common term."
             )
-        if dropped:
-            mu = names.get("mu", dropped["mu"])
-            locations[f"{label}_offset"] = partial(_shifted_offset, mu, names["sigma"])
-    return locations
-
-
-def _shifted_offset(mu: Any, sigma: str, model: Any) -> Any:
-    """The term stays offset x sigma, as Bambi stores it, and is then normal about `mu`."""
-    location = model[mu] if isinstance(mu, str) else pt.as_tensor(mu)
-    return pm.Normal.dist(location / model[sigma], 1.0)
 
 
 def _belongs(key: Any, label: str, model: Any) -> bool:
