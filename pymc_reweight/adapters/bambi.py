@@ -117,7 +117,7 @@ class Bambi(Adapter):
             label: repr(dropped)
             for part in _predicted(self.model).values()
             for term in part.group_specific_terms.values()
-            for label, prior, _ in _hierarchy(term, _label(term), term.prior)
+            for label, prior in _hierarchy(term, _label(term), term.prior)
             if (dropped := _dropped(self.model, label, prior)) and f"{label}_offset" not in applied
         }
 
@@ -283,14 +283,13 @@ def _terms_of_kind(part: Any, kind: str) -> list[Any]:
     return [term for term in (part.intercept_term, *part.common_terms.values()) if term]
 
 
-def _hierarchy(term: Any, label: str, prior: Any) -> Iterator[tuple[str, Any, dict[str, Any]]]:
-    """The prior and each hyperprior, with its variable's name and those of its own hyperpriors."""
+def _hierarchy(term: Any, label: str, prior: Any) -> Iterator[tuple[str, Any]]:
+    """The prior and each hyperprior, with its variable's name."""
     aliases = getattr(term, "hyperprior_alias", {})
-    inner = [key for key, value in prior.args.items() if library_of(value) == "bambi"]
-    names = {key: f"{label}_{aliases.get(key, key)}" for key in inner}
-    yield label, prior, names
-    for key, name in names.items():
-        yield from _hierarchy(term, name, prior.args[key])
+    yield label, prior
+    for key, inner in prior.args.items():
+        if library_of(inner) == "bambi":
+            yield from _hierarchy(term, f"{label}_{aliases.get(key, key)}", inner)
 
 
 def _dropped(model: Any, label: str, prior: Any) -> dict[str, Any]:
@@ -306,7 +305,7 @@ def _dropped(model: Any, label: str, prior: Any) -> dict[str, Any]:
 
 def _require_nothing_dropped(model: Any, term: Any, prior: Any) -> None:
     """A mu could go into the offset's prior as mu / sigma, but that makes a funnel."""
-    for label, own, _ in () if isinstance(prior, dict) else _hierarchy(term, _label(term), prior):
+    for label, own in () if isinstance(prior, dict) else _hierarchy(term, _label(term), prior):
         if label not in model.backend.model.named_vars:
             raise ValueError(f"Bambi makes no variable for {label!r}, so it takes no prior.")
         if dropped := sorted(_dropped(model, label, own)):

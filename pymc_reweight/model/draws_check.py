@@ -3,6 +3,7 @@
 import numpy as np
 
 from ..draws.stray_weights import describe_stray, stray_weights
+from ..moves.stein import STRAY_SHARE
 from ..reporting import Findings
 from ..targets.weight_columns import is_faint
 from .fit import Fit
@@ -11,8 +12,6 @@ from .stein_check import FEWEST_DRAWS, draws_misfit
 from .stored_density import confirm_terms, matches_stored_total
 from .support import support_of
 
-# Rounding in a file can put a few draws past a bound.
-_STRAY_SHARE = 0.02
 _MISFIT = (
     "The draws do not follow the model's posterior: they come from other priors or data, or from "
     "an approximation such as ADVI."
@@ -87,7 +86,7 @@ def _require_within_bounds(fit: Fit) -> None:
         values = fit.values([name, *support.parents], fit.typical_rows(FEWEST_DRAWS))
         (lower, upper), x = support.bounds(values), values[name]
         outside = ((x < lower) | (x > upper)).reshape(len(x), -1).any(axis=1).mean()
-        if outside > _STRAY_SHARE and support.surface is None:
+        if outside > STRAY_SHARE and support.surface is None:
             raise ValueError(
                 f"About {outside:.0%} of the draws of {name!r} lie outside its support, so they "
                 "are not this model's. If the sampler worked on a transform of it, such as its "

@@ -28,7 +28,7 @@ _MOST_DISCRETE_GROUPS = 8
 # In sds. The functions that are tested are bounded, so that heavy tails leave them an error bar.
 _BOUND = 3.0
 # Rounding can put a few draws where the density is zero.
-_STRAY_SHARE = 0.02
+STRAY_SHARE = 0.02
 
 
 @dataclass(frozen=True)
@@ -58,7 +58,7 @@ def _worst_score(evaluate: Evaluator, points: Array, every: int, rng: np.random.
     """The largest material drift, in its own errors, at one in `every` draws."""
     first, tested = points[: len(points) // 4], points[len(points) // 4 :: every]
     here = evaluate(tested).values[:, 0]
-    if np.isneginf(here).mean() > _STRAY_SHARE:
+    if np.isneginf(here).mean() > STRAY_SHARE:
         return np.inf
     tested, here = tested[np.isfinite(here)], here[np.isfinite(here)]
     steps = chain(
