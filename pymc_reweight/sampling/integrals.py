@@ -15,9 +15,10 @@ from ..results.verdict import PARETO_K_LIMIT, Diagnostics
 from ..results.weighting import Weighting
 from ..weights.container import log_of, normalise
 from ..weights.pareto import psis
-from .adaptive import Batch, Goal, Options, Sampler
+from .adaptive import Run, sample_adaptively
 from .estimate import Estimate
 from .inputs import read_inputs
+from .integrand import Goal, Integrand, Options
 
 _ELITE_SHARE = 0.2
 # An ESS of 50 is a relative error of 14%, below which the error bar itself is too uncertain.
@@ -77,14 +78,14 @@ def expectation(
         Options(budget, proposal, adaptation, rank),
         Runner(executor, random_seed, resume),
     )
-    sampler, batch = _sampled(fn, vectorized, _Integrand(), inputs, options, runner, progressbar)
-    if not batch.values.any():
+    run = _sampled(fn, vectorized, _Mean(), inputs, options, runner, progressbar)
+    if not run.batch.values.any():
         return _no_estimate(
-            sampler,
+            run,
             "The function was zero at every point of the last round, so its mean is unknown. If "
             "it is non-zero only in a rare event, use rare_event on a continuous score.",
         )
-    return _estimate(sampler, batch, batch.values, estimator)
+    return _estimate(run, run.batch.values, estimator)
 
 
 def rare_event(
@@ -136,17 +137,17 @@ def rare_event(
         Options(budget, proposal, adaptation, rank),
         Runner(executor, random_seed, resume),
     )
-    sampler, batch = _sampled(fn, vectorized, event, inputs, options, runner, progressbar)
-    inside = event.holds(batch.values)
+    run = _sampled(fn, vectorized, event, inputs, options, runner, progressbar)
+    inside = event.holds((batch := run.batch).values)
     if not (inside & np.isfinite(batch.log_weights)).any():
         nearest = batch.values[event.distance(batch.values).argmin()]
         return _no_estimate(
-            sampler,
+            run,
             f"The event was never reached in the last round; the nearest value of fn was "
             f"{nearest:.6g}. It may be impossible or too rare for this budget. Raise the budget, "
             "and check that fn is a continuous score.",
         )
-    return _estimate(sampler, batch, inside.astype(float), estimator)
+    return _estimate(run, inside.astype(float), estimator)
 
 
 def _sampled(
@@ -157,14 +158,14 @@ def _sampled(
     options: Options,
     runner: Runner,
     progressbar: bool,
-) -> tuple[Sampler, Batch]:
+) -> Run:
     law = read_inputs(inputs, options.proposal == "tilt", options.budget, runner.rng)
-    sampler = Sampler(fn, vectorized, goal, law, options, runner)
+    integrand = Integrand(fn, vectorized, goal, law, options, runner)
     with runner.keeping_progress(), Progress(progressbar) as progress:
-        return sampler, sampler.run(progress)
+        return sample_adaptively(integrand, progress)
 
 
-class _Integrand:
+class _Mean:
     def log_integrand(self, values: Array) -> Array:
         if np.isinf(values).any():
             raise ValueError(
@@ -225,13 +226,15 @@ class _Event:
         return values - self.above if middle <= self.above else self.below - values
 
 
-def _no_estimate(sampler: Sampler, advice: str) -> Estimate:
+def _no_estimate(run: Run, advice: str) -> Estimate:
     warn(advice)
-    diagnostics = Diagnostics(sampler.options.adaptation, 0.0, 0.0, np.inf, 1.0, 0.0, False, advice)
-    return Estimate(np.nan, np.nan, sampler.runner.evaluations, diagnostics, None)
+    method = (integrand := run.regions.integrand).options.adaptation
+    diagnostics = Diagnostics(method, 0.0, 0.0, np.inf, 1.0, 0.0, False, advice)
+    return Estimate(np.nan, np.nan, integrand.evaluations, diagnostics, None)
 
 
-def _estimate(sampler: Sampler, batch: Batch, h: Array, estimator: str) -> Estimate:
+def _estimate(run: Run, h: Array, estimator: str) -> Estimate:
+    batch, regions, integrand = run.batch, run.regions, run.regions.integrand
     logs, count = log_of(np.abs(h)) + batch.log_weights, len(h)
     # Scaled by the largest term, so that neither tiny nor huge integrals lose their square.
     unit, terms = np.exp(logs.max()), np.sign(h) * np.exp(logs - logs.max())
@@ -259,31 +262,31 @@ def _estimate(sampler: Sampler, batch: Batch, h: Array, estimator: str) -> Estim
         # An event that no draw escaped may still fail about once in as many draws.
         least_error = 1 / total.ess
     shares = normalise(logs)
-    if not sampler.inputs.has_far_tails and shares @ (batch.log_weights < np.log(1e-13)) > 0.5:
+    if not integrand.inputs.has_far_tails and shares @ (batch.log_weights < np.log(1e-13)) > 0.5:
         faults.append("The inputs' CDFs lose their digits this far out; use standard normal ones.")
     if not is_event and shares @ (batch.log_weights < -50) > 0.01:
         faults.append("Inputs rarer than 1 in 10^20 carry part of the mean, so it may not exist.")
     weighting = Weighting(
-        sampler.options.adaptation,
+        integrand.options.adaptation,
         logs[None],
         _NEXT_STEP,
         faults=tuple(faults),
-        settings={**vars(sampler.options), "estimator": estimator},
+        settings={**vars(integrand.options), "estimator": estimator},
         smooth=False,
         # An unbounded integrand can hide mass in its tail, so its variance must look finite.
         k_limit=None if is_event else 0.5,
         ess_floor=_LEAST_ESS,
         # Each region's weights have a level of their own, which a Pareto fit takes for a tail.
-        guarded=sampler.has_several_regions,
-    ).noting(sampler.findings)
-    dataset = sampler.inputs.to_dataset(batch.argument)
+        guarded=regions.are_several,
+    ).noting(run.findings)
+    dataset = integrand.inputs.to_dataset(batch.argument)
     dataset["fn" if "fn" not in dataset else "fn_value"] = ("chain", "draw"), batch.values[None]
-    history = adaptation_group(sampler.rounds, sampler.gaussian)
-    idata = fresh_result({"posterior": dataset}, weighting, history, sampler.runner.rng)
+    history = adaptation_group(regions.rounds, regions.gaussian)
+    idata = fresh_result({"posterior": dataset}, weighting, history, integrand.rng)
     diagnostics = weighting.diagnostics
     mcse = (
         residuals.std(ddof=1) / np.sqrt(count) if diagnostics.pareto_k <= PARETO_K_LIMIT else np.nan
     )
     found = min(float(unit * value), 1.0 if is_event else np.inf)
     error = float(np.maximum(unit * mcse, least_error))
-    return Estimate(found, error, sampler.runner.evaluations, diagnostics, idata)
+    return Estimate(found, error, integrand.evaluations, diagnostics, idata)
