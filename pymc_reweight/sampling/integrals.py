@@ -276,8 +276,8 @@ def _estimate(run: Run, h: Array, estimator: str) -> Estimate:
         # An unbounded integrand can hide mass in its tail, so its variance must look finite.
         k_limit=None if is_event else 0.5,
         ess_floor=_LEAST_ESS,
-        # Each region's weights have a level of their own, which a Pareto fit takes for a tail.
-        guarded=regions.are_several,
+        # Each component's weights have a level of their own, which a Pareto fit takes for a tail.
+        guarded=is_event or regions.are_several,
     ).noting(run.findings)
     dataset = integrand.inputs.to_dataset(batch.argument)
     dataset["fn" if "fn" not in dataset else "fn_value"] = ("chain", "draw"), batch.values[None]

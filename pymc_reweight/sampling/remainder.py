@@ -24,6 +24,8 @@ _UNTIL = 0.85
 # A point is missed if it would weigh this many times the average. Such points may hold this share
 # of the integral.
 _SELDOM, _SLIGHT = 80.0, 0.01
+# The wide look may go on with this share of what is left, in so many steps, for so many starts.
+_LOOK_SHARE, _LOOK_STEPS, _ENOUGH_STARTS = 0.3, 4, 5
 
 
 class Remainder:
@@ -38,6 +40,7 @@ class Remainder:
 
     def cover(self) -> bool:
         """Add regions until it is slight. Say if that was reached."""
+        self._look_further()
         wide, is_whole = self._look.points, False
         with suppress(AllowanceSpent):
             # A point that is only just missed lies at the rim of a region that is sampled.
@@ -55,6 +58,19 @@ class Remainder:
                     return True
             return True
         return is_whole
+
+    def _look_further(self) -> None:
+        """Until there are enough missed points to start particles from, or the allowance ends.
+
+        A plane takes in one wide point of twenty, but a corner of six parts one of five hundred.
+        Each input allows one more part, which halves that.
+        """
+        look, known = self._look, self._trusted()
+        wanted = 2 ** (6 + min(self._integrand.inputs.dimension, 10)) - len(look.widths)
+        count = int(min(wanted, _LOOK_SHARE * self._integrand.remaining)) // _LOOK_STEPS
+        for _ in range(_LOOK_STEPS if count > 0 else 0):
+            if self._is_missed(look.points, known).sum() < _ENOUGH_STARTS:
+                look.extend(count)
 
     def _probe(self, scores: Array) -> Probe:
         return self._look.probe(scores.clip(-REACH, REACH), _UNTIL)
