@@ -10,69 +10,81 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..reporting import Findings, Progress
+from ..reporting import Progress
 from .causes import Causes
 from .integrand import Batch, Integrand
 from .regions import Regions
 from .remainder import Remainder
-from .wide_look import WIDTHS, WideLook
+from .wide_look import WideLook
 
-# The share of the budget by which the wide look is taken.
-_LOOK_BY = 0.3
-_NOT_WHOLE = (
-    "The function has more separate regions than could be followed, or one of an awkward shape, so "
-    "the estimate may be too low. Raise the budget, or estimate each alone."
-)
+# Shares of the budget: by when the wide look is taken, and by when its searches must end.
+_LOOK_BY, _SEARCH_UNTIL = 0.3, 0.6
+# The look may go on with this share of what is left, in so many steps, for so many particles.
+_FURTHER_SHARE, _FURTHER_STEPS, _ENOUGH_STARTS = 0.25, 3, 20
 
 
 @dataclass(frozen=True)
 class Run:
-    """The last batch, the regions that it came from, and what they may have missed."""
+    """The last batch and its regions. `missed` is the share of the integral that they seldom reach.
+
+    That is NaN if the budget ended before it was measured. `looked_at` counts the wide points.
+    """
 
     batch: Batch
     regions: Regions
-    findings: Findings
+    missed: float
+    looked_at: int
 
 
 def sample_adaptively(integrand: Integrand, progress: Progress) -> Run:
     """Spend the integrand's whole budget."""
     budget, dimension = integrand.options.budget, integrand.inputs.dimension
-    size = max(budget / 20, min(max(300, 2 * dimension), budget / 8))
-    size = int(min(size, 5000 + 5 * dimension))
-    regions = Regions(integrand)
+    wide = int(
+        min(max(budget / 20, min(max(300, 2 * dimension), budget / 8)), 5000 + 5 * dimension)
+    )
+    # A proposal in few inputs needs few draws, but the wide look does not.
+    size = int(max(wide * np.clip(dimension / 60, 0.5, 1), min(wide, 300)))
+    regions = Regions(integrand, progress)
     first = regions.members[0]
 
-    def has_room(count: int, share: float) -> bool:
+    def has_room(share: float) -> bool:
         """Whether the rounds would still be within this share of what the searches leave."""
-        progress.update(integrand.evaluations / budget, f"round {len(regions.rounds) + 1}")
         drawn = sum(len(region.values) for region in regions.members)
-        return drawn + count <= share * (integrand.remaining + drawn)
+        return drawn + size <= share * (integrand.remaining + drawn)
 
-    while not (first.arrivals or first.is_flat) and has_room(size, _LOOK_BY):
+    while not (first.arrivals or first.is_flat) and has_room(_LOOK_BY):
         regions.adapt(first, size)
-    look = WideLook(integrand, first.values[:size], size)
-    starts = look.points.hits
-    if 4 * dimension <= size:
-        # A cause in all the inputs may take in every wide point, but not one input alone.
-        starts = np.vstack([starts, look.each_alone().hits])
-    causes = Causes(regions, look)
-    is_exhausted = causes.search_from(starts)
-    if not regions.are_several:
-        while not first.is_settled and has_room(size, 0.5 if first.arrivals else 0.8):
-            regions.adapt(first, size)
-    else:
-        # Under half of what is left may go on three rounds for each region.
-        each = min(size // 2, integrand.remaining // (7 * len(regions.members)))
-        for region in regions.members * 3:
-            if not (region.is_settled or region.is_flat) and each and has_room(each, 1.0):
-                regions.adapt(region, each)
+    look = WideLook(integrand, first.values[:size], wide)
+    causes = _search_widely(regions, look)
+    remainder = Remainder(regions, causes, look)
+    if regions.are_several:
+        regions.settle(regions.members, size // 2)
+    is_reached = len(look.points.hits) > 0
+    # Where nothing has been reached yet, there is nothing to keep the budget for.
+    while has_room(0.5 if first.arrivals or is_reached else 0.8):
+        if (region := regions.noisiest()) is None or (region.is_flat and is_reached):
+            break
+        regions.adapt(region, size)
     causes.cover_again()
-    is_whole = Remainder(regions, causes, look).cover() and is_exhausted
-    unchecked = (
-        f"A region that the function's values do not lead to, and that {len(look.widths):,} points "
-        f"at {WIDTHS[0]:g} to {WIDTHS[1]:g} times the inputs' spread do not show."
-    )
+    missed = remainder.cover(size // 2)
     points, batch = integrand.draw(proposal := regions.mixture(), integrand.remaining)
     batch = replace(batch, log_weights=batch.log_weights - proposal.logpdf(points))
     regions.record(integrand.goal.log_integrand(batch.values) + batch.log_weights)
-    return Run(batch, regions, Findings(() if is_whole else (_NOT_WHOLE,), (unchecked,)))
+    return Run(batch, regions, missed, len(look.widths))
+
+
+def _search_widely(regions: Regions, look: WideLook) -> Causes:
+    """Search from the wide points, and take more of them while planes account for nearly all."""
+    integrand, causes, starts = regions.integrand, Causes(regions, look), look.points.hits
+    if 4 * (dimension := integrand.inputs.dimension) <= len(look.widths):
+        # A cause in all the inputs may take in every wide point, but not one input alone.
+        starts = np.vstack([starts, look.each_alone().hits])
+    causes.search_from(starts, _SEARCH_UNTIL)
+    # A plane takes in one wide point of twenty, but a corner of six parts one of five hundred.
+    # Each input allows one more part, which halves that.
+    wanted = 2 ** (6 + min(dimension, 10)) - len(look.widths)
+    count = int(min(wanted, _FURTHER_SHARE * integrand.remaining)) // _FURTHER_STEPS
+    for _ in range(_FURTHER_STEPS):
+        if count > 0 and (~causes.account_for(look.points.hits)).sum() < _ENOUGH_STARTS:
+            causes.search_from(look.extend(count).hits, _SEARCH_UNTIL)
+    return causes

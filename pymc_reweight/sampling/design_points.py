@@ -2,39 +2,44 @@
 
 That is the design point of first-order reliability analysis. Points from a widened law fall in
 every part, whatever the units of the function that defines the region. From one of them, the search
-goes to the boundary and follows its tangent planes towards the origin (Hasofer, Lind, Rackwitz and
-Fiessler's iteration). The planes account for the other points beyond them, and the next search
-starts from one that is left.
+takes a tangent plane of the boundary, and aims at the nearest point beyond it. If the region starts
+before that point, the search goes on from there (Hasofer, Lind, Rackwitz and Fiessler's iteration).
+If it does not, the part has another face, and the next aim lies beyond both (Kelley's cutting
+planes). The faces account for the other points beyond them, and the next search starts from one
+that is left.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.optimize import nnls
 
 from ..arrays import Array
+from ..proposals.polyhedron import BeyondPlanes
 
 # Positive inside the region. Only its sign need mean anything.
 Margin = Callable[[Array], Array]
 
-_MOST_STEPS, _BISECTIONS, _MOST_DIRECTIONS = 5, 5, 3
-# In sds: how well a plane must predict the boundary, and how near to it a point counts as beyond.
+_MOST_STEPS, _MOST_DIRECTIONS, _MOST_RETRIED = 10, 12, 200
+# A descent ends once it has bisected for this many slopes.
+_MOST_SLOPES = 250
+# In sds: how well the planes must predict the boundary, and how near a point counts as beyond one.
 _TOLERANCE, _SLACK = 0.05, 0.5
-# As a share of its distance. It is within any band that is thick enough for wide points to meet.
+# As a share of the line that found it. It is within any band that wide points can meet.
 _JUST_INSIDE = 4e-4
 
 
 @dataclass(frozen=True)
 class DesignPoint:
-    """A point just inside the region, and the boundary's unit normals (k, d) on the way to it.
+    """The nearest point beyond the planes with unit normals `faces` (k, d), all of which it meets.
 
-    It `is_nearest` if the search ended where the planes foretold, and did not stall.
+    `normals` are those of all the planes that the search took.
     """
 
     point: Array
+    faces: Array
     normals: Array
-    is_nearest: bool = False
 
     @property
     def distance(self) -> float:
@@ -45,16 +50,29 @@ class DesignPoint:
         return self.point / self.distance
 
     @property
+    def offsets(self) -> Array:
+        return self.faces @ self.point
+
+    @property
     def directions(self) -> Array:
         """Orthonormal columns: the axis, then the directions in which the boundary bends."""
         turns = self.normals - np.outer(self.normals @ self.axis, self.axis)
         _, sizes, bends = np.linalg.svd(turns, full_matrices=False)
         return np.column_stack([self.axis, *bends[sizes > 0.05][: _MOST_DIRECTIONS - 1]])
 
+    @property
+    def beyond_faces(self) -> list[BeyondPlanes]:
+        """Proposals for the faces as they are, and as they may be if bisection placed them."""
+        most = self.distance + 2
+        return [BeyondPlanes(self.faces, self.offsets - slack, most) for slack in (0.01, 0.25)]
+
+    def accounts_for(self, points: Array) -> Array:
+        return np.min(points @ self.faces.T - self.offsets, axis=1) > -_SLACK
+
     def joined(self, other: "DesignPoint") -> "DesignPoint":
         """The nearer of two points of one part, with all that is known of its boundary."""
-        point = self.point if self.distance <= other.distance else other.point
-        return DesignPoint(point, np.vstack([self.normals, other.normals]))
+        best = other if other.distance < self.distance - _TOLERANCE else self
+        return replace(best, normals=np.vstack([self.normals, other.normals]))
 
 
 class Search:
@@ -67,92 +85,100 @@ class Search:
         self, margin: Margin, starts: Array, known: Array, rng: np.random.Generator
     ) -> None:
         self._margin, self.starts, self._known, self._rng = margin, starts, known, rng
+        self._involved = np.zeros(starts.shape[1], bool)
 
     def next_design_point(self) -> DesignPoint | None:
         """Search from a start that is near, and owes little to the directions known so far."""
         owed = np.square(self.starts @ self._known).sum(axis=1)
         chosen = (owed + 4 * np.square(self.starts).mean(axis=1)).argmin()
         start, self.starts = self.starts[chosen], np.delete(self.starts, chosen, axis=0)
-        if (point := self._entry(start)) is None:
-            return None
-        found = self._descend(point)
-        self._known = np.hstack([self._known, found.directions])
+        # A line to a point that is barely inside would run along the boundary.
+        start = 1.3 * start if self._margin(1.3 * start[None])[0] > 0 else start
+        if found := self._descend(start):
+            self._known = np.hstack([self._known, found.directions])
+            self.starts = self.starts[~found.accounts_for(self.starts)]
         return found
 
-    def _descend(self, point: Array) -> DesignPoint:
-        normals: list[Array] = []
-        offsets, best, was_foretold = [], point, False
-        while len(normals) < _MOST_STEPS:
-            if (normal := self._normal_from_values(point)) is None:
-                normal = self._normal_from_signs(point)
-            normals.append(normal)
-            offsets.append(float(normal @ point))
-            if (step := self._step(point, np.array(normals), np.array(offsets))) is None:
-                break
-            point, was_foretold = step
-            has_gained = np.linalg.norm(point) < np.linalg.norm(best) - _TOLERANCE
-            best = min(best, point, key=lambda each: each @ each)
-            # The first steps may only reach the other faces of a corner.
-            if was_foretold or not (has_gained or len(normals) < 3):
-                break
-        found = DesignPoint(best, np.array(normals), was_foretold)
-        for normal, offset in zip([*normals, found.axis], [*offsets, found.distance]):
-            # A plane that is nearer than the design point also cuts off much that is outside.
-            if offset > found.distance - _TOLERANCE:
-                self.starts = self.starts[self.starts @ normal < offset - _SLACK]
-        return found
+    def look_past(self, found: DesignPoint) -> None:
+        """Put the inputs of a known part at their medians, in the starts that then stay inside.
 
-    def _step(self, point: Array, normals: Array, offsets: Array) -> tuple[Array, bool] | None:
-        """The next boundary point, and whether it is where the tangent planes said it would be."""
-        distance, foot = np.linalg.norm(point), max(offsets[-1], 1.0) * normals[-1]
-        corner = _nearest_beyond(normals, np.maximum(offsets, 1.0))
-        aims = [foot] if corner is None or np.allclose(corner, foot) else [foot, corner]
-        for aim in (*aims, point + 0.6 * (aims[-1] - point)):
-            length = np.linalg.norm(aim)
-            found = self._entry(min(1.5, (distance + _TOLERANCE) / length) * aim)
-            # The points along that line may have stepped over a thin band.
-            found = self._entry(aim) if found is None else found
-            if found is not None:
-                is_whole = any(aim is each for each in aims)
-                return found, is_whole and bool(abs(np.linalg.norm(found) - length) < _TOLERANCE)
-        found = self._entry(1.5 * (point + 0.25 * (aims[-1] - point)))
-        return None if found is None else (found, False)
+        A curved part leaves many starts that lead back to it. These lead elsewhere, and go first.
+        """
+        slopes = np.abs(found.normals).max(axis=0)
+        involved = self._involved | (slopes > 0.2 / np.sqrt(len(slopes)))
+        if len(self.starts) and self._involved.sum() < involved.sum() < len(involved):
+            self._involved, tried = involved, self.starts[:_MOST_RETRIED]
+            tried[np.ix_(self._margin(tried * ~involved) > 0, involved)] = 0.0
 
-    def _entry(self, end: Array) -> Array | None:
-        """The point at which the line from the origin to `end` first enters the region."""
+    def _descend(self, inside: Array) -> DesignPoint | None:
+        """None unless the boundary proves to be where the planes from the `first` on foretell."""
+        normals, offsets, first = np.empty((0, len(inside))), np.empty(0), 0
+        outside, slopes = 0 * inside, 0
+        point = self._entry(outside, inside)
+        while point is not None and len(normals) < _MOST_STEPS and slopes < _MOST_SLOPES:
+            inward = inside - outside if outside.any() else point
+            if (normal := self._normal_from_values(point, inward)) is None:
+                normal, slopes = self._normal_from_signs(point, inward), slopes + len(point)
+            normals, offsets = np.vstack([normals, normal]), np.append(offsets, normal @ point)
+            if (corner := _nearest_beyond(normals[first:], offsets[first:])) is None:
+                break
+            found, outside = DesignPoint(*corner, normals), 0 * inside
+            # The points along a long line may step over a thin band.
+            if (point := self._entry(outside, 1.5 * found.point)) is None:
+                point = self._entry(outside, found.point)
+            error = np.inf if point is None else np.linalg.norm(point) - found.distance
+            if abs(error) < _TOLERANCE:
+                return found
+            if point is None:
+                point = self._entry(outside := found.point, inside)
+            elif error < 0:
+                # All that lies beyond such a plane is in the region.
+                self.starts = self.starts[~found.accounts_for(self.starts)]
+                first, inside = len(normals), found.point
+        return None
+
+    def _entry(self, start: Array, end: Array) -> Array | None:
+        """The point at which the line from `start` to `end` first enters the region."""
         # Just off both ends: the origin may be singular, and the end has been paid for.
         shares = np.linspace(0.01, 1.001, 9)
-        inside = self._margin(shares[:, None] * end) > 0
+        inside = self._margin(start + shares[:, None] * (end - start)) > 0
+        if start.any():
+            shares, inside = np.append(0.0, shares), np.append(False, inside)
         if not (enters := inside[1:] & ~inside[:-1]).any():
             return None
-        for _ in range(5):
+        for _ in range(7):
             shares = np.linspace(shares[enters.argmax()], shares[enters.argmax() + 1], 5)
-            enters = np.append(self._margin(shares[1:-1, None] * end) > 0, True)
-        return shares[enters.argmax() + 1] * end
+            enters = np.append(self._margin(start + shares[1:-1, None] * (end - start)) > 0, True)
+        return start + shares[enters.argmax() + 1] * (end - start)
 
-    def _normal_from_values(self, point: Array) -> Array | None:
-        """The gradient just inside the region, where no other part's margin can be the largest."""
-        centre, step = (1 + _JUST_INSIDE) * point, _JUST_INSIDE / 2
-        here, further = self._margin(np.array([centre, (1 + 2 * _JUST_INSIDE) * point]))
-        # A margin that is flat, or jumps at the boundary, need not slope as the boundary does.
-        if not (0 < here < further < np.inf and here < 10 * (further - here)):
-            return None
-        gradient = self._margin(centre + step * np.eye(len(point))) - here
-        size = np.abs(gradient).max()
-        return gradient / size / np.linalg.norm(gradient / size) if 0 < size < np.inf else None
+    def _normal_from_values(self, point: Array, inward: Array) -> Array | None:
+        """The gradient just inside, where no other part's margin can be the largest.
 
-    def _normal_from_signs(self, point: Array) -> Array:
-        """Bisect for the boundary's slope along each of a set of directions across the ray."""
-        dimension, distance = len(point), np.linalg.norm(point)
-        ray = point / distance
+        Or else just outside, where no other face's margin can be the least.
+        """
+        for shift in _JUST_INSIDE * np.array([1, -1]):
+            centre = point + shift * inward
+            values = self._margin(np.array([centre, centre + shift * inward]))
+            here, further = np.sign(shift) * values
+            # A margin that is flat, or jumps at the boundary, need not slope as the boundary does.
+            if 0 < here < further < np.inf and here < 10 * (further - here):
+                gradient = self._margin(centre + _JUST_INSIDE / 2 * np.eye(len(point))) - values[0]
+                if 0 < (size := np.abs(gradient).max()) < np.inf:
+                    return gradient / size / np.linalg.norm(gradient / size)
+        return None
+
+    def _normal_from_signs(self, point: Array, inward: Array) -> Array:
+        """Bisect for the boundary's slope along each of a set of directions across `inward`."""
+        dimension, distance = len(point), np.linalg.norm(inward)
+        ray = inward / distance
         if dimension == 1:
             return ray
         # Along random directions all slopes are of one size, which the distance foretells.
         frame = np.column_stack([ray, self._rng.normal(size=(dimension, dimension - 1))])
         across = np.linalg.qr(frame)[0].T[1:]
-        usual, step = distance / (4 * np.sqrt(dimension)), 0.1 * np.sqrt(dimension)
+        usual, step = distance / (4 * np.sqrt(dimension)), 0.03 * np.sqrt(dimension)
         angles = np.zeros(dimension - 1)
-        for k in range(_BISECTIONS):
+        for k in range(7 if dimension <= 30 else 5):
             moves = across + np.outer(usual * np.tan(angles), ray)
             inside = self._margin(point + step * moves) > 0
             angles += np.where(inside, -1, 1) * np.pi / 2 ** (k + 2)
@@ -160,9 +186,14 @@ class Search:
         return normal / np.linalg.norm(normal)
 
 
-def _nearest_beyond(normals: Array, offsets: Array) -> Array | None:
-    """The shortest x with normals x >= offsets, if there is one, by non-negative least squares."""
+def _nearest_beyond(normals: Array, offsets: Array) -> tuple[Array, Array] | None:
+    """The shortest x with normals x >= offsets, and the normals of the planes that it meets.
+
+    It comes from non-negative least squares. None if there is no such x, or it is the origin.
+    """
     system = np.vstack([normals.T, offsets])
     target = np.append(np.zeros(normals.shape[1]), 1.0)
-    residual = system @ nnls(system, target)[0] - target
-    return -residual[:-1] / residual[-1] if residual[-1] < -1e-6 else None
+    residual = system @ (pulls := nnls(system, target)[0]) - target
+    if residual[-1] > -1e-3 or not pulls.any():
+        return None
+    return -residual[:-1] / residual[-1], normals[pulls > 0]

@@ -9,7 +9,7 @@ import numpy as np
 from ..arrays import Array, Seed, kish_ess, require_choice
 from ..execution import Checkpoint, Runner
 from ..proposals.adaptation import affordable_power, clipped
-from ..reporting import Progress, warn
+from ..reporting import Findings, Progress, warn
 from ..results.history import adaptation_group, fresh_result
 from ..results.verdict import PARETO_K_LIMIT, Diagnostics
 from ..results.weighting import Weighting
@@ -19,6 +19,8 @@ from .adaptive import Run, sample_adaptively
 from .estimate import Estimate
 from .inputs import read_inputs
 from .integrand import Goal, Integrand, Options
+from .remainder import SLIGHT
+from .wide_look import WIDTHS
 
 _ELITE_SHARE = 0.2
 # An ESS of 50 is a relative error of 14%, below which the error bar itself is too uncertain.
@@ -233,6 +235,20 @@ def _no_estimate(run: Run, advice: str) -> Estimate:
     return Estimate(np.nan, np.nan, integrand.evaluations, diagnostics, None)
 
 
+def _findings(run: Run, relative_error: float) -> Findings:
+    """What the proposals miss is a fault unless the error bar allows for it."""
+    fault = (
+        "The function has more separate regions than could be followed, or one of an awkward "
+        "shape, so the estimate may be too low. Raise the budget, or estimate each alone."
+    )
+    unchecked = (
+        f"A region that the function's values do not lead to, and that {run.looked_at:,} points at "
+        f"{WIDTHS[0]:g} to {WIDTHS[1]:g} times the inputs' spread do not show."
+    )
+    is_whole = run.missed <= 2 * max(SLIGHT, relative_error)
+    return Findings(() if is_whole else (fault,), (unchecked,))
+
+
 def _estimate(run: Run, h: Array, estimator: str) -> Estimate:
     batch, regions, integrand = run.batch, run.regions, run.regions.integrand
     logs, count = log_of(np.abs(h)) + batch.log_weights, len(h)
@@ -259,8 +275,9 @@ def _estimate(run: Run, h: Array, estimator: str) -> Estimate:
         # Dividing by the weights' own sum keeps a probability from passing 1.
         value = min(terms.sum() / w.sum(), 1 / unit)
         residuals = (terms - value * w) / w.mean()
-        # An event that no draw escaped may still fail about once in as many draws.
-        least_error = 1 / total.ess
+        # The proposal aims at the event, so it counts escapes no better than plain draws do. If
+        # there was none, there may still be one in as many draws.
+        least_error = np.sqrt(max(1 - unit * value, 0.0) * total.ess + 1) / total.ess
     shares = normalise(logs)
     if not integrand.inputs.has_far_tails and shares @ (batch.log_weights < np.log(1e-13)) > 0.5:
         faults.append("The inputs' CDFs lose their digits this far out; use standard normal ones.")
@@ -277,8 +294,8 @@ def _estimate(run: Run, h: Array, estimator: str) -> Estimate:
         k_limit=None if is_event else 0.5,
         ess_floor=_LEAST_ESS,
         # Each component's weights have a level of their own, which a Pareto fit takes for a tail.
-        guarded=is_event or regions.are_several,
-    ).noting(run.findings)
+        guarded=True,
+    ).noting(_findings(run, residuals.std() / np.sqrt(count) / np.abs(terms).mean()))
     dataset = integrand.inputs.to_dataset(batch.argument)
     dataset["fn" if "fn" not in dataset else "fn_value"] = ("chain", "draw"), batch.values[None]
     history = adaptation_group(regions.rounds, regions.gaussian)

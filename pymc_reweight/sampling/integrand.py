@@ -13,6 +13,8 @@ from ..proposals.gaussian import require_rank
 from .inputs import Inputs
 
 _SMALLEST_BUDGET = 100
+# The share of the budget that nothing but the last batch may use.
+LAST_SHARE = 0.2
 
 
 class Goal(Protocol):
@@ -81,6 +83,11 @@ class Integrand:
     @property
     def remaining(self) -> int:
         return self.options.budget - self.evaluations
+
+    @property
+    def spare(self) -> int:
+        """What remains beyond the last batch's share."""
+        return max(self.remaining - int(LAST_SHARE * self.options.budget), 0)
 
     def at(self, points: Array) -> Batch:
         argument, log_correction = self.inputs.realise(points)

@@ -13,7 +13,7 @@ from ..arrays import Array
 from ..weights.resampling import systematic_resample
 
 _SURVIVING, _ACCEPTED = 0.35, 0.35
-_MOVES, _LAST_MOVES = 2, 5
+_MOVES, _LAST_MOVES = 2, 4
 
 
 class Particles:

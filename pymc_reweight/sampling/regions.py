@@ -12,14 +12,15 @@ from ..proposals.base import Proposal
 from ..proposals.pooled import fit_pooled
 from ..proposals.subspace import fit_subspace
 from ..proposals.surface import Surface
+from ..reporting import Progress
 from ..threads import single_threaded_blas
 from ..weights.container import normalise
 from ..weights.pareto import fit_tail
 from .design_points import DesignPoint
 from .integrand import Integrand
 
-# Effective shares of a round: of a proposal that needs no more fitting, and of one that has failed.
-_GOOD_ENOUGH, _POOR = 0.3, 0.08
+# The effective share of a round whose proposal needs no more fitting.
+_GOOD_ENOUGH = 0.3
 
 
 @dataclass
@@ -46,13 +47,6 @@ class Region:
         return self.design is None and self.directions is None
 
     @property
-    def is_doubtful(self) -> bool:
-        """Whether it rests on a design point that led to no good proposal."""
-        if self.design is None:
-            return False
-        return self.ess_fraction < _POOR if len(self.values) else not self.design.is_nearest
-
-    @property
     def is_flat(self) -> bool:
         return self.follows_values and len(np.unique(self.values)) == 1
 
@@ -60,8 +54,8 @@ class Region:
 class Regions:
     """The `members`, of which the first follows the function's values, and their `rounds`."""
 
-    def __init__(self, integrand: Integrand) -> None:
-        self.integrand, self._inputs = integrand, integrand.inputs
+    def __init__(self, integrand: Integrand, progress: Progress) -> None:
+        self.integrand, self._inputs, self._progress = integrand, integrand.inputs, progress
         self.members = [Region(self._inputs.base, self._new_pool())]
         self.rounds: list[dict[str, float]] = []
         self.gaussian: LowRankGaussian | None = None
@@ -93,19 +87,32 @@ class Regions:
         points = self._inputs.from_scores(near.sample(1000, self.integrand.rng))
         return ExponentialTilt.fit(points, base.distributions)
 
-    def mixture(self, regions: list[Region] | None = None) -> Proposal:
-        if len(regions := regions or self.members) == 1:
+    def mixture(self) -> Proposal:
+        if len(regions := self.members) == 1:
             return regions[0].proposal
         # Neyman's allocation: a region whose weights are uneven needs more draws.
-        evenness = np.clip([region.ess_fraction for region in regions], 0.03, 0.5)
-        masses = normalise([region.log_mass for region in regions] - np.log(evenness) / 2)
+        masses = normalise(self._log_errors())
         # Part is shared equally, since a small region's mass is the least certain.
         shares = 0.85 * masses + 0.15 / len(masses)
         return Mixture([region.proposal for region in regions], shares)
 
+    def noisiest(self) -> Region | None:
+        """The region that adds most to the error, unless its proposal needs no more fitting."""
+        region = self.members[int(np.argmax(self._log_errors()))]
+        return None if region.is_settled else region
+
+    def settle(self, regions: list[Region], most: int) -> None:
+        """Up to three rounds of at `most` so many draws each, within what is spare."""
+        count = min(most, self.integrand.spare // (4 * len(regions) + 1))
+        for region in regions * 3:
+            if count and not (region.is_settled or region.is_flat):
+                self.adapt(region, count)
+
     def adapt(self, region: Region, count: int) -> None:
         """One round: draw from the region's proposal, and fit it again to all of its draws."""
         goal, pool = self.integrand.goal, region.pool
+        spent = self.integrand.evaluations / self.integrand.options.budget
+        self._progress.update(spent, f"round {len(self.rounds) + 1}")
         points, batch = self.integrand.draw(region.proposal, count)
         pool.add(region.proposal, points)
         region.values = values = np.append(region.values, batch.values)
@@ -126,7 +133,9 @@ class Regions:
         ess_fraction = self.rounds[-1]["ess_fraction"]
         # One heavy draw spoils a round, so earlier rounds count too.
         region.ess_fraction = max(ess_fraction, region.ess_fraction / 2)
-        region.is_settled = region.arrivals >= 3 and ess_fraction > _GOOD_ENOUGH
+        # An early round may be good by luck, so more is asked of it.
+        good_enough = _GOOD_ENOUGH * (1 if region.arrivals >= 3 else 2)
+        region.is_settled = region.arrivals >= 2 and ess_fraction > good_enough
         alive = np.isfinite(logs := log_h + log_weights)
         if alive.sum() >= 5 and not (region.is_settled or region.is_flat):
             region.proposal = self._next_proposal(region, alive, logs[alive])
@@ -143,6 +152,10 @@ class Regions:
             }
         )
 
+    def _log_errors(self) -> Array:
+        evenness = np.clip([region.ess_fraction for region in self.members], 0.03, 0.5)
+        return [region.log_mass for region in self.members] - np.log(evenness) / 2
+
     def _new_pool(self) -> Pool:
         return Pool(np.empty((0, self._inputs.dimension)))
 
@@ -154,15 +167,17 @@ class Regions:
         return region.proposal.logpdf(points) - logsumexp(logs, axis=0)
 
     def _next_proposal(self, region: Region, alive: Array, logs: Array) -> Proposal:
-        pool, design, directions = region.pool, region.design, region.directions
+        pool, directions = (
+            region.pool,
+            region.design.directions if region.design else region.directions,
+        )
         x, log_pool = pool.points[alive], pool.log_density[alive]
         if directions is None or isinstance(self._inputs.base, ExponentialTilt):
-            # Short of a design point, the values may be those of another region's margin.
-            guide = design.directions if design else Surface(pool.points, region.values)
-            return self._fitted(x, logs, log_pool, guide)
+            return self._fitted(x, logs, log_pool, Surface(pool.points, region.values))
         ess = kish_ess(w := clipped(logs))
         # A fit to few points only adds to the proposal that drew them.
         parts = [fit_pooled(x, w, ess, directions), region.proposal]
+        parts += region.design.beyond_faces if region.design else []
         if ess > 10 * (directions.shape[1] + 2):
             parts.append(self._fitted(x, logs, log_pool, directions))
         return _best_mixture(parts, x, w)

@@ -45,13 +45,15 @@ class WideLook:
         self._integrand, self._usual = integrand, usual
         self.points, self.widths = self._spread(count)
 
-    def extend(self, count: int) -> None:
+    def extend(self, count: int) -> Probe:
+        """Add so many points, and return them."""
         more, widths = self._spread(count)
         pairs = zip(vars(self.points).values(), vars(more).values())
         self.points, self.widths = (
             Probe(*map(np.concatenate, pairs)),
             np.append(self.widths, widths),
         )
+        return more
 
     def each_alone(self) -> Probe:
         """Each input far out on either side, with the others at their medians."""

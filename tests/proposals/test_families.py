@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import integrate, stats
 
 from pymc_reweight.proposals import (
     ExponentialTilt,
@@ -10,6 +10,7 @@ from pymc_reweight.proposals import (
     VonMisesFisherNakagami,
 )
 from pymc_reweight.proposals.adaptation import minimise_variance
+from pymc_reweight.proposals.polyhedron import BeyondPlanes
 from tests.helpers import Z
 
 
@@ -153,3 +154,18 @@ def test_bad_input(rng):
         LowRankGaussian.fit(rng.normal(size=(2, 2)), weights=[1, 0])
     with pytest.raises(ValueError, match=r"Input 0 \(cauchy\) cannot be tilted"):
         ExponentialTilt([stats.cauchy()])
+
+
+def test_beyond_planes_has_the_density_of_its_draws(rng):
+    """Its weights give the chance of two correlated normals both passing their levels."""
+    normals, levels = np.array([[1.0, 0, 0], [0.6, 0.8, 0]]), np.array([2.0, 2.5])
+    proposal = BeyondPlanes(normals, levels, most=8.0)
+    x = proposal.sample(20_000, rng)
+    assert (x @ normals.T >= levels).all()
+    w = np.exp(stats.norm.logpdf(x).sum(axis=1) - proposal.logpdf(x))
+    exact = integrate.quad(
+        lambda u: stats.norm.pdf(u) * stats.norm.sf((2.5 - 0.6 * u) / 0.8), 2, 12
+    )[0]
+    assert abs(w.mean() - exact) < Z * stats.sem(w)
+    assert abs(w @ x[:, 2]) < Z * np.linalg.norm(w)
+    assert proposal.logpdf(np.array([[3.0, 0, 0]])) == -np.inf

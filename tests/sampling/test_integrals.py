@@ -1,5 +1,3 @@
-import warnings
-
 import numpy as np
 import pymc as pm
 import pytest
@@ -61,16 +59,46 @@ def test_a_cause_that_no_plane_describes(margin, chance, inputs):
 
 
 @pytest.mark.calibration
-def test_a_corner_that_few_wide_points_fall_in_is_not_left_out():
+@pytest.mark.parametrize("seed", range(8))
+def test_a_corner_that_few_wide_points_fall_in_is_counted(seed):
     """Six parts must all fail, as they do at 1 wide point in 600. That is 70% of the answer."""
 
     def worst(x):
         return np.maximum(x[:, 1:7].min(axis=1) - 1.1, (x[:, 0] - 4.55) / 1000)
 
-    exact = stats.norm.sf(1.1) ** 6 + stats.norm.sf(4.55)
-    with warnings.catch_warnings(action="ignore"):
-        found = [pmr.rare_event(worst, 10, above=0, random_seed=seed) for seed in range(16)]
-    assert min(each.value for each in found) > 0.5 * exact
+    found = pmr.rare_event(worst, 10, above=0, random_seed=seed)
+    assert_close(found, stats.norm.sf(1.1) ** 6 + stats.norm.sf(4.55), 0.03)
+
+
+@pytest.mark.once
+def test_parallel_systems_in_series():
+    units = 10.0 ** np.arange(5)
+
+    def worst(x):
+        return (units * (x.reshape(-1, 5, 4).min(axis=2) - 1.85)).max(axis=1)
+
+    found = pmr.rare_event(worst, 20, above=0, random_seed=0)
+    assert_close(found, 1 - (1 - stats.norm.sf(1.85) ** 4) ** 5, 0.03)
+
+
+@pytest.mark.once
+def test_any_three_of_six_parts():
+    found = pmr.rare_event(lambda x: np.sort(x)[:, -3], 6, above=2.4, random_seed=0)
+    assert_close(found, stats.binom.sf(2, 6, stats.norm.sf(2.4)), 0.03)
+
+
+@pytest.mark.once
+@pytest.mark.filterwarnings("ignore:Pareto k:pymc_reweight.UnreliableWeightsWarning")
+def test_a_corner_beside_a_curved_cause_that_takes_most_wide_points():
+    life, load = stats.weibull_min(2), stats.gamma(2)
+
+    def worst(x):
+        short, heavy = life.ppf(0.05) - x[:, :4].max(axis=1), x[:, 4:].sum(axis=1) - 45.5
+        return np.maximum(1000 * short, heavy)
+
+    found = pmr.rare_event(worst, [life] * 4 + [load] * 10, above=0, random_seed=0)
+    exact = 0.05**4 + stats.gamma(20).sf(45.5)
+    assert abs(found.value / exact - 1) < Z / np.sqrt(found.diagnostics.ess) < 0.3
 
 
 @pytest.mark.once
