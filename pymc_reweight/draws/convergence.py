@@ -4,7 +4,7 @@ R-hat is that of Vehtari, Gelman, Simpson, Carpenter and Bürkner, "Rank-normali
 localization". Ranking is slow, so a plain R-hat first picks the few parameters worth ranking.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 import xarray as xr
@@ -71,6 +71,22 @@ def check_convergence(
     return Findings(tuple(faults), tuple(unchecked))
 
 
+def disagreeing(blocks: Iterable[Array], count: int, is_sampled: bool) -> Array:
+    """Whether R-hat is too high, for all the `count` columns of blocks (chain, draw, k).
+
+    `check_convergence` reads only a sample of a large fit's elements. Of those that fail here, only
+    the worst few of each block are marked.
+    """
+    marks = []
+    for x in blocks:
+        marks.append(np.zeros(x.shape[2], bool))
+        if len(x) > 1 and x.shape[1] >= _SHORTEST_CHAIN:
+            limit = R_HAT_LIMIT if is_sampled else _ensemble_limit(len(x))
+            for r_hat, column in _highest_r_hats(_judged(x)):
+                marks[-1][column] = r_hat > max(limit, _by_chance(len(x), x.shape[1], count))
+    return np.concatenate(marks)
+
+
 def _ensemble_limit(chains: int) -> float:
     return float(np.clip(np.sqrt(1 + 2 * chains / _ENSEMBLE_ESS), R_HAT_LIMIT, _ENSEMBLE_R_HAT))
 
@@ -85,8 +101,11 @@ def _least_ess(variables: dict[str, xr.DataArray]) -> tuple[float, str]:
 
 
 def _columns(array: xr.DataArray) -> Array:
+    return _judged(as_floats(array.values, "The draws").reshape(*array.shape[:2], -1))
+
+
+def _judged(x: Array) -> Array:
     """(chain, draw, k) on a unit scale, with zeros for the elements that cannot be judged."""
-    x = as_floats(array.values, "The draws").reshape(*array.shape[:2], -1)
     x = np.where(np.isfinite(x).all(axis=(0, 1)), x, 0.0)
     # A table's column that only counts its rows is no parameter.
     x *= ~(np.diff(x[:, : _SHORTEST_CHAIN * 4], axis=1) == 1).all(axis=(0, 1))
@@ -108,18 +127,25 @@ def _is_constant(array: xr.DataArray) -> bool:
 def _worst_r_hat(variables: dict[str, xr.DataArray], limit: float) -> tuple[float, str] | None:
     found, columns = [], 0
     for array in _affordable(variables):
-        bounded = _bounded(x := _columns(array))
-        rough = np.maximum(_split_r_hat(bounded), _split_r_hat(np.abs(bounded)))
-        columns += len(rough)
-        for column in np.argsort(-rough)[:_RANKED_COLUMNS]:
-            if rough[column] > (1 + R_HAT_LIMIT) / 2:
-                found.append((_rank_r_hat(x[..., [column]]), Layout.of(array).labels()[column]))
+        columns += (x := _columns(array)).shape[2]
+        found += [(r_hat, Layout.of(array).labels()[k]) for r_hat, k in _highest_r_hats(x)]
     if not found:
         return None
     chains, length = array.shape[:2]
+    return max(found) if max(found)[0] > max(limit, _by_chance(chains, length, columns)) else None
+
+
+def _highest_r_hats(x: Array) -> list[tuple[float, int]]:
+    """Those of the few columns that look worst, with their places."""
+    rough = np.maximum(_split_r_hat(bounded := _bounded(x)), _split_r_hat(np.abs(bounded)))
+    worst = np.argsort(-rough)[:_RANKED_COLUMNS]
+    return [(_rank_r_hat(x[..., [k]]), k) for k in worst if rough[k] > (1 + R_HAT_LIMIT) / 2]
+
+
+def _by_chance(chains: int, length: int, columns: int) -> float:
+    """The R-hat that the worst of so many columns of independent draws hardly ever passes."""
     spread = chdtri(2 * chains - 1, _FALSE_ALARM / (2 * columns)) / (2 * chains - 1)
-    by_chance = np.sqrt(1 + (spread - 1) / (length // 2))
-    return max(found) if max(found)[0] > max(limit, by_chance) else None
+    return float(np.sqrt(1 + (spread - 1) / (length // 2)))
 
 
 def is_quick_to_read(array: xr.DataArray | xr.Variable) -> bool:

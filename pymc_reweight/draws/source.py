@@ -264,6 +264,8 @@ class Draws:
                 raise ValueError(f"coords cannot select along {dim!r}. {hint}")
             keeps_dim = isinstance(labels, Iterable | slice) and not isinstance(labels, str)
             try:
+                # Elements that have only positions must keep them as their labels.
+                dataset = dataset.assign_coords({dim: dataset[dim]})
                 dataset = dataset.sel({dim: labels if keeps_dim else [labels]})
             except KeyError:
                 raise ValueError(f"{labels!r} is not among the labels of {dim!r}.") from None

@@ -1,7 +1,7 @@
 """`summary` and `diagnose`."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ import xarray as xr
 
 from ..arrays import Array, as_floats, require_choice, row_blocks
 from ..draws.container import draws_of
-from ..draws.convergence import is_quick_to_read
+from ..draws.convergence import disagreeing
 from ..draws.edits import advice_on_edits
 from ..draws.source import Draws
 from ..draws.stray_weights import warn_of_stray_weights
@@ -92,27 +92,24 @@ def summary(
     interval = Interval.of(ci_prob, ci_kind)
     diagnostics = verdict_on(draws)
     variables = with_quantities(draws, var_names, coords, quantities)
-    if diagnostics.reliable and draws.stored is None and (var_names or coords):
-        # The verdict on a large fit reads only some of its elements, which may not be these.
-        chosen = xr.Dataset(
-            {n: x for n, x in variables.items() if n in draws.names}, attrs=draws.dataset.attrs
-        )
-        if any(is_quick_to_read(x) and (x != x[0, 0]).any() for x in chosen.values()):
-            diagnostics = verdict_on(replace(draws, dataset=chosen))
     known = stored_weighting(draws).heavy_tails
     warn_of_stray_weights(draws)
     if set(variables) - set(quantities or ()):
         _name_what_is_left_out(draws, var_names)
     table = summary_table(variables, stored_sample(draws), interval, diagnostics, known, quantities)
     is_stuck = table["ess_mean"] < min(FEWEST_EFFECTIVE, diagnostics.ess / 8)
+    if diagnostics.reliable and not draws.is_prior:
+        shape = next(iter(variables.values())).shape[:2]
+        blocks = (x.reshape(*shape, -1) for x in column_blocks(variables))
+        is_stuck |= disagreeing(blocks, len(table), draws.origin.is_sampled)
     if quantities:
         table["reliable"] = diagnostics.reliable & table["mcse_mean"].notna() & ~is_stuck
     if not diagnostics.reliable:
         warn(diagnostics.advice)
     elif is_stuck.any():
         warn(
-            f"The ESS of {_listed(table.index[is_stuck])} is below {FEWEST_EFFECTIVE}. "
-            "Check that the fit has converged there."
+            f"For {_listed(table.index[is_stuck])}, R-hat is too high or the ESS is below "
+            f"{FEWEST_EFFECTIVE}. Check that the fit has converged there."
         )
     elif len(heavy := table.index[table["heavy_tail"] == 1]):
         warn(

@@ -11,6 +11,7 @@ import pandas as pd
 
 from ..arrays import library_of
 from .sampling_order import SAMPLING_ORDER, numbers_the_rows
+from .totals import require_no_totals
 
 # What libraries call the columns of a table that has no names.
 _POSITIONAL = re.compile(r"(?:column_?|col|f|V|X)?(\d+)")
@@ -98,16 +99,21 @@ def tidied(frame: pd.DataFrame) -> pd.DataFrame:
 
 
 def _require_no_summaries(frame: pd.DataFrame) -> None:
-    """Refuse a table whose rows are numbered, but for a few with a name such as "Total"."""
+    """Refuse a table whose rows are draws, but for a few such as "Total"."""
     for labels in (frame.index, frame.iloc[:, 0]):
         if labels.dtype.kind == "O" and getattr(labels, "nlevels", 1) == 1:
-            words = [x for x in labels if isinstance(x, str) and not x.strip()[:1].isdigit()]
+            # The numbers may all follow one word, as in `draw_17`.
+            texts = [x for x in labels if isinstance(x, str)]
+            is_named = len(set(texts)) == len(labels)
+            word = texts[len(texts) // 2].rstrip("0123456789") if is_named else ""
+            words = [x for x in texts if not x.removeprefix(word).strip()[:1].isdigit()]
             is_index = labels is frame.index or _ROW_NUMBERS.fullmatch(str(labels.name))
             if is_index and 0 < len(words) < len(labels) / 10:
                 raise ValueError(
                     f"Among numbered rows, the table has {words[:5]}, which look like summaries "
                     "and not draws. Drop those rows."
                 )
+    require_no_totals(frame)
 
 
 def _row_numbers(index: pd.Index) -> pd.Index:

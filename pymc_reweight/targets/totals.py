@@ -14,17 +14,25 @@ _ROUNDING = 0.01
 
 def without_totals(table: pd.DataFrame) -> pd.DataFrame:
     """Without a row near either end that adds up or counts the others, and the rows beyond it."""
-    x = table.select_dtypes("number").to_numpy(float)
-    above, below = _rows_from_total(x[::-1]), _rows_from_total(x)
-    if not above and not below:
+    above, below, rows = _totals(table)
+    if not rows:
         return table
-    ends = [f"{end} {count}" for end, count in (("first", above), ("last", below)) if count]
-    warn(
-        "A row adds up or counts the others, so the table is read without its "
-        f"{' and '.join(ends)} row(s).",
-        UserWarning,
-    )
+    warn(f"A row adds up or counts the others, so the table is read without {rows}.", UserWarning)
     return table.iloc[above : len(table) - below].reset_index(drop=True)
+
+
+def require_no_totals(table: pd.DataFrame) -> None:
+    """For a table in memory, whose rows the caller may have matched with other values."""
+    if rows := _totals(table)[2]:
+        raise ValueError(f"A row of the table adds up or counts the others. Drop {rows}.")
+
+
+def _totals(table: pd.DataFrame) -> tuple[int, int, str]:
+    """How many rows at the top and at the bottom are no draws, and that in words."""
+    x = table.select_dtypes("number", ["timedelta", "complex"]).to_numpy(float, na_value=np.nan)
+    above, below = _rows_from_total(x[::-1]), _rows_from_total(x)
+    ends = [f"{end} {count}" for end, count in (("first", above), ("last", below)) if count]
+    return above, below, f"its {' and '.join(ends)} row(s)" if ends else ""
 
 
 def _rows_from_total(x: Array) -> int:

@@ -186,13 +186,30 @@ def test_a_column_that_counts_the_rows_is_no_stuck_chain(rng, chains):
     assert pmr.diagnose(pmr.reweight(fit, lambda draws: draws["b"] / 4)).reliable
 
 
-def test_summary_names_a_stuck_element_of_a_large_fit(rng):
-    b = rng.normal(size=(4000, 1500))
-    b[:, 1001], b[:1000, 3] = np.repeat(np.arange(4), 1000), 0.2
-    with unreliable(r"b\[1001\]"):
-        pmr.summary(posterior(b=b))
-    with unreliable(r"R-hat .* b\[3\]"):
-        pmr.summary(posterior(b=b), coords={"b_dim_0": [3]})
+@pytest.mark.parametrize("case", ["unlabelled total", "unlabelled describe", "draw_17"])
+def test_summaries_that_no_row_number_gives_away_are_refused(case, rng):
+    table = pd.DataFrame({"a": rng.normal(5, 1, 200), "b": rng.gamma(2, size=200)})
+    spoilt = {
+        "unlabelled total": pd.concat([table, table.sum().to_frame().T], ignore_index=True),
+        "unlabelled describe": pd.concat([table.describe(), table], ignore_index=True),
+        "draw_17": pd.concat([table.add_prefix("draw_", axis=0), table.agg(["mean"])]),
+    }
+    with pytest.raises(ValueError, match="Drop (its last 1|its first 8|those rows)"):
+        pmr.as_fit(spoilt[case])
+
+
+@pytest.mark.once
+def test_summary_names_a_frozen_chain_in_any_row_that_it_shows(rng):
+    """The verdict on a fit this large reads every other element, and not these."""
+    x = rng.normal(size=(4, 400, 3000))
+    x[1, :, 1237], x[..., 2001] = 0.1, np.arange(4)[:, None]
+    fit = pmr.as_fit({"x": x})
+    with unreliable(r"For x\[1237\], x\[2001\], R-hat"):
+        pmr.summary(fit)
+    with unreliable("For q, R-hat"):
+        pmr.summary(fit, var_names=[], quantities={"q": lambda d: d["x"][..., 1237]})
+    with unreliable(r"For x\[1237\], R-hat"):
+        pmr.summary(pmr.reweight(fit, 0.1 * x[..., 0]), coords={"x_dim_0": [5, 1237]})
 
 
 def test_rows_of_summaries_in_a_table_are_no_draws(rng, tmp_path):
