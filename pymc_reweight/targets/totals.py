@@ -42,16 +42,22 @@ def _rows_from_total(x: Array) -> int:
     start = len(x) - FOOTER_ROWS
     with np.errstate(all="ignore"):
         is_beyond = (x < np.fmin.reduce(x[: start - 1])) | (x > np.fmax.reduce(x[: start - 1]))
-        sums = np.nansum(x[:start], axis=0)
+        # Other summaries may stand between the draws and their total, so it may be any of these.
+        sums = (
+            np.nansum(x[:start], axis=0)
+            + np.nancumsum(x[start - 1 :], axis=0)
+            - np.nan_to_num(x[start - 1])
+        )
         for k, row in enumerate(x[start:], start):
-            is_total = np.abs(row - sums) < _ROUNDING * np.abs(sums)
+            errors = np.abs(row / sums[: k - start + 1] - 1)
+            added = int(np.fmin(errors, 1).sum(axis=1).argmin())
+            is_total = errors[added] < _ROUNDING
             # Row numbers count the rows too, but all the way down.
             is_count = np.isin(row, range(start, k + 1)) & (x[k - 1] != row - 1)
             is_total |= is_count
             # A draw may equal a total by chance, but hardly if it also lies beyond all the others.
             # The counts of a histogram may do both, but they grow row by row.
-            stands_out = is_total & is_beyond[k] & ~is_beyond[k - 1]
+            stands_out = is_total & is_beyond[k] & ~is_beyond[start + added - 1]
             if 2 * is_total.sum() >= np.isfinite(row).sum() and stands_out.any():
-                return len(x) - int(row[is_count].min(initial=k))
-            sums += np.nan_to_num(row)
+                return len(x) - int(row[is_count].min(initial=start + added))
     return 0

@@ -186,15 +186,16 @@ def test_a_column_that_counts_the_rows_is_no_stuck_chain(rng, chains):
     assert pmr.diagnose(pmr.reweight(fit, lambda draws: draws["b"] / 4)).reliable
 
 
-@pytest.mark.parametrize("case", ["unlabelled total", "unlabelled describe", "draw_17"])
+@pytest.mark.parametrize("case", ["unlabelled total", "unlabelled describe", "three", "draw_17"])
 def test_summaries_that_no_row_number_gives_away_are_refused(case, rng):
     table = pd.DataFrame({"a": rng.normal(5, 1, 200), "b": rng.gamma(2, size=200)})
     spoilt = {
         "unlabelled total": pd.concat([table, table.sum().to_frame().T], ignore_index=True),
         "unlabelled describe": pd.concat([table.describe(), table], ignore_index=True),
+        "three": pd.concat([table[:50], table[:50].agg(["mean", "std", "sum"])], ignore_index=True),
         "draw_17": pd.concat([table.add_prefix("draw_", axis=0), table.agg(["mean"])]),
     }
-    with pytest.raises(ValueError, match="Drop (its last 1|its first 8|those rows)"):
+    with pytest.raises(ValueError, match="Drop (its last [13]|its first 8|those rows)"):
         pmr.as_fit(spoilt[case])
 
 
