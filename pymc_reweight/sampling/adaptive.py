@@ -18,7 +18,9 @@ from .remainder import Remainder
 from .wide_look import WideLook
 
 # Shares of the budget: by when the wide look is taken, and by when its searches must end.
-_LOOK_BY, _SEARCH_UNTIL = 0.3, 0.6
+_LOOK_BY, _SEARCH_UNTIL = 0.3, 0.7
+# Beside an integrand that is not zero at this share of ordinary inputs, a narrow corner is slight.
+_COMMON = 0.01
 # The look may go on with this share of what is left, in so many steps, for so many particles.
 _FURTHER_SHARE, _FURTHER_STEPS, _ENOUGH_STARTS = 0.25, 3, 20
 
@@ -80,6 +82,8 @@ def _search_widely(regions: Regions, look: WideLook) -> Causes:
         # A cause in all the inputs may take in every wide point, but not one input alone.
         starts = np.vstack([starts, look.each_alone().hits])
     causes.search_from(starts, _SEARCH_UNTIL)
+    if np.isfinite(integrand.goal.log_integrand(look.usual)).mean() > _COMMON:
+        return causes
     # A plane takes in one wide point of twenty, but a corner of six parts one of five hundred.
     # Each input allows one more part, which halves that.
     wanted = 2 ** (6 + min(dimension, 10)) - len(look.widths)

@@ -6,15 +6,16 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import logsumexp
 
-from ..arrays import Array
+from ..arrays import Array, kish_ess
 from ..proposals import LowRankGaussian, Mixture
+from ..weights.container import normalise
 from .design_points import DesignPoint, Search
 from .regions import Regions
 from .wide_look import AllowanceSpent, WideLook
 
 # The share of the budget that may go in a row on what is known, before and after a first find.
 _PATIENCE = 0.06, 0.15
-_MOST_REGIONS, _TRIAL_POINTS = 24, 40
+_MOST_REGIONS, _TRIAL_POINTS = 200, 20
 # The cosine above which two design points are taken for one.
 _SAME_REGION = 0.95
 # A region needs a proposal of its own if its draws would weigh this many times the average, unless
@@ -40,6 +41,8 @@ class Causes:
         self._met: list[DesignPoint] = []
         self._trials: list[_Trial] = []
         self._until = 1.0
+        # Whether a search had to end while it was still finding new regions.
+        self.was_cut_short = False
 
     def search_from(self, starts: Array, until: float) -> None:
         """Go on while new regions come, at most `until` that share of the budget is spent."""
@@ -58,6 +61,7 @@ class Causes:
                     return
                 elif found:
                     search.look_past(found)
+        self.was_cut_short |= has_found and misses < 3 and len(search.starts) > 0
 
     def cover_again(self) -> None:
         """A proposal may have let go of a region that it reached earlier."""
@@ -77,7 +81,7 @@ class Causes:
 
     def _is_new(self, design: DesignPoint) -> bool:
         """Try the design point, and say if it got a region."""
-        twin = next((other for other in self._met if self._lie_on_an_arc(other, design)), design)
+        twin = self._on_an_arc_with(design) or design
         if twin is design:
             self._met.append(design)
             if (trial := self._try(design)) is None:
@@ -99,30 +103,31 @@ class Causes:
         if not (alive := np.isfinite(near.log_h) & design.accounts_for(near.scores)).any():
             return None
         scores, points = near.scores[alive], near.points[alive]
-        logs, normal = (
-            (near.log_h + near.log_density)[alive],
-            LowRankGaussian.standard(len(scores.T)),
-        )
-        log_ratios = normal.logpdf(scores) - base.logpdf(points) - proposal.logpdf(scores)
+        logs = (near.log_h + near.log_density)[alive]
+        log_normal = LowRankGaussian.standard(len(design.point)).logpdf(scores)
+        log_ratios = log_normal - base.logpdf(points) - proposal.logpdf(scores)
         return _Trial(design, points, logs, logs + log_ratios - np.log(len(alive)))
 
-    def _lie_on_an_arc(self, a: DesignPoint, b: DesignPoint) -> bool:
-        """Whether the boundary is as near between two points as at them. No plane fits that."""
-        if abs(a.distance - b.distance) > 0.05 or not -0.99 < a.axis @ b.axis < 0.7:
-            return False
-        middle = (a.axis + b.axis) / np.linalg.norm(a.axis + b.axis)
-        return bool(self._margin(1.03 * a.distance * middle[None])[0] > 0)
+    def _on_an_arc_with(self, design: DesignPoint) -> DesignPoint | None:
+        """An earlier point, if the boundary is as near between the two as at them."""
+        for other in self._met:
+            if (
+                abs(other.distance - design.distance) < 0.05
+                and -0.99 < other.axis @ design.axis < 0.7
+            ):
+                middle = (other.axis + design.axis) / np.linalg.norm(other.axis + design.axis)
+                return other if self._margin(1.03 * design.distance * middle[None])[0] > 0 else None
+        return None
 
     def _cover(self, trial: _Trial) -> bool:
         """Add the trial's region unless it is negligible or well sampled. Say if it was added."""
         log_total, log_mass = self._regions.log_total, logsumexp(trial.log_terms)
         log_weights = trial.logs - self._regions.mixture().logpdf(trial.points)
-        is_covered = logsumexp(log_weights + trial.log_terms) - log_mass < log_total + np.log(
-            _HEAVY
-        )
-        if is_covered or log_mass < log_total + np.log(_NEGLIGIBLE):
+        log_usual = logsumexp(log_weights + trial.log_terms) - log_mass
+        if log_usual < log_total + np.log(_HEAVY) or log_mass < log_total + np.log(_NEGLIGIBLE):
             return False
-        self._regions.add(_first_proposal(trial.design), trial.design, log_mass=log_mass)
+        region = self._regions.add(_first_proposal(trial.design), trial.design, log_mass=log_mass)
+        region.ess_fraction = kish_ess(normalise(trial.log_terms)) / (_TRIAL_POINTS + 1)
         return True
 
 

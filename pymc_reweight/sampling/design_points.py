@@ -21,7 +21,7 @@ from ..proposals.polyhedron import BeyondPlanes
 # Positive inside the region. Only its sign need mean anything.
 Margin = Callable[[Array], Array]
 
-_MOST_STEPS, _MOST_DIRECTIONS, _MOST_RETRIED = 10, 12, 200
+_MOST_STEPS, _MOST_DIRECTIONS, _MOST_RETRIED = 10, 12, 500
 # A descent ends once it has bisected for this many slopes.
 _MOST_SLOPES = 250
 # In sds: how well the planes must predict the boundary, and how near a point counts as beyond one.
@@ -90,7 +90,8 @@ class Search:
     def next_design_point(self) -> DesignPoint | None:
         """Search from a start that is near, and owes little to the directions known so far."""
         owed = np.square(self.starts @ self._known).sum(axis=1)
-        chosen = (owed + 4 * np.square(self.starts).mean(axis=1)).argmin()
+        # Those that are inside with some inputs at their medians owe nothing to those inputs.
+        chosen = np.lexsort([owed + 4 * np.square(self.starts).mean(axis=1), self.starts.all(1)])[0]
         start, self.starts = self.starts[chosen], np.delete(self.starts, chosen, axis=0)
         # A line to a point that is barely inside would run along the boundary.
         start = 1.3 * start if self._margin(1.3 * start[None])[0] > 0 else start
@@ -123,6 +124,9 @@ class Search:
             if (corner := _nearest_beyond(normals[first:], offsets[first:])) is None:
                 break
             found, outside = DesignPoint(*corner, normals), 0 * inside
+            ends = np.outer([-_TOLERANCE, _TOLERANCE], found.axis) + found.point
+            if list(self._margin(ends) > 0) == [False, True]:
+                return found
             # The points along a long line may step over a thin band.
             if (point := self._entry(outside, 1.5 * found.point)) is None:
                 point = self._entry(outside, found.point)
@@ -162,10 +166,22 @@ class Search:
             here, further = np.sign(shift) * values
             # A margin that is flat, or jumps at the boundary, need not slope as the boundary does.
             if 0 < here < further < np.inf and here < 10 * (further - here):
-                gradient = self._margin(centre + _JUST_INSIDE / 2 * np.eye(len(point))) - values[0]
+                gradient = self._gradient(centre, values[0])
                 if 0 < (size := np.abs(gradient).max()) < np.inf:
                     return gradient / size / np.linalg.norm(gradient / size)
         return None
+
+    def _gradient(self, centre: Array, value: float) -> Array:
+        """Up to a factor. One evaluation can show that no input at its median matters."""
+        steps, rest = _JUST_INSIDE / 2 * np.eye(len(centre)), centre == 0
+        if rest.sum() > 1:
+            moved = centre + self._rng.normal(size=rest.sum()) @ steps[rest]
+            rest &= self._margin(moved[None])[0] == value
+        else:
+            rest[:] = False
+        gradient = np.zeros(len(centre))
+        gradient[~rest] = self._margin(centre + steps[~rest]) - value
+        return gradient
 
     def _normal_from_signs(self, point: Array, inward: Array) -> Array:
         """Bisect for the boundary's slope along each of a set of directions across `inward`."""

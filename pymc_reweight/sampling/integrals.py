@@ -162,6 +162,8 @@ def _sampled(
     progressbar: bool,
 ) -> Run:
     law = read_inputs(inputs, options.proposal == "tilt", options.budget, runner.rng)
+    if options.proposal == "vmfn" and law.dimension < 2:
+        raise ValueError("proposal='vmfn' needs two or more inputs. Use the default.")
     integrand = Integrand(fn, vectorized, goal, law, options, runner)
     with runner.keeping_progress(), Progress(progressbar) as progress:
         return sample_adaptively(integrand, progress)

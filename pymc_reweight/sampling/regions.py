@@ -21,6 +21,7 @@ from .integrand import Integrand
 
 # The effective share of a round whose proposal needs no more fitting.
 _GOOD_ENOUGH = 0.3
+_SMALLEST_ROUND = 20
 
 
 @dataclass
@@ -105,7 +106,7 @@ class Regions:
         """Up to three rounds of at `most` so many draws each, within what is spare."""
         count = min(most, self.integrand.spare // (4 * len(regions) + 1))
         for region in regions * 3:
-            if count and not (region.is_settled or region.is_flat):
+            if count >= _SMALLEST_ROUND and not (region.is_settled or region.is_flat):
                 self.adapt(region, count)
 
     def adapt(self, region: Region, count: int) -> None:

@@ -48,9 +48,12 @@ class Remainder:
         particles, draws = self._measured
         regions, log_mass = self._regions, particles.log_mass + self._log_h
 
+        def share() -> float:
+            return float(np.exp(min(log_mass - regions.log_total, 0.0)))
+
         def missed() -> float:
-            share = np.exp(min(log_mass - regions.log_total, 0.0))
-            return float(share * self._is_missed(draws).mean())
+            # Particles stand for a few separate causes, but not for the many that were not found.
+            return share() * (1.0 if self._causes.was_cut_short else self._is_missed(draws).mean())
 
         if missed() > SLIGHT:
             known = [id(region) for region in regions.members]

@@ -42,7 +42,7 @@ class WideLook:
     """The wide `points` so far, and their `widths`. `usual` are values at ordinary inputs."""
 
     def __init__(self, integrand: Integrand, usual: Array, count: int) -> None:
-        self._integrand, self._usual = integrand, usual
+        self._integrand, self.usual = integrand, usual
         self.points, self.widths = self._spread(count)
 
     def extend(self, count: int) -> Probe:
@@ -67,7 +67,7 @@ class WideLook:
             raise AllowanceSpent
         with np.errstate(all="ignore"):
             batch = integrand.at(points := integrand.inputs.from_scores(scores))
-            excess = goal.excess(batch.values, self._usual)
+            excess = goal.excess(batch.values, self.usual)
         excess = np.where(~np.isnan(excess) & (batch.log_weights > -np.inf), excess, -np.inf)
         log_h = np.full(len(scores), -np.inf)
         log_h[excess > 0] = goal.log_integrand(batch.values[excess > 0].clip(-1e300, 1e300))

@@ -81,6 +81,26 @@ def test_parallel_systems_in_series():
     assert_close(found, 1 - (1 - stats.norm.sf(1.85) ** 4) ** 5, 0.03)
 
 
+@pytest.mark.calibration
+def test_a_hundred_parts_in_series():
+    units = np.logspace(-2, 3, 100)
+    found = pmr.rare_event(lambda x: (units * (x - 5)).max(axis=1), 100, above=0, random_seed=0)
+    assert_close(found, 1 - stats.norm.cdf(5) ** 100, 0.03)
+
+
+@pytest.mark.once
+@pytest.mark.filterwarnings("ignore::pymc_reweight.UnreliableWeightsWarning")
+def test_a_pair_behind_a_sum_of_squares_is_among_the_draws():
+    def worst(x):
+        return np.maximum(np.square(x[:, :20]).sum(axis=1) - 65, x[:, 20:22].min(axis=1) - 3.1)
+
+    found = pmr.rare_event(worst, 40, above=0, random_seed=0)
+    x, w = found.idata["weighted_draws"]["x"].values, np.exp(found.idata["weights"]["log_weight"])
+    pair = found.value * w.values[x[..., 20:22].min(axis=2) > 3.1].sum()
+    # Some thousand draws go to the pair, and their weights are nearly even.
+    assert pair == pytest.approx(stats.norm.sf(3.1) ** 2, rel=Z / np.sqrt(300))
+
+
 @pytest.mark.once
 def test_any_three_of_six_parts():
     found = pmr.rare_event(lambda x: np.sort(x)[:, -3], 6, above=2.4, random_seed=0)
