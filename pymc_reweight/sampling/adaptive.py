@@ -71,7 +71,7 @@ def sample_adaptively(integrand: Integrand, progress: Progress) -> Run:
     missed = remainder.cover(size // 2)
     points, batch = integrand.draw(proposal := regions.mixture(), integrand.remaining)
     batch = replace(batch, log_weights=batch.log_weights - proposal.logpdf(points))
-    regions.record(integrand.goal.log_integrand(batch.values) + batch.log_weights)
+    regions.record_last(points, integrand.goal.log_integrand(batch.values) + batch.log_weights)
     return Run(batch, regions, missed, len(look.widths))
 
 

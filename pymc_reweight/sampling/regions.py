@@ -120,7 +120,7 @@ class Regions:
         region.log_target = np.append(region.log_target, batch.log_weights)
         log_target = region.log_target + self._log_share(region, pool.points)
         log_h, log_weights = goal.log_integrand(values), log_target - pool.log_density
-        self.record((log_h + log_target)[-count:] - region.proposal.logpdf(points))
+        self._record((log_h + log_target)[-count:] - region.proposal.logpdf(points))
         if len(logs := np.sort((log_h + log_weights)[np.isfinite(log_h + log_weights)])):
             # One lucky draw must not make the other regions look negligible.
             capped = np.minimum(logs, logs[-min(3, len(logs))])
@@ -141,7 +141,15 @@ class Regions:
         if alive.sum() >= 5 and not (region.is_settled or region.is_flat):
             region.proposal = self._next_proposal(region, alive, logs[alive])
 
-    def record(self, logs: Array) -> None:
+    @single_threaded_blas()
+    def record_last(self, points: Array, logs: Array) -> None:
+        """Note the last batch. No region's own Gaussian describes several, so fit one to it."""
+        self._record(logs)
+        if self.are_several and self.gaussian and (alive := np.isfinite(logs)).sum() >= 5:
+            w, rank = clipped(logs[alive]), self.integrand.options.rank
+            self.gaussian = LowRankGaussian.fit(points[alive], weights=w, rank=rank)
+
+    def _record(self, logs: Array) -> None:
         """Note a round, from its log of integrand x weight."""
         hit = np.isfinite(logs).any()
         self.rounds.append(

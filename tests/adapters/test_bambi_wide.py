@@ -32,9 +32,6 @@ def test_sixty_predictors(rng):
     data["y"] = rng.normal(data @ np.r_[2.0, rng.normal(0, 0.3, 59)])
 
     model, fit = fitted(" + ".join(NAMES), data, {"x0": bmb.Prior("Normal", mu=0, sigma=0.1)})
-
-    fit.to_netcdf("/tmp/wide/fit60.nc")
-    data.to_csv("/tmp/wide/d60.csv")
     options = {"model": model, "random_seed": 0, "progressbar": False}
 
     audit = pmr.audit_priors(fit, priors=["x0", "x1"], **options)
