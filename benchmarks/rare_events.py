@@ -1,6 +1,6 @@
 """`rare_event` and `expectation` at default settings, beside OpenTURNS.
 
-    python -m benchmarks.rare_events [--peer-runs 10]
+    python -m benchmarks.rare_events [--peer-runs 10] [--first-seed 0]
     python -m benchmarks.rare_events --several-causes [--runs 20] [--first-seed 0]
 
 Every method has 20,000 calls. OpenTURNS' sample size is set from the exact probability so that its
@@ -112,7 +112,7 @@ def main() -> None:
     parser.add_argument("--cases", nargs="+", choices=INTEGRALS, default=list(INTEGRALS))
     parser.add_argument("--several-causes", action="store_true")
     parser.add_argument("--runs", type=int, default=20, help="of each kind of several causes")
-    parser.add_argument("--first-seed", type=int, default=0, help="for several causes")
+    parser.add_argument("--first-seed", type=int, default=0)
     args, rows = parser.parse_args(), []
     if args.several_causes:
         study_causes(range(args.first_seed, args.first_seed + args.runs))
@@ -120,7 +120,8 @@ def main() -> None:
     for name in args.cases:
         case = INTEGRALS[name]
         runs = 200 if name in COVERAGE else 10 if case.inputs == 1000 else 30
-        error, mcse, reliable, seconds = np.transpose(in_parallel(partial(ours, name), range(runs)))
+        seeds = range(args.first_seed, args.first_seed + runs)
+        error, mcse, reliable, seconds = np.transpose(in_parallel(partial(ours, name), seeds))
         row = {"case": name, "runs": runs, "RMSE, %": rmse(error), "reliable": reliable.mean()}
         row |= {"within 2 MCSE": np.mean(np.abs(error) <= 2 * mcse), "seconds": seconds.mean()}
         for method in ("subset", "cross-entropy") if args.peer_runs else ():
