@@ -17,8 +17,9 @@ from .regions import Regions
 from .remainder import Remainder
 from .wide_look import WideLook
 
-# Shares of the budget: by when the wide look is taken, and by when its searches must end.
-_LOOK_BY, _SEARCH_UNTIL = 0.3, 0.7
+# Shares of the budget: by when the wide look is taken, by when its searches must end, and by when a
+# further look must end, which leaves room for particles.
+_LOOK_BY, _SEARCH_UNTIL, _FURTHER_UNTIL = 0.3, 0.7, 0.58
 # Beside an integrand that is not zero at this share of ordinary inputs, a narrow corner is slight.
 _COMMON = 0.01
 # The look may go on with this share of what is left, in so many steps, for so many particles.
@@ -77,11 +78,11 @@ def sample_adaptively(integrand: Integrand, progress: Progress) -> Run:
 
 def _search_widely(regions: Regions, look: WideLook) -> Causes:
     """Search from the wide points, and take more of them while planes account for nearly all."""
-    integrand, causes, starts = regions.integrand, Causes(regions, look), look.points.hits
+    integrand, causes = regions.integrand, Causes(regions, look)
     if 4 * (dimension := integrand.inputs.dimension) <= len(look.widths):
         # A cause in all the inputs may take in every wide point, but not one input alone.
-        starts = np.vstack([starts, look.each_alone().hits])
-    causes.search_from(starts, _SEARCH_UNTIL)
+        causes.search_from(look.each_alone().hits, _SEARCH_UNTIL)
+    causes.search_from(look.points.hits, _SEARCH_UNTIL)
     if np.isfinite(integrand.goal.log_integrand(look.usual)).mean() > _COMMON:
         return causes
     # A plane takes in one wide point of twenty, but a corner of six parts one of five hundred.
@@ -89,6 +90,7 @@ def _search_widely(regions: Regions, look: WideLook) -> Causes:
     wanted = 2 ** (6 + min(dimension, 10)) - len(look.widths)
     count = int(min(wanted, _FURTHER_SHARE * integrand.remaining)) // _FURTHER_STEPS
     for _ in range(_FURTHER_STEPS):
-        if count > 0 and (~causes.account_for(look.points.hits)).sum() < _ENOUGH_STARTS:
-            causes.search_from(look.extend(count).hits, _SEARCH_UNTIL)
+        has_room = 0 < count < _FURTHER_UNTIL * integrand.options.budget - integrand.evaluations
+        if has_room and (~causes.account_for(look.points.hits)).sum() < _ENOUGH_STARTS:
+            causes.search_from(look.extend(count).hits, _FURTHER_UNTIL)
     return causes

@@ -107,7 +107,8 @@ class Search:
         """
         slopes = np.abs(found.normals).max(axis=0)
         involved = self._involved | (slopes > 0.2 / np.sqrt(len(slopes)))
-        if len(self.starts) and self._involved.sum() < involved.sum() < len(involved):
+        # Starts that have inputs at their medians already can gain nothing.
+        if self.starts.all(axis=1).any() and self._involved.sum() < involved.sum() < len(involved):
             self._involved, tried = involved, self.starts[:_MOST_RETRIED]
             tried[np.ix_(self._margin(tried * ~involved) > 0, involved)] = 0.0
 

@@ -102,6 +102,16 @@ def test_a_pair_behind_a_sum_of_squares_is_among_the_draws():
 
 
 @pytest.mark.once
+def test_planes_beside_a_sum_of_squares_that_each_input_alone_can_fail():
+    def worst(x):
+        planes = (x[:, :3] - 4.1) * [1e-3, 1, 1e3]
+        return np.maximum(planes.max(axis=1), np.square(x[:, 3:]).sum(axis=1) - 33)
+
+    found = pmr.rare_event(worst, 10, above=0, random_seed=0)
+    assert_close(found, 3 * stats.norm.sf(4.1) + stats.chi2.sf(33, 7))
+
+
+@pytest.mark.once
 def test_any_three_of_six_parts():
     found = pmr.rare_event(lambda x: np.sort(x)[:, -3], 6, above=2.4, random_seed=0)
     assert_close(found, stats.binom.sf(2, 6, stats.norm.sf(2.4)), 0.03)
