@@ -4,7 +4,7 @@ R-hat is that of Vehtari, Gelman, Simpson, Carpenter and Bürkner, "Rank-normali
 localization". Ranking is slow, so a plain R-hat first picks the few parameters worth ranking.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 import xarray as xr
@@ -71,20 +71,18 @@ def check_convergence(
     return Findings(tuple(faults), tuple(unchecked))
 
 
-def disagreeing(blocks: Iterable[Array], count: int, is_sampled: bool) -> Array:
-    """Whether R-hat is too high, for all the `count` columns of blocks (chain, draw, k).
+def disagreeing(x: Array, count: int, is_sampled: bool) -> Array:
+    """Whether R-hat is too high, for each column of `x` (chain, draw, k), out of `count` in all.
 
-    `check_convergence` reads only a sample of a large fit's elements. Of those that fail here, only
-    the worst few of each block are marked.
+    `check_convergence` reads only a sample of a large fit's elements.
     """
-    marks = []
-    for x in blocks:
-        marks.append(np.zeros(x.shape[2], bool))
-        if len(x) > 1 and x.shape[1] >= _SHORTEST_CHAIN:
-            limit = R_HAT_LIMIT if is_sampled else _ensemble_limit(len(x))
-            for r_hat, column in _highest_r_hats(_judged(x)):
-                marks[-1][column] = r_hat > max(limit, _by_chance(len(x), x.shape[1], count))
-    return np.concatenate(marks)
+    marks = np.zeros(x.shape[2], bool)
+    if len(x) > 1 and x.shape[1] >= _SHORTEST_CHAIN:
+        limit = R_HAT_LIMIT if is_sampled else _ensemble_limit(len(x))
+        limit = max(limit, _by_chance(len(x), x.shape[1], count))
+        for r_hat, column in _highest_r_hats(_judged(x), len(marks)):
+            marks[column] = r_hat > limit
+    return marks
 
 
 def _ensemble_limit(chains: int) -> float:
@@ -135,10 +133,10 @@ def _worst_r_hat(variables: dict[str, xr.DataArray], limit: float) -> tuple[floa
     return max(found) if max(found)[0] > max(limit, _by_chance(chains, length, columns)) else None
 
 
-def _highest_r_hats(x: Array) -> list[tuple[float, int]]:
-    """Those of the few columns that look worst, with their places."""
+def _highest_r_hats(x: Array, most: int = _RANKED_COLUMNS) -> list[tuple[float, int]]:
+    """Those of at most `most` columns that look worst, with their places."""
     rough = np.maximum(_split_r_hat(bounded := _bounded(x)), _split_r_hat(np.abs(bounded)))
-    worst = np.argsort(-rough)[:_RANKED_COLUMNS]
+    worst = np.argsort(-rough)[:most]
     return [(_rank_r_hat(x[..., [k]]), k) for k in worst if rough[k] > (1 + R_HAT_LIMIT) / 2]
 
 

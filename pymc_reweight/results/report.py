@@ -1,6 +1,6 @@
 """`summary` and `diagnose`."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -96,12 +96,19 @@ def summary(
     warn_of_stray_weights(draws)
     if set(variables) - set(quantities or ()):
         _name_what_is_left_out(draws, var_names)
-    table = summary_table(variables, stored_sample(draws), interval, diagnostics, known, quantities)
+    marks, count = [], sum(x.size for x in variables.values()) // draws.count
+
+    def compare_chains(x: Array) -> None:
+        if diagnostics.reliable and not draws.is_prior:
+            marks.append(disagreeing(x.reshape(*draws.shape, -1), count, draws.origin.is_sampled))
+
+    sample = stored_sample(draws)
+    table = summary_table(
+        variables, sample, interval, diagnostics, known, quantities, compare_chains
+    )
     is_stuck = table["ess_mean"] < min(FEWEST_EFFECTIVE, diagnostics.ess / 8)
-    if diagnostics.reliable and not draws.is_prior:
-        shape = next(iter(variables.values())).shape[:2]
-        blocks = (x.reshape(*shape, -1) for x in column_blocks(variables))
-        is_stuck |= disagreeing(blocks, len(table), draws.origin.is_sampled)
+    if marks:
+        is_stuck |= np.concatenate(marks)
     if quantities:
         table["reliable"] = diagnostics.reliable & table["mcse_mean"].notna() & ~is_stuck
     if not diagnostics.reliable:
@@ -195,10 +202,16 @@ def summary_table(
     diagnostics: Diagnostics,
     heavy_tails: Sequence[str] = (),
     quantities: Quantities | None = None,
+    also: Callable[[Array], None] = lambda x: None,
 ) -> pd.DataFrame:
+    """`also` is given each block of draws, which may be slow to read a second time."""
     if not variables:
         raise ValueError("var_names leaves no variable to describe.")
-    rows = np.vstack([_describe(x, sample, interval) for x in column_blocks(variables)])
+    blocks = []
+    for x in column_blocks(variables):
+        blocks.append(_describe(x, sample, interval))
+        also(x)
+    rows = np.vstack(blocks)
     errors = ["mcse_mean", "mcse_sd", "ess_mean"]
     columns = ["mean", "sd", "ci_lower", "ci_upper", *errors, "heavy_tail"]
     table = pd.DataFrame(rows, index=labels_of(variables), columns=columns)

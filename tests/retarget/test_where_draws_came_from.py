@@ -213,6 +213,15 @@ def test_summary_names_a_frozen_chain_in_any_row_that_it_shows(rng):
         pmr.summary(pmr.reweight(fit, 0.1 * x[..., 0]), coords={"x_dim_0": [5, 1237]})
 
 
+def test_every_row_whose_chains_differ_in_spread_is_marked(rng):
+    """Their means agree, so the ESS of a mean does not show it."""
+    fit = pmr.as_fit({"x": rng.normal(size=(4, 400, 6))})
+    first = {"q": lambda d: d["x"] * np.where(d["chain"] == 0, 0.01, 1)[:, None, None]}
+    with unreliable("R-hat"):
+        table = pmr.summary(fit, var_names="x", quantities=first)
+    assert table["reliable"].tolist() == [True] * 6 + [False] * 6
+
+
 def test_rows_of_summaries_in_a_table_are_no_draws(rng, tmp_path):
     table = pd.DataFrame({"a": rng.normal(size=200)})
     both = pd.concat([table, table.describe()])
