@@ -171,9 +171,16 @@ class LowRankGaussian:
 
     def logpdf(self, x: ArrayLike) -> Array:
         """The log density at points (n, d)."""
-        z = self.whiten(x)
         constant = self.half_log_determinant + len(self.mean) * np.log(2 * np.pi) / 2
-        return -np.einsum("ij,ij->i", z, z) / 2 - constant
+        return -self._squared_distance(x) / 2 - constant
+
+    def _squared_distance(self, x: ArrayLike) -> Array:
+        """The squared length of each whitened point, with one copy of the points."""
+        y = as_rows(x, len(self.mean)) - self.mean
+        y /= self.scale
+        along = np.square(y @ self.directions)
+        across = np.einsum("ij,ij->i", y, y) - along.sum(axis=1) if self.rank < y.shape[1] else 0.0
+        return along @ (1 / self.variances) + np.maximum(across, 0) / self.base
 
     def __repr__(self) -> str:
         return f"LowRankGaussian(d={len(self.mean)}, rank={self.rank}, base={self.base:.3g})"
@@ -215,5 +222,5 @@ class StudentT:
         dimension = len(self.gaussian.mean)
         shape = (self.df + dimension) / 2
         constant = gammaln(shape) - gammaln(self.df / 2) - dimension * np.log(np.pi * self.df) / 2
-        distance = np.square(self.gaussian.whiten(x)).sum(axis=1)
+        distance = self.gaussian._squared_distance(x)
         return constant - self.gaussian.half_log_determinant - shape * np.log1p(distance / self.df)

@@ -5,6 +5,7 @@ from numpy.typing import ArrayLike
 from scipy.special import log_ndtr, ndtri_exp
 
 from ..arrays import Array, Seed
+from .gaussian import LowRankGaussian
 
 
 class BeyondPlanes:
@@ -33,7 +34,7 @@ class BeyondPlanes:
     def logpdf(self, x: ArrayLike) -> Array:
         points = np.asarray(x, float)
         bounds = self._bounds(y := points @ self._basis)
-        normal = -(np.square(points).sum(axis=1) + points.shape[1] * np.log(2 * np.pi)) / 2
+        normal = LowRankGaussian.standard(points.shape[1]).logpdf(points)
         return np.where((y >= bounds).all(axis=1), normal - log_ndtr(-bounds).sum(axis=1), -np.inf)
 
     def _bounds(self, y: Array) -> Array:

@@ -13,7 +13,7 @@ from ..proposals.gaussian import require_rank
 from .inputs import Inputs
 
 _SMALLEST_BUDGET = 100
-# The share of the budget that nothing but the last batch may use.
+# The share of the budget that searches and particles must leave for the proposals' draws.
 LAST_SHARE = 0.2
 
 
@@ -86,7 +86,7 @@ class Integrand:
 
     @property
     def spare(self) -> int:
-        """What remains beyond the last batch's share."""
+        """What searches and particles may still use."""
         return max(self.remaining - int(LAST_SHARE * self.options.budget), 0)
 
     def at(self, points: Array) -> Batch:

@@ -56,10 +56,10 @@ class Remainder:
             return share() * (1.0 if self._causes.was_cut_short else self._is_missed(draws).mean())
 
         if missed() > SLIGHT:
-            known = [id(region) for region in regions.members]
+            known = len(regions.members)
             starts = np.unique(draws.scores[self._is_missed(draws)], axis=0)
             self._causes.search_from(starts, _UNTIL)
-            regions.settle([each for each in regions.members if id(each) not in known], round_size)
+            regions.settle(regions.members[known:], round_size)
         if (before := missed()) <= 2 * SLIGHT:
             return before
         region = self._add_region(particles, draws.scores, round_size)

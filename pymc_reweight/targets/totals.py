@@ -43,11 +43,7 @@ def _rows_from_total(x: Array) -> int:
     with np.errstate(all="ignore"):
         is_beyond = (x < np.fmin.reduce(x[: start - 1])) | (x > np.fmax.reduce(x[: start - 1]))
         # Other summaries may stand between the draws and their total, so it may be any of these.
-        sums = (
-            np.nansum(x[:start], axis=0)
-            + np.nancumsum(x[start - 1 :], axis=0)
-            - np.nan_to_num(x[start - 1])
-        )
+        sums = np.nansum(x[: start - 1], axis=0) + np.nancumsum(x[start - 1 :], axis=0)
         for k, row in enumerate(x[start:], start):
             errors = np.abs(row / sums[: k - start + 1] - 1)
             added = int(np.fmin(errors, 1).sum(axis=1).argmin())
