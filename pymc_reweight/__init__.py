@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from .results.verdict import Diagnostics as Diagnostics
     from .retarget.audit.report import Audit as Audit
     from .retarget.audit.run import audit_priors as audit_priors
+    from .retarget.evidence import log_evidence as log_evidence
     from .retarget.hypotheses import log_bayes_factor as log_bayes_factor
     from .retarget.marginals import match_marginals as match_marginals
     from .retarget.outside_fits import as_fit as as_fit
@@ -35,7 +36,6 @@ if TYPE_CHECKING:
     from .retarget.tipping import tipping_point as tipping_point
     from .retarget.user_weights import reweight as reweight
     from .sampling.estimate import Estimate as Estimate
-    from .sampling.evidence import log_evidence as log_evidence
     from .sampling.integrals import expectation as expectation
     from .sampling.integrals import rare_event as rare_event
     from .sampling.posterior import sample_importance as sample_importance
@@ -50,7 +50,7 @@ _HOMES = {
     "Design": "filling.design",
     "fill_space": "filling.design",
     "Estimate": "sampling.estimate",
-    "log_evidence": "sampling.evidence",
+    "log_evidence": "retarget.evidence",
     "expectation": "sampling.integrals",
     "rare_event": "sampling.integrals",
     "sample_importance": "sampling.posterior",

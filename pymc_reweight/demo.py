@@ -37,7 +37,7 @@ def small_trial(prior_sd: float = 10.0) -> tuple[Any, Any]:
 
 def show(title: str, draws: Any, group: str, names: list[str]) -> None:
     table = pmr.summary(draws, group=group, var_names=names)
-    print(f"\n{title}\n{table.drop(columns=['mcse_sd', 'ess_mean']).round(2)}")
+    print(f"\n{title}\n{table[['mean', 'sd', 'ci_lower', 'ci_upper', 'mcse_mean']].round(2)}")
 
 
 def main() -> None:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import arviz as az
 import numpy as np
 import pymc as pm
+import pytest
 import xarray as xr
 from scipy import signal, stats
 
@@ -48,6 +49,10 @@ def weights_of(result):
 def reloaded(result, path):
     result.to_netcdf(str(path / "result.nc"))
     return az.from_netcdf(str(path / "result.nc"))
+
+
+def unreliable(match):
+    return pytest.warns(pmr.UnreliableWeightsWarning, match=match)
 
 
 def autocorrelated(rng, rho, shape):

@@ -218,9 +218,9 @@ def splines(folder: Path) -> Applied:
     """A penalised spline through the accelerations of a crash, in brms's basis."""
     data = columns(folder, "mcycle_splines")
     with pm.Model() as model:
-        line = pm.StudentT("intercept", 3, mu=-13, sigma=36) + data["Xs"][:, 0] * pm.Flat("slope")
-        weights = effects("weights", 0, pm.HalfStudentT("sd", 3, sigma=36), 38, False)
-        noise = pm.HalfStudentT("sigma", 3, sigma=36)
+        line = pm.StudentT("intercept", 3, mu=-13, sigma=36.0) + data["Xs"][:, 0] * pm.Flat("slope")
+        weights = effects("weights", 0, pm.HalfStudentT("sd", 3, sigma=36.0), 38, False)
+        noise = pm.HalfStudentT("sigma", 3, sigma=36.0)
         pm.Normal("y", line + data["Zs_1_1"] @ weights, noise, observed=data["Y"])
     return Applied(model, {"sd": pm.HalfCauchy.dist(100)}, {"sd": pm.HalfNormal.dist(5)})
 

@@ -37,7 +37,7 @@ def dugongs(folder: Path) -> Applied:
         gap = pm.Normal("gap", 0, 1000) * pm.Uniform("rate", 0.5, 1) ** data["x"]
         precision = pm.Gamma("precision", 0.001, 0.001)
         pm.Normal("y", pm.Normal("limit", 0, 1000) - gap, tau=precision, observed=data["Y"])
-    return Applied(model, {"rate": pm.Beta.dist(5, 1)}, {"precision": pm.Gamma.dist(1, 1)})
+    return Applied(model, {"rate": pm.Beta.dist(5, 1)}, {"precision": pm.Gamma.dist(100, 2.5)})
 
 
 def warming(folder: Path) -> Applied:

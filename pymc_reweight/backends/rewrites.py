@@ -98,10 +98,33 @@ def without_parameter_checks(output: Any) -> Any:
 def with_wide_literals(output: Any) -> Any:
     """The graph with its arithmetic on literal numbers done in 64 bits.
 
-    PyMC 5 stores the literal 100 as int8, so that Beta(100, 100) overflows to a density of +inf.
+    PyMC may store the literal 100 as int8, so that its square overflows.
     """
-    exact: dict[Any, Any] = {}
+    exact = _exact_literals(output)
     memo: dict[Any, Any] = {}
+    for node in toposort([output]):
+        if node.outputs[0] in exact:
+            continue
+        inputs = [memo.get(x, x) for x in node.inputs]
+        if _is_arithmetic(node) and node.outputs[0].dtype == "float64":
+            # Wider inputs leave this node's type as it is, and so the rest of the graph too.
+            inputs = [_constant(exact[x], x) if x in exact else x for x in inputs]
+        if inputs != node.inputs:
+            memo.update(zip(node.outputs, node.clone_with_new_inputs(inputs, False).outputs))
+    return memo.get(output, output)
+
+
+def has_overflow(output: Any) -> bool:
+    """Whether arithmetic on literal whole numbers leaves the range of their type."""
+    return any(
+        np.dtype(x.dtype).kind in "iu" and not np.iinfo(x.dtype).min <= n <= np.iinfo(x.dtype).max
+        for x, n in _exact_literals(output).items()
+    )
+
+
+def _exact_literals(output: Any) -> dict[Any, Any]:
+    """The value, in 64 bits, of each variable that is computed from literal numbers alone."""
+    exact: dict[Any, Any] = {}
     for node in toposort([output]):
         literals = [exact[x] if x in exact else _literal(x) for x in node.inputs]
         if isinstance(node.op, DimShuffle) and literals[0] is not None:
@@ -110,14 +133,7 @@ def with_wide_literals(output: Any) -> Any:
             function, _ = array_function(node.op.scalar_op, [_wide(node.outputs[0].dtype)])
             with np.errstate(all="ignore"):
                 exact[node.outputs[0]] = function(*map(np.asarray, literals)).item()
-        else:
-            inputs = [memo.get(x, x) for x in node.inputs]
-            if _is_arithmetic(node) and node.outputs[0].dtype == "float64":
-                # Wider inputs leave this node's type as it is, and so the rest of the graph too.
-                inputs = [_constant(exact[x], x) if _lost(x, exact) else x for x in inputs]
-            if inputs != node.inputs:
-                memo.update(zip(node.outputs, node.clone_with_new_inputs(inputs, False).outputs))
-    return memo.get(output, output)
+    return exact
 
 
 def _is_arithmetic(node: Any) -> bool:
@@ -134,10 +150,6 @@ def _literal(variable: Any) -> Any:
 
 def _wide(dtype: str) -> str:
     return {"b": "bool", "i": "int64", "u": "int64", "f": "float64"}[np.dtype(dtype).kind]
-
-
-def _lost(variable: Any, exact: dict[Any, Any]) -> bool:
-    return variable in exact and variable.dtype != _wide(variable.dtype)
 
 
 def _constant(value: Any, like: Any) -> Any:

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -17,10 +17,20 @@ from ..reporting import Findings
 from ..targets.layout import Layout, by_label
 from ..weights.container import normalise
 from ..weights.resampling import systematic_resample
+from .centring import Centring
 from .graph import ModelGraph
+from .hierarchies import centred_effects
 from .parts import layout_of
 from .rounded_draws import in_region, inside_bounds
 from .support import support_of
+
+
+class Repair(NamedTuple):
+    """What came of repairing a fit. `faults` are those of the funnels that it still has."""
+
+    succeeded: bool = False
+    evaluations: int = 0
+    faults: tuple[str, ...] = ()
 
 
 class Fit:
@@ -45,6 +55,12 @@ class Fit:
         self.evidence_evaluations = 0
         # Stored variables that the model's library computes in its own way.
         self.library_names: frozenset[str] = frozenset()
+        self.repair = Repair()
+
+    @cached_property
+    def centrings(self) -> dict[str, Centring]:
+        """For the model's centred effects, to read their scales at the draws."""
+        return {each.name: Centring(each) for each in centred_effects(self.graph, self.graph.free)}
 
     def leave_behind(self, groups: list[str]) -> None:
         """Forget groups that are too large to send to other processes."""

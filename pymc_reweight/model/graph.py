@@ -14,7 +14,12 @@ from ..arrays import Array, suggestion
 from ..backends.chooser import BatchedFunction
 from ..backends.flags import without_compiler
 from ..backends.graphs import beneath_views, bind, lowered, placeholder, substitute, total
-from ..backends.rewrites import stabilised, with_wide_literals, without_parameter_checks
+from ..backends.rewrites import (
+    has_overflow,
+    stabilised,
+    with_wide_literals,
+    without_parameter_checks,
+)
 from ..backends.shapes import evaluate_constant, shape_of
 
 # The usual priors, whose formulas are stable as PyMC writes them. Rewriting one takes as long as
@@ -40,6 +45,7 @@ class ModelGraph:
         self._values = {rv: placeholder(rv, name) for name, rv in self.free.items()}
         self._values |= {rv: model.rvs_to_values[rv] for rv in self.observed.values()}
         self._terms: dict[str, Any] = {}
+        self._as_derived: dict[str, Any] = {}
         self._stable: dict[str, Any] = {}
         self._lenders: dict[str, ModelGraph] = {}
         self._shapes: dict[str, tuple[int, ...]] = {}
@@ -153,10 +159,15 @@ class ModelGraph:
         if name not in self._terms:
             with without_compiler():
                 for key, term in self._derive(name).items():
-                    term = with_wide_literals(lowered([term])[0])
+                    self._as_derived[key] = lowered([term])[0]
+                    term = with_wide_literals(self._as_derived[key])
                     checked = self.model.check_bounds
                     self._terms[key] = term if checked else without_parameter_checks(term)
         return self._terms[name]
+
+    def overflowing(self) -> list[str]:
+        """Of the terms derived so far, those whose literal numbers overflow in PyMC itself."""
+        return [name for name, term in self._as_derived.items() if has_overflow(term)]
 
     def _derive(self, name: str) -> dict[str, Any]:
         if name in self.potentials:

@@ -12,8 +12,7 @@ from ..arrays import Array
 from ..backends.chooser import BatchedFunction
 from ..moves.quadratic import Quadratic
 from .data_cut import FEATURES, DataCut
-from .graph import ModelGraph
-from .unconstrained import LogDensity, slopes_of
+from .unconstrained import Coordinates, LogDensity, slopes_of
 
 
 class CutLikelihood:
@@ -50,7 +49,7 @@ class CutLikelihood:
 class StandIn:
     """`density` is the stand-in posterior, under the quadratic that was last given to `use`."""
 
-    def __init__(self, graph: ModelGraph, prior: Any, cut: DataCut) -> None:
+    def __init__(self, like: Coordinates, prior: Any, cut: DataCut) -> None:
         size = cut.size
         shapes = (size,), (size,), (size, size)
         self._coefficients = [pytensor.shared(np.zeros(shape), shape=shape) for shape in shapes]
@@ -59,7 +58,7 @@ class StandIn:
         # Written so that the value and the gradient share one product with the matrix.
         pull = disconnected_grad(slope - pt.dot(curvature, offsets))
         quadratic = pt.sum(pull * offsets) + disconnected_grad(pt.sum((slope - pull) * offsets) / 2)
-        self.density = LogDensity(graph, [prior + quadratic])
+        self.density = LogDensity(like.graph, [prior + quadratic], like=like)
 
     def use(self, quadratic: Quadratic) -> None:
         for variable, value in zip(self._coefficients, vars(quadratic).values()):

@@ -167,6 +167,12 @@ def _compare_total(fit: Fit, rows: Array, known: dict[str, Array]) -> bool:
         function = graph.log_density(terms)
         require_match(function(values)[0], rounding_allowance(fit, function, rows, stored[1][rows]))
     except OtherModel:
+        if origin.is_pymc and (names := graph.overflowing()):
+            raise OtherModel(
+                f"The fit is not of the model as it is written. PyMC's density of {names[0]!r} "
+                "overflows, since it holds small whole numbers in 8 bits. Write them as floats, "
+                "such as 36.0 for 36, and fit again."
+            ) from None
         if origin.is_pymc:
             raise
         return not known and _compare_foreign(fit, stored[1], what)

@@ -21,7 +21,9 @@ from ..backends.protocol import Backend
 from ..backends.rewrites import stabilised
 from ..backends.wide import sealed
 from ..execution import Runner
+from .centring import Centring
 from .graph import ModelGraph, NoDensity
+from .hierarchies import Effect
 from .regions import Region
 from .support import support_of
 
@@ -29,10 +31,18 @@ _WORTH_KEEPING_SECONDS = 1e-3
 
 
 class Coordinates:
-    """The map between a model's free variables and flat unconstrained points."""
+    """The map between a model's free variables and flat unconstrained points.
 
-    def __init__(self, graph: ModelGraph, names: Sequence[str] | None = None) -> None:
+    Each of `effects` has a `Centring` beneath its usual transform.
+    """
+
+    def __init__(
+        self, graph: ModelGraph, names: Sequence[str] | None = None, effects: Sequence[Effect] = ()
+    ) -> None:
         self.graph, self.names = graph, list(graph.free if names is None else names)
+        self.centrings = {effect.name: Centring(effect) for effect in effects}
+        # Those of a density that went into fitting the centrings.
+        self.evaluations = 0
         forward, self.inputs, backward, jacobians = [], {}, {}, []
         with without_compiler():
             for name in self.names:
@@ -53,9 +63,14 @@ class Coordinates:
                     maps[0] = maps[0].transpose(*rv.dims)
                 backward[name], jacobian = graph.at_values(maps)
                 jacobians.append(region.log_volume(jacobian, self.inputs[name]))
+            for name, centring in self.centrings.items():
+                usual, volume = centring.backward(root := self.inputs[name])
+                backward[name], *jacobians = substitute([backward[name], *jacobians], {root: usual})
+                jacobians.append(volume)
         self._forward = BatchedFunction(graph.at_values(forward), as_they_are=True)
         # A bound may be another variable, whose own map must then come first.
         self.values = {point.name: point for point in self.inputs.values()}
+        self.values |= {x.name: x for centring in self.centrings.values() for x in centring.inputs}
         while pending := [name for name in self.names if name not in self.values]:
             for name in pending:
                 if all(x.name in self.values for x in explicit_graph_inputs([backward[name]])):
@@ -87,8 +102,20 @@ class Coordinates:
         return np.isin(self.owners, [name for name in self.names if self.graph.is_discrete(name)])
 
     def unconstrained(self, values: Mapping[str, Array]) -> Array:
-        parts = self._forward(values)
-        return np.hstack([part.reshape(len(part), -1) for part in parts]).astype(float)
+        parts = self.usual_values(values)
+        for name, centring in self.centrings.items():
+            with np.errstate(all="ignore"):
+                parts[name] = centring.forward(parts[name], values)
+        return np.hstack([part.reshape(len(part), -1) for part in parts.values()]).astype(float)
+
+    def usual_values(self, values: Mapping[str, Array]) -> dict[str, Array]:
+        """Each variable under its own transform alone."""
+        return dict(zip(self.names, self._forward(values)))
+
+    @cached_property
+    def scale_names(self) -> set[str]:
+        """The variables whose funnels these coordinates remove."""
+        return {name for each in self.centrings.values() for name in each.effect.scale_names}
 
     def split(self, points: Array) -> dict[str, Array]:
         """Flat points as the inputs of graphs in unconstrained space."""
@@ -96,6 +123,8 @@ class Coordinates:
         for key, columns, shape, discrete in self._places:
             part = points[:, columns].reshape(len(points), *shape)
             parts[key] = part.astype(int) if discrete else part
+        for centring in self.centrings.values():
+            parts |= centring.input_values(len(points))
         return parts
 
     @cached_property
@@ -142,7 +171,7 @@ class LogDensity:
 
     The first is a log density and gets the `jacobian`. Any others, such as a log ratio of two
     densities, are evaluated beside it. `names` are the variables, if not all of the model's.
-    It takes its maps from `like`, if that is given.
+    It takes its maps from `like`, if that is given, and else centres the `effects`.
     """
 
     def __init__(
@@ -153,8 +182,9 @@ class LogDensity:
         *,
         jacobian: bool = True,
         like: Coordinates | None = None,
+        effects: Sequence[Effect] = (),
     ) -> None:
-        self.coordinates = like.for_model(graph) if like else Coordinates(graph, names)
+        self.coordinates = like.for_model(graph) if like else Coordinates(graph, names, effects)
         first, *others = bind(outputs, self.coordinates.values)
         self._outputs = [first + self.coordinates.jacobian if jacobian else first, *others]
         self._runner: Runner | None = None
@@ -274,7 +304,7 @@ def _as_it_is(values: Array, count: int) -> Array:
 def _checked(values: Array) -> Array:
     if np.isposinf(values[:, 0]).all():
         raise ValueError(
-            "The model's log density is +inf. On PyMC 5, small whole numbers overflow as "
+            "The model's log density is +inf. In PyMC, small whole numbers overflow as "
             "parameters: write Beta(100.0, 100.0), not Beta(100, 100)."
         )
     values[~np.isfinite(values[:, 0]), 0] = -np.inf

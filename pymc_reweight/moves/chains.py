@@ -193,7 +193,7 @@ def draw_by_chains(
 ) -> Arrivals:
     chains.settle(progress, 0.1)
     chains.run_until_sound(ess, progress)
-    room, goal = max(1, shape[0] * shape[1] // chains.size), ess
+    room, goal = -(-shape[0] * shape[1] // chains.size), ess
     while goal < _MOST_SURPLUS * ess:
         chains.run_until(goal, progress)
         # Thinning keeps as many as the fit's shape holds.

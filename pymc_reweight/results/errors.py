@@ -8,6 +8,7 @@ variance counts the weights and the autocorrelation together. Two refinements ap
 - A prior known by samples adds their noise, measured by `replicates` of the weights.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -15,6 +16,8 @@ import numpy as np
 
 from ..arrays import Array
 from ..weights.autocorrelation import variance_of_sum
+
+_BATCHES = 12
 
 
 @dataclass(frozen=True)
@@ -80,31 +83,50 @@ class WeightedSample:
 
         A level is one number, or one for each column.
         """
+        return self._quantile_function(x)(levels)
+
+    def _quantile_function(self, x: Array) -> Callable[[Array], Array]:
         alive = self.weights > 0
         columns = np.ascontiguousarray(x[alive].T)
         order = np.argsort(columns, axis=1)
         mass = np.cumsum(self.weights[alive][order], axis=1)
         rows = np.arange(len(columns))
-        ranks = [
-            (mass[:, :-1] < np.reshape(level, (-1, 1)) - 1e-12).sum(axis=1) for level in levels
-        ]
-        return np.array([columns[rows, order[rows, rank]] for rank in ranks])
 
-    def quantile_errors(self, x: Array, levels: Array) -> Array:
-        """The Monte Carlo errors of `quantiles`, from those of the mass below each."""
-        errors = np.array([self.mcse(1.0 * (x <= value)) for value in self.quantiles(x, levels)])
-        around = np.vstack([levels[:, None] - errors, levels[:, None] + errors])
-        below, above = np.split(self.quantiles(x, around), 2)
-        return (above - below) / 2
+        def at(levels: Array) -> Array:
+            ranks = [(mass[:, :-1] < np.reshape(p, (-1, 1)) - 1e-12).sum(axis=1) for p in levels]
+            return np.array([columns[rows, order[rows, rank]] for rank in ranks])
 
-    def shortest_interval(self, x: Array, mass: float) -> Array:
-        """The ends (2, k) of the shortest interval that holds this much of each column."""
-        alive, ends = self.weights > 0, []
-        for column in x[alive].T:
-            order = np.argsort(column)
-            values, upto = column[order], np.cumsum(self.weights[alive][order])
-            last = np.searchsorted(upto, np.append(0, upto[:-1]) + mass - 1e-12)
-            first = np.flatnonzero(last < len(values))
-            best = first[np.argmin(values[last[first]] - values[first])]
-            ends.append([values[best], values[last[best]]])
-        return np.transpose(ends)
+        return at
+
+    def quantiles_with_errors(self, x: Array, levels: Array) -> tuple[Array, Array]:
+        """The errors follow from those of the mass below each quantile."""
+        found = (at := self._quantile_function(x))(levels)
+        # Over two errors, since one may span too few draws to show their density.
+        reach = 2 * np.array([self.mcse(1.0 * (x <= value)) for value in found])
+        return found, (at(levels[:, None] + reach) - at(levels[:, None] - reach)) / 4
+
+    def shortest_interval(self, x: Array, mass: float) -> tuple[Array, Array]:
+        """The ends (2, k) of the shortest interval with this much of each column, and their errors.
+
+        Such an interval slides freely, so its error falls only as the cube root of the draws. It is
+        measured by how the intervals of consecutive batches differ.
+        """
+        alive = self.weights > 0
+        x, weights = x[alive], self.weights[alive]
+        count = min(_BATCHES, len(x))
+        batches = zip(np.array_split(x, count), np.array_split(weights, count))
+        apart = [_shortest(part, w / w.sum(), mass) for part, w in batches]
+        errors = np.std(apart, axis=0) * max(count - 1, 1) ** (-1 / 3)
+        return _shortest(x, weights, mass), errors
+
+
+def _shortest(x: Array, weights: Array, mass: float) -> Array:
+    ends = []
+    for column in x.T:
+        order = np.argsort(column)
+        values, upto = column[order], np.cumsum(weights[order])
+        last = np.searchsorted(upto, np.append(0, upto[:-1]) + mass - 1e-12)
+        first = np.flatnonzero(last < len(values))
+        best = first[np.argmin(values[last[first]] - values[first])]
+        ends.append([values[best], values[last[best]]])
+    return np.transpose(ends)

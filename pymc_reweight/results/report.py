@@ -24,6 +24,8 @@ from .tails import SHAPE_LIMIT, variance_tail_shapes
 from .verdict import PARETO_K_LIMIT, Diagnostics
 from .weighting import stored_sample, stored_weighting
 
+_END_ERRORS = ["mcse_ci_lower", "mcse_ci_upper"]
+
 
 def diagnose(result: Any) -> Diagnostics:
     """Say whether `result` can be trusted and, if not, what to do next.
@@ -72,11 +74,12 @@ def summary(
         group: The draws to describe. Defaults to the group that was reweighted.
 
     Returns:
-        Columns `mean`, `sd`, `ci_lower`, `ci_upper`, `mcse_mean`, `mcse_sd`, `ess_mean` and
-        `heavy_tail`. The errors count weights and autocorrelation. They are NaN where no error bar
-        holds: above a Pareto k of 0.7, and where `heavy_tail` is 1. That marks a parameter whose
-        sd does not exist or rests on a few extreme draws. Its interval still holds. With
-        `quantities`, a column `reliable` gives each row's verdict.
+        Columns `mean`, `sd`, `ci_lower`, `ci_upper`, `mcse_mean`, `mcse_sd`, `ess_mean`,
+        `heavy_tail`, `mcse_ci_lower` and `mcse_ci_upper`. The errors count weights and
+        autocorrelation. They are NaN above a Pareto k of 0.7, where no error bar holds.
+        `heavy_tail` is 1 for a parameter whose sd does not exist or rests on a few extreme draws.
+        Only its interval then has errors. With `quantities`, a column `reliable` gives each row's
+        verdict.
 
     Example:
         >>> import pymc_reweight as pmr
@@ -167,10 +170,11 @@ class Interval:
         """Those of the equal-tailed interval's ends."""
         return np.array([1 - self.mass, 1 + self.mass]) / 2
 
-    def ends(self, x: Array, sample: WeightedSample) -> Array:
+    def ends(self, x: Array, sample: WeightedSample) -> tuple[Array, Array]:
+        """With their Monte Carlo errors."""
         if self.is_shortest:
             return sample.shortest_interval(x, self.mass)
-        return sample.quantiles(x, self.levels)
+        return sample.quantiles_with_errors(x, self.levels)
 
 
 def column_blocks(variables: Mapping[str, xr.DataArray]) -> Iterator[Array]:
@@ -213,7 +217,7 @@ def summary_table(
         also(x)
     rows = np.vstack(blocks)
     errors = ["mcse_mean", "mcse_sd", "ess_mean"]
-    columns = ["mean", "sd", "ci_lower", "ci_upper", *errors, "heavy_tail"]
+    columns = ["mean", "sd", "ci_lower", "ci_upper", *errors, "heavy_tail", *_END_ERRORS]
     table = pd.DataFrame(rows, index=labels_of(variables), columns=columns)
     if len(spoilt := table.index[table["mean"].isna()]):
         warn(
@@ -225,7 +229,9 @@ def summary_table(
     # An event that no draw shows may still hold about once in as many draws.
     table.loc[events, "mcse_mean"] = np.maximum(table.loc[events, "mcse_mean"], 1 / diagnostics.ess)
     table.loc[table.index.isin(heavy_tails), "heavy_tail"] = 1.0
-    table.loc[(table["heavy_tail"] == 1) | (diagnostics.pareto_k > PARETO_K_LIMIT), errors] = np.nan
+    table.loc[table["heavy_tail"] == 1, errors] = np.nan
+    if diagnostics.pareto_k > PARETO_K_LIMIT:
+        table[errors + _END_ERRORS] = np.nan
     return table
 
 
@@ -248,8 +254,10 @@ def _describe(x: Array, sample: WeightedSample, interval: Interval) -> Array:
     # Rounding must not carry a mean past its values, as a probability past 1.
     alive = x[sample.weights > 0]
     mean = np.clip(origin + unit * sample.mean(scaled), alive.min(axis=0), alive.max(axis=0))
-    ends = interval.ends(x, sample)
+    ends, end_errors = interval.ends(x, sample)
     # A number, not a bool, so that the table stays one array of floats.
     heavy = variance_tail_shapes(sample.centred(scaled), sample.weights) > SHAPE_LIMIT
-    rows = np.column_stack([mean, unit * sd, *ends, unit * mcse, unit * mcse_sd, ess, heavy])
+    rows = np.column_stack(
+        [mean, unit * sd, *ends, unit * mcse, unit * mcse_sd, ess, heavy, *end_errors]
+    )
     return np.where(finite[:, None], rows, np.nan)

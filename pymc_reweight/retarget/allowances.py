@@ -39,11 +39,14 @@ def allowances(
     total = max(total, min(FEWEST_PER_LINE * len(columns), int(_SHARE_OF_SPENT * spent)))
     reshaping = len(columns[:_FEWEST_LINES]) * reshaping_cost(dimension)
     too_dear = is_dear(backend.price) and backend.price.of(reshaping) > _RESHAPING_SECONDS
+    uncentred = [
+        k for k in columns if suspects[k].lines.name not in density.coordinates.scale_names
+    ]
     if guided := evaluate.shortfall is not None:
         # Too little to fit the others' spread, which takes seconds even on a guide.
         columns = columns[:_MOST_GUIDED_LINES]
         total = FEWEST_PER_LINE * len(columns)
-    elif not (backend.is_slow or too_dear) and any(suspects[k].may_be_a_funnel for k in columns):
+    elif not (backend.is_slow or too_dear) and any(suspects[k].may_be_a_funnel for k in uncentred):
         # Without the others' spread, a neck or a mouth would be missed.
         total = max(total, reshaping)
     total = min(total, evaluate.budget // (2 * evaluate.gradient_cost))
@@ -51,6 +54,8 @@ def allowances(
     shares = {column: total // len(columns) for column in columns}
     if guided or not backend.is_slow:
         # Small steps miss a centred funnel's neck without a sign, so this is paid for at any price.
-        for column in [k for k in columns if suspects[k].is_centred_scale][:_FEWEST_LINES]:
+        for column in [k for k in uncentred if k in shares and suspects[k].is_centred_scale][
+            :_FEWEST_LINES
+        ]:
             shares[column] = max(shares[column], reshaping_cost(dimension))
     return shares

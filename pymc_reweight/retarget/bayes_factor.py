@@ -13,7 +13,7 @@ from ..model.support import support_of
 from ..model.usable import first_missing_density
 from ..results.weighting import Weighting, stored_sample
 from ..sampling.bridge_sampling import FEWEST_DRAWS, MCSE_LIMIT, log_integral, optimal_bridge
-from ..sampling.target import posterior_density
+from ..sampling.target import centred_posterior
 from ..weights.autocorrelation import variance_of_sum
 from ..weights.container import normalise
 from ..weights.resampling import systematic_resample
@@ -129,7 +129,7 @@ def _log_integral(
         return np.nan, np.inf
     if first_missing_density(graph, graph.all_terms):
         return np.nan, np.inf
-    density, found = posterior_density(graph), None
+    density, found = centred_posterior(graph, values, np.ones(fit.draws.count)), None
     chains = density.coordinates.unconstrained(values).reshape(*fit.draws.shape, -1)
     if chains.shape[2] <= MOST_FOR_VALUES and is_dear(density.backend_for(chains[0]).price):
         few = chains[:, :: -(-fit.draws.count // _FEW_DRAWS)]

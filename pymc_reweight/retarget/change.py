@@ -14,7 +14,9 @@ from ..backends.chooser import BatchedFunction
 from ..backends.graphs import same_computation, total
 from ..backends.shapes import shape_of
 from ..model.fit import Fit
+from ..model.funnels import has_funnel
 from ..model.graph import ModelGraph, NoDensity
+from ..model.hierarchies import centred_effects
 from ..model.normalisation import has_point_mass
 from ..model.provenance import require_same_data
 from ..model.support import same_region, support_of
@@ -115,6 +117,13 @@ class Change:
             for name in graph.parents(term)
         }
         return [name for name in self.new.free if name in fed or name in self.variables]
+
+    @cached_property
+    def scanned_variables(self) -> list[str]:
+        """The direct variables that keep their usual coordinates, which a scan needs."""
+        funnels = [name for name in self.direct_variables if has_funnel(self.fit, name)]
+        centred = {effect.name for effect in centred_effects(self.new, funnels)}
+        return [name for name in self.direct_variables if name not in centred]
 
     @cached_property
     def is_oblique(self) -> bool:

@@ -23,7 +23,7 @@ _SLOW_BRIDGE, _SLOW_BRIDGE_FOR_MANY = 3.0, 4.5
 FEW_FOR_VALUES = 14
 COSTLY_ESS = 1000
 # The share of the draws that the bridge usually reaches. A fit's shape holds little more.
-_USUAL_SHARE = 0.6
+USUAL_SHARE = 0.6
 # Routes that evaluate each draw only once go on, up to these, while that takes no noticeable time.
 _FREE_ESS, _FREE_SECONDS = {"importance": 2400, "stand_in": 1000}, 0.15
 # Below this, the error of an error bar makes a verdict meaningless.
@@ -54,12 +54,12 @@ class Effort:
         own = min(1.0, relative_efficiency(chains).min()) * kish_ess(
             normalise(fit.draws.log_ratios)
         )
-        return max(LEAST_ESS, min(COSTLY_ESS, own, _USUAL_SHARE * fit.draws.count))
+        return max(LEAST_ESS, min(COSTLY_ESS, own, USUAL_SHARE * fit.draws.count))
 
     def raised(self, goal: float, route: str, price: Price, fit: Fit) -> float:
         """A default `goal`, with what more this route can give for free."""
         free = min(
-            _FREE_ESS.get(route, 0), _FREE_SECONDS / price.draw, _USUAL_SHARE * fit.draws.count
+            _FREE_ESS.get(route, 0), _FREE_SECONDS / price.draw, USUAL_SHARE * fit.draws.count
         )
         return self.min_ess or max(goal, free)
 

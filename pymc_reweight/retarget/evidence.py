@@ -5,25 +5,37 @@ from typing import Any
 import numpy as np
 
 from ..adapters.registry import adapter_for, fit_of
-from ..arrays import Array, Seed, require_choice, require_count
+from ..arrays import Seed, require_choice, require_count
 from ..draws.source import Draws
 from ..model.draws_check import check_draws
-from ..model.fit import Fit
 from ..model.provenance import require_recorded_model, require_same_data
 from ..model.stein_check import NO_LIMIT
 from ..model.stored_density import require_stored_density
-from ..model.unconstrained import LogDensity
 from ..proposals.gaussian import require_rank
 from ..reporting import Progress
 from ..results.history import adaptation_group, fresh_result
 from ..results.inheritance import verdict_on
 from ..results.weighting import Weighting, stored_sample
-from ..weights.resampling import systematic_resample
-from .bridge_sampling import FEWEST_DRAWS, log_integral
-from .estimate import Estimate
-from .potentials import ROLES, describe_roles, log_share_left, own_potentials, potentials_in_prior
-from .prior_mass import log_prior_mass
-from .target import posterior_density, posterior_groups, require_room
+from ..sampling.bridge_sampling import FEWEST_DRAWS, log_integral
+from ..sampling.estimate import Estimate
+from ..sampling.potentials import (
+    ROLES,
+    describe_roles,
+    log_share_left,
+    own_potentials,
+    potentials_in_prior,
+)
+from ..sampling.prior_mass import log_prior_mass
+from ..sampling.target import (
+    centred_posterior,
+    dimension_of,
+    equally_weighted,
+    posterior_groups,
+    require_posterior,
+    require_room,
+)
+from .effort import Effort, budget_for
+from .repair import repaired
 
 _NEXT_STEP = "Use a longer fit, more draws, or a model whose posterior is closer to a Gaussian."
 _SAMPLE_FIRST = "Pass draws of the model itself, as from pm.sample or sample_importance(pilot=fit)."
@@ -79,18 +91,23 @@ def log_evidence(
     with Progress(progressbar) as progress:
         require_recorded_model(fit)
         require_same_data(fit)
-        density = posterior_density(fit.graph)
+        require_posterior(fit.graph)
         log_mass, mass_error = log_prior_mass(fit.graph, fit.graph.free, rng)
         in_prior = potentials_in_prior(fit.graph, potentials, fit)
         log_share, share_error = log_share_left(fit.graph, in_prior, rng)
-        count = default_draws(density) if draws is None else require_count(draws, "draws", 100)
-        require_room(count, density)
+        size = dimension_of(fit.graph)
+        count = default_draws(size) if draws is None else require_count(draws, "draws", 100)
+        require_room(count, size)
         require_stored_density(fit)
+        fit = repaired(fit, adapter, budget_for(fit, None), Effort(progress, rng))
         checked = check_draws(fit, fit.graph.all_terms, NO_LIMIT)
+        density = centred_posterior(
+            fit.graph, fit.values(fit.graph.free), stored_sample(fit.draws).weights
+        )
         progress.update(0.3, "evidence")
         found = log_integral(density, equally_weighted(fit, density, rng), count, method, rank, rng)
     source = verdict_on(fit.draws)
-    inherited = fit.draws.convergence.faults or checked.faults
+    inherited = fit.draws.convergence.faults + fit.repair.faults or checked.faults
     if not (inherited or source.reliable):
         inherited = ("The draws are not reliable themselves.",)
     weighting = Weighting(
@@ -120,21 +137,13 @@ def log_evidence(
     )
     mcse = float(np.linalg.norm([found.mcse, mass_error, share_error]))
     return Estimate(
-        found.value - log_mass - log_share, mcse, density.evaluations, weighting.diagnostics, result
+        found.value - log_mass - log_share,
+        mcse,
+        density.evaluations + fit.repair.evaluations,
+        weighting.diagnostics,
+        result,
     )
 
 
-def default_draws(density: LogDensity) -> int:
-    return int(np.clip(2**24 // len(density.coordinates.owners), 2000, 20_000))
-
-
-def equally_weighted(fit: Fit, density: LogDensity, rng: np.random.Generator) -> Array:
-    """The draws as unconstrained points (chain, draw, D)."""
-    rows = systematic_resample(stored_sample(fit.draws).weights, fit.draws.count, rng)
-    points = density.coordinates.unconstrained(fit.values(fit.graph.free, rows))
-    if (outside := ~np.isfinite(points)).any():
-        name = str(density.coordinates.owners[outside.any(axis=0).argmax()])
-        raise ValueError(
-            f"Draws of {name!r} lie outside its support, so they are not this model's."
-        )
-    return points.reshape(*fit.draws.shape, -1)
+def default_draws(dimension: int) -> int:
+    return int(np.clip(2**24 // dimension, 2000, 20_000))

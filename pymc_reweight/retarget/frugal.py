@@ -78,6 +78,10 @@ class FrugalRoutes:
         """Those that may suit, cheapest first. None of them can weigh separate modes."""
         if self.goal is None or self._evaluate.discrete.any() or self._search.is_rugged:
             return
+        if self._search.faults:
+            # A stuck chain looks like a mode. Only chains that start from it can tell.
+            yield from ("stand_in", "chains")
+            return
         lines = self._search.survey.lines if self._search.survey else []
         parted = any(line.has_separate_parts and not line.may_lean for line in lines)
         if parted or has_modes(self._old.points).any():
@@ -150,7 +154,8 @@ class FrugalRoutes:
         likelihood = commons.cut_likelihood if commons else likelihood_to_stand_in_for(self._change)
         if likelihood is None:
             raise NotSuited
-        carrier = Carrier(self._change, likelihood, self._evaluate, self._effort)
+        like = self._search.placement.density.coordinates
+        carrier = Carrier(self._change, like, likelihood, self._evaluate, self._effort)
         arrivals = carrier.carry(self._old.points, self._starts, self._shape, ess, lines)
         self._search.guide = carrier.guide
         return arrivals

@@ -42,6 +42,7 @@ from .ladder import answer
 from .moving import Outcome
 from .narrow_nulls import USE_PARAMETERS, NarrowNull, log_mass_of
 from .priors import checked_fit
+from .repair import repaired
 from .revision import result_of
 from .search import Search
 
@@ -97,6 +98,7 @@ def log_bayes_factor(
         ({}, [], priors) if is_model(priors) else _sorted(fit, checked_priors(priors), rng)
     )
     with Progress(progressbar, delay=0) as progress, evaluating_on(executor):
+        fit = repaired(fit, adapter, budget, effort := Effort(progress, rng, min_ess))
         for tries_left in reversed(range(_MOST_WIDTHS)):
             given = priors | {null.part.label: null.prior for null in nulls} if nulls else priors
             change, seen, names = _change_to(fit, adapter, given, pins, rng)
@@ -106,7 +108,7 @@ def log_bayes_factor(
             masses = PriorMasses.of(change, potentials, rng)
             # An evidence needs the mass, and reports its own error, so a rare tail does not matter.
             search = Search(change, budget, is_rough=True)
-            outcome = answer(search, "auto", Effort(progress, rng, min_ess)).as_comparison()
+            outcome = answer(search, "auto", effort).as_comparison()
             narrower = _narrower(nulls, change, outcome)
             if not (narrower and tries_left):
                 break

@@ -60,7 +60,8 @@ def answer(search: Search, method: str, effort: Effort) -> Outcome:
     origin = search.check_draws(may_use_likelihood=bool(route.moves))
     log_mean = (weighting.weights.log_mean or 0.0) + np.log(change.fit.draws.count)
     log_mean -= logsumexp(change.fit.draws.log_ratios)
-    outcome = _judged(Outcome(weighting, log_mean), search, origin)
+    funnels = search.check_funnels(may_move=bool(route.moves))
+    outcome = _judged(Outcome(weighting.noting(funnels), log_mean), search, origin)
     if not route.moves:
         unchecked = f"{BEYOND}, which weights cannot see. method='auto' looks for it."
         return replace(_noting(outcome, Findings(unchecked=(unchecked,))), old_faults=origin.faults)
@@ -70,11 +71,16 @@ def answer(search: Search, method: str, effort: Effort) -> Outcome:
         effort.progress.update(0.0, "looking beyond the draws")
         outcome = _noting(outcome, search.judge())
     if not (enough and outcome.weighting.is_sound):
-        outcome = _moved(outcome, search, route, origin, effort)
+        # Moment matching only maps the fit's own draws, and keeps what is wrong with them.
+        outcome = _moved(
+            outcome, search, route, replace(origin, faults=origin.faults + funnels.faults), effort
+        )
     survey, weighting = search.survey or Survey(), outcome.weighting
     if search.is_rough and any(line.has_rare_variance for line in survey.lines):
         tails = "The sds, which may owe much to a rare tail that the draws miss."
         weighting = weighting.noting(Findings(unchecked=(tails,)))
+    if unscanned := [n for n in change.direct_variables if n not in change.scanned_variables]:
+        weighting = weighting.noting(Findings(unchecked=(f"{BEYOND}, along {unscanned[0]!r}.",)))
     heavy = (*weighting.heavy_tails, *(ln.label for ln in survey.lines if ln.has_no_variance))
     settings = {"evaluations": search.spent, **weighting.settings}
     weighting = replace(weighting, heavy_tails=heavy, settings=settings)
@@ -82,6 +88,8 @@ def answer(search: Search, method: str, effort: Effort) -> Outcome:
     if weighting.weights.ess < _NEAR_ENOUGH * (effort.min_ess or 0):
         remarks.append(f"The ESS stops short of min_ess={effort.min_ess:,.0f}.")
     weighting = replace(weighting, remark=" ".join(remarks) or weighting.remark)
+    if change.fit.repair.succeeded:
+        weighting = replace(weighting, path=("repair", *(weighting.path or [weighting.method])))
     return replace(outcome, weighting=weighting, old_faults=origin.faults)
 
 

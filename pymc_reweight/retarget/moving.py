@@ -10,6 +10,7 @@ import xarray as xr
 from scipy.special import logsumexp
 
 from ..arrays import Array
+from ..model.funnels import lost_to_rounding
 from ..moves.arrivals import Arrivals
 from ..moves.bridge import Stage, cross
 from ..moves.lines import Line
@@ -55,6 +56,7 @@ class Outcome:
     `log_mean` is the log of the ratio's mean under the old posterior, where weights measure it.
     `log_integral` is that of the new density, with its error, where the draws measure it.
     `old_faults` say why the fit's own draws do not follow the old posterior.
+    `centred` names the effects that were drawn afresh, in coordinates without a funnel.
     """
 
     weighting: Weighting
@@ -63,6 +65,7 @@ class Outcome:
     adaptation: xr.Dataset | None = None
     log_integral: tuple[float, float] | None = None
     old_faults: tuple[str, ...] = ()
+    centred: tuple[str, ...] | None = None
 
     def as_comparison(self) -> "Outcome":
         """The answer as judged for a shift or a Bayes factor, which rest on the old draws too."""
@@ -334,6 +337,8 @@ class Mover:
         self, weighting: Weighting, log_mean: float | None, points: Array, stages: Sequence[Stage]
     ) -> Outcome:
         moved = self._coordinates.constrained(points)
+        lost = lost_to_rounding(self._coordinates, moved, weighting.weights.values)
+        weighting = weighting.noting(Findings(lost))
         settings = {"changed": self._change.new_terms, "evaluations": self._evaluate.spent}
         # Those of earlier changes too, since their noise was measured where the draws were.
         priors = self._change.sample_priors_in(self._change.new.prior_terms)
@@ -343,7 +348,8 @@ class Mover:
             key: ("round", [vars(stage)[key] for stage in stages]) for key in vars(stages[0])
         }
         adaptation = xr.Dataset(history, {"round": range(len(stages))})
-        return Outcome(weighting, log_mean, moved, adaptation)
+        centred = None if weighting.method == "moment_match" else tuple(self._coordinates.centrings)
+        return Outcome(weighting, log_mean, moved, adaptation, centred=centred)
 
     def _out_of_budget(self) -> CannotMove:
         return CannotMove(

@@ -11,7 +11,7 @@ from ..model.stored_density import require_stored_density
 from ..model.unconstrained import LogDensity
 from ..model.usable import first_missing_density
 from .change import Change
-from .commons import Commons
+from .densities import Commons, density_of
 
 REFIT = "Refit with pm.sample(model=pmr.with_priors(model, priors))."
 # A few draws may be lost to rounding at the edge of a transform.
@@ -35,7 +35,7 @@ class Placement:
     alive: Array
 
     @classmethod
-    def of(cls, change: Change, commons: Commons | None = None) -> "Placement":
+    def of(cls, change: Change, budget: int, commons: Commons | None = None) -> "Placement":
         fit, draws = change.fit, change.fit.draws
         if tilt := draws.history.get("tilted_by"):
             raise CannotMove(
@@ -47,18 +47,14 @@ class Placement:
         terms = change.new.prior_terms if draws.is_prior else change.new.all_terms
         if reason := first_missing_density(change.new, terms):
             raise CannotMove(reason)
-        try:
-            density = (
-                commons.density_of(change)
-                if commons
-                else LogDensity(change.new, [change.target_graph(), change.ratio_graph()])
-            )
-        except NoDensity as error:
-            raise CannotMove(str(error)) from None
         values = fit.values(fit.graph.free)
         if not draws.is_prior:
             require_same_data(fit)
             require_stored_density(fit)
+        try:
+            density = commons.density_of(change) if commons else density_of(change, budget)
+        except NoDensity as error:
+            raise CannotMove(str(error)) from None
         points, alive = density.coordinates.unconstrained(values), np.isfinite(change.log_ratios)
         mapped = np.isfinite(points).all(axis=1)
         if (alive & ~mapped).sum() > _MOST_UNMAPPED * alive.sum():

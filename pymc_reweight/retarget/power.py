@@ -80,10 +80,11 @@ def power_scale(
     from .effort import Effort, budget_for, checked_min_ess
     from .ladder import answer
     from .priors import checked_fit
+    from .repair import repaired
     from .revision import result_of
     from .search import Search
 
-    fit = checked_fit(idata, adapter_for(model), "posterior")
+    fit = checked_fit(idata, adapter := adapter_for(model), "posterior")
     graph = fit.graph
     own = graph.prior_terms if component == "prior" else list(graph.observed)
     terms = _chosen(var_names, own, list(graph.potentials), component)
@@ -109,10 +110,11 @@ def power_scale(
                 "These draws already follow a power of this likelihood, which the model does not "
                 "have. Start again from the original fit, with the product of the powers."
             )
-    change = Change(fit, graph, terms, terms, alpha)
-    search, min_ess = Search(change, budget_for(fit, budget)), checked_min_ess(fit, min_ess)
+    budget, min_ess = budget_for(fit, budget), checked_min_ess(fit, min_ess)
     with Progress(progressbar, delay=0) as progress, evaluating_on(executor):
-        outcome = answer(search, method, Effort(progress, rng, min_ess))
+        effort = Effort(progress, rng, min_ess)
+        change = Change(repaired(fit, adapter, budget, effort, method), graph, terms, terms, alpha)
+        outcome = answer(Search(change, budget), method, effort)
     return result_of(change, outcome, rng, _revision(fit.draws, component, terms, alpha))
 
 

@@ -1,6 +1,7 @@
 """`sensitivity`."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -10,6 +11,7 @@ import pandas as pd
 from ..adapters.base import Adapter
 from ..adapters.registry import adapter_for, alternative_for, is_model
 from ..arrays import Seed, require_choice
+from ..backends.workers import evaluating_on
 from ..execution import Checkpoint, Runner
 from ..model.fit import Fit
 from ..reporting import Progress, warn
@@ -21,6 +23,7 @@ from .change import Change
 from .effort import Effort, budget_for, checked_min_ess
 from .ladder import METHODS
 from .priors import checked_fit
+from .repair import repaired
 from .search import Search
 from .study import Answer, Study, measured, under_label
 
@@ -90,11 +93,13 @@ def sensitivity(
     budget, min_ess = budget_for(fit, budget), checked_min_ess(fit, min_ess)
     # Every label is checked before any slow work starts.
     changes = [_labelled_change(fit, adapter, label, entry) for label, entry in priors.items()]
-    searches = [Search(change, budget) for change in changes]
     runner = Runner(executor, random_seed, resume)
     with runner.keeping_progress(), Progress(progressbar, delay=0) as progress:
-        by_label = dict(zip(map(repr, priors), searches))
         effort = Effort(progress, runner.rng, min_ess)
+        with evaluating_on(executor):
+            study = study.on(repaired(fit, adapter, budget, effort, method))
+        searches = [Search(replace(change, fit=study.fit), budget) for change in changes]
+        by_label = dict(zip(map(repr, priors), searches))
         tables = measured(study, partial(_table, study), by_label, effort, runner, executor)
     labels = np.repeat(pd.Index(list(priors), tupleize_cols=False), [len(t) for t in tables])
     table = pd.concat(tables)

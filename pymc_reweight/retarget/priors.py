@@ -1,6 +1,7 @@
 """`change_prior` and `with_priors`."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from ..reporting import Progress
 from .change import Change
 from .effort import Effort, budget_for, checked_min_ess
 from .ladder import METHODS, answer
+from .repair import repaired
 from .revision import result_of
 from .search import Search
 
@@ -82,7 +84,9 @@ def change_prior(
     with Progress(progressbar, delay=0) as progress, evaluating_on(executor):
         budget, min_ess = budget_for(fit, budget), checked_min_ess(fit, min_ess)
         change = Change.to(fit, alternative_for(adapter, priors))
-        outcome = answer(Search(change, budget), method, Effort(progress, rng, min_ess))
+        effort = Effort(progress, rng, min_ess)
+        change = replace(change, fit=repaired(fit, adapter, budget, effort, method))
+        outcome = answer(Search(change, budget), method, effort)
     return result_of(change, outcome, rng)
 
 

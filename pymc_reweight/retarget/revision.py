@@ -46,6 +46,8 @@ def result_of(
         terms = [*draws.history.get("signature", {}).get("terms", ()), *change.new_terms]
         changed = bool(change.old_terms or change.new_terms)
         record = Revision({"signature": signature(fit, new, terms)}, new_model=changed)
+    if outcome.centred is not None:
+        record = replace(record, history={**record.history, "centred": outcome.centred})
     attrs = change.alternative.attrs if change.alternative else {}
     revision = replace(record, groups=groups, moved=outcome.moved is not None, attrs=attrs)
     return build_result(draws, outcome.weighting, revision, rng)

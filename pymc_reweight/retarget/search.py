@@ -13,6 +13,7 @@ import numpy as np
 
 from ..arrays import Array, kish_ess
 from ..model.draws_check import check_draws
+from ..model.funnels import missed_necks
 from ..model.provenance import has_fitted_data
 from ..model.unconstrained import LogDensity
 from ..moves.arrivals import Arrivals
@@ -22,7 +23,7 @@ from ..moves.scan import reshaping_cost
 from ..reporting import Findings
 from ..weights.container import normalise
 from .change import Change
-from .commons import Commons
+from .densities import Commons
 from .effort import LEAST_ESS
 from .hidden_spikes import hidden_spikes, may_hide_spikes
 from .joint_modes import joint_modes
@@ -61,6 +62,7 @@ class Search:
     """The search for one change. It does no work until asked, and keeps what it has found.
 
     An answer that `is_rough` needs only means and central intervals, at the ESS asked for.
+    `faults` are known reasons why weights on the fit's draws will not do.
     """
 
     _has_moved = False
@@ -68,17 +70,19 @@ class Search:
     guide: Guide | None = None
     commons: Commons | None = None
 
-    def __init__(self, change: Change, budget: int, is_rough: bool = False) -> None:
-        self.change, self.budget, self.is_rough = change, budget, is_rough
+    def __init__(
+        self, change: Change, budget: int, is_rough: bool = False, faults: tuple[str, ...] = ()
+    ) -> None:
+        self.change, self.budget, self.is_rough, self.faults = change, budget, is_rough, faults
         self.survey: Survey | None = None
-        # Of the budget, by the search and by any moves.
-        self.spent = 0
+        # Of the budget, by the fit's repair, the search and any moves.
+        self.spent = change.fit.repair.evaluations
         # By route, what a grid has found ahead of the label's own task. None if it did not suit.
         self.tried: dict[str, Arrivals | None] = {}
 
     def __getstate__(self) -> dict[str, object]:
         # The rest is quicker to rebuild in another process than to send.
-        kept = ("change", "budget", "is_rough", "survey", "spent", "commons", "tried")
+        kept = ("change", "budget", "is_rough", "faults", "survey", "spent", "commons", "tried")
         return {key: getattr(self, key) for key in kept}
 
     def check_draws(self, may_use_likelihood: bool) -> Findings:
@@ -88,11 +92,23 @@ class Search:
             fit, self.change.presumed_terms, may_use_likelihood * -(-self.budget // 2)
         )
         self.spent += (fit.test_evaluations or 0) - before
-        return found
+        return replace(found, faults=found.faults + fit.repair.faults)
+
+    def check_funnels(self, may_move: bool) -> Findings:
+        """What the fit's sampler may have missed of the new posterior."""
+        fit = self.change.fit
+        if self.faults or not (necks := missed_necks(fit, self.change.log_ratios)):
+            return Findings(self.faults)
+        # Draws of unknown origin may be exact, so only chains of our own could tell.
+        if fit.draws.origin.is_sampled or (may_move and not self.obstacle()):
+            return Findings(necks)
+        return Findings(unchecked=necks)
 
     @cached_property
     def placement(self) -> Placement:
-        return Placement.of(self.change, self.commons)
+        found = Placement.of(self.change, (self.budget - self.spent) // 2, self.commons)
+        self.spent += found.density.coordinates.evaluations
+        return found
 
     @cached_property
     def weights(self) -> Array:
@@ -113,7 +129,7 @@ class Search:
     @cached_property
     def _variables(self) -> list[PriorLines]:
         found = (
-            PriorLines(self.change, name, self.weights) for name in self.change.direct_variables
+            PriorLines(self.change, name, self.weights) for name in self.change.scanned_variables
         )
         return [lines for lines in found if len(lines.points) > 1]
 
@@ -320,7 +336,8 @@ def _missed(line: Line, points: Array, allowed: Leeway) -> Holes | None:
 def survey_old_model(searches: Sequence[Search]) -> None:
     """One scan for changes that share an unconstrained space."""
     first = searches[0]
-    density = LogDensity(first.change.new, [first.change.start_graph()])
+    like = first.placement.density.coordinates
+    density = LogDensity(first.change.new, [first.change.start_graph()], like=like)
     cloud = cloud_of(first.placement.points, first.old_weights)
     _survey(searches, density, cloud, of_old_model=True)
 

@@ -16,7 +16,7 @@ from ..moves.particles import BudgetExhausted
 from ..moves.pool import SharedPool
 from ..results.verdict import ess_limit
 from .bayes_factor import old_integral
-from .commons import Commons
+from .densities import Commons
 from .effort import Effort
 from .moving import Mover
 from .placement import CannotMove
@@ -33,7 +33,7 @@ def share_work(searches: Sequence[Search], effort: Effort, may_be_frugal: bool) 
     # Weights that keep their ESS can still fail another check, so all may need the likelihood.
     spaces = _by_space(filter(_keeps_the_likelihood, usable))
     for group in (group for group in spaces if len(group) > 1):
-        commons = Commons([search.change for search in group])
+        commons = Commons([search.change for search in group], group[0].budget // 2)
         for search in group:
             search.commons = commons
     far = [[search for search in group if not is_near(search)] for group in spaces]

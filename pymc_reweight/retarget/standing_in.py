@@ -7,6 +7,7 @@ import numpy as np
 from ..arrays import Array, kish_ess
 from ..model.data_cut import cut_where_data_enter
 from ..model.stand_in import CutLikelihood, StandIn
+from ..model.unconstrained import Coordinates
 from ..moves.arrivals import Arrivals, NotSuited, evenly, has_heavy_tail
 from ..moves.chains import Chains
 from ..moves.lines import Line
@@ -60,11 +61,16 @@ class Carrier:
     """`evaluate` is charged for each evaluation of the real likelihood."""
 
     def __init__(
-        self, change: Change, likelihood: CutLikelihood, evaluate: Evaluator, effort: Effort
+        self,
+        change: Change,
+        like: Coordinates,
+        likelihood: CutLikelihood,
+        evaluate: Evaluator,
+        effort: Effort,
     ) -> None:
         self._likelihood, self._evaluate = likelihood, evaluate
         self._rng, self._progress = effort.rng, effort.progress
-        self._stand_in = StandIn(change.new, change.target_parts()[0], likelihood.cut)
+        self._stand_in = StandIn(like, change.target_parts()[0], likelihood.cut)
         self._fitted_points = max(_FEWEST_GRADIENTS, _GRADIENTS_PER_FEATURE * likelihood.cut.size)
 
     def _features(self, points: Array) -> Array:

@@ -80,6 +80,12 @@ class Study:
         before = summary_table(variables, sample, interval, diagnostics, quantities=quantities)
         return cls(fit, (names, coords, quantities), interval, method, variables, sample, before)
 
+    def on(self, fit: Fit) -> "Study":
+        """The same study of other draws, such as those of a repair."""
+        return (
+            self if fit is self.fit else self.of(fit, *self.selection, self.interval, self.method)
+        )
+
     def answer(self, search: Search, effort: Effort) -> Answer:
         change, outcome = search.change, answer(search, self.method, effort)
         variables, paired = self.variables, outcome.moved is None and change.keeps_data

@@ -182,13 +182,13 @@ def survey(
                 scanned += [(q, scan, q.line(scan, column, cloud)) for q in questions]
         for request in requests:
             own = [entry for entry in scanned if entry[0].request is request]
-            findings = _findings(request, own, evaluate)
+            findings = _findings(request, own, evaluate, density.coordinates.scale_names)
             surveys.append(Survey([line for *_, line in own], findings, len(requests) > 1))
     return surveys, evaluate.real_evaluations
 
 
 def _findings(
-    request: Request, found: list[tuple[_Question, Scan, Line]], evaluate: Prober
+    request: Request, found: list[tuple[_Question, Scan, Line]], evaluate: Prober, scales: set[str]
 ) -> Findings:
     faults, unchecked, wanted = [], list(evaluate.unchecked), request.wanted
     for question, scan, line in found:
@@ -222,7 +222,7 @@ def _findings(
     rigid = [
         line.label
         for question, scan, line in found
-        if line.is_rigid and question.suspect.lines.size == 1
+        if line.is_rigid and question.suspect.lines.size == 1 and line.label not in scales
     ]
     if rigid:
         unchecked.append(

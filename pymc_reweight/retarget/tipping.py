@@ -20,6 +20,7 @@ from .effort import Effort, budget_for, checked_min_ess
 from .family_curve import CONCLUSION, FamilyCurve
 from .priors import checked_fit
 from .refinement import Refinement
+from .repair import repaired
 from .study import Study
 
 _MOST_POINTS = 1000
@@ -129,10 +130,12 @@ def tipping_point(
     _require_one_statement(study.variables[CONCLUSION])
     with Progress(progressbar, delay=0) as progress:
         effort = Effort(progress, np.random.default_rng(random_seed), checked_min_ess(fit, min_ess))
+        budget = budget_for(fit, budget)
+        study = study.on(repaired(fit, adapter, budget, effort))
         curve = FamilyCurve(
             study,
-            lambda t: Change.to(fit, alternative_for(adapter, family(t))),
-            budget_for(fit, budget),
+            lambda t: Change.to(study.fit, alternative_for(adapter, family(t))),
+            budget,
             effort,
         )
         scale = AxisScale.of_bounds(low, high)

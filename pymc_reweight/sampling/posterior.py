@@ -21,10 +21,15 @@ from ..results.history import adaptation_group, fresh_result
 from ..results.weighting import Weighting
 from ..threads import single_threaded_blas
 from ..weights.pareto import psis
-from .evidence import equally_weighted
 from .start import draws_from_nothing
 from .tail_check import with_tails_checked
-from .target import best_proposal, posterior_density, posterior_groups, require_room
+from .target import (
+    best_proposal,
+    equally_weighted,
+    posterior_density,
+    posterior_groups,
+    require_room,
+)
 
 _MOST_ROUNDS = 8
 _START_BUDGET = 5_000_000
@@ -81,7 +86,7 @@ def sample_importance(
     adapter = adapter_for(model)
     graph, runner = ModelGraph(adapter.pymc_model), Runner(executor, random_seed, resume)
     density, rng = posterior_density(graph), runner.rng
-    require_room(draws, density)
+    require_room(draws, len(density.coordinates.owners))
     start = None if pilot is None else _pilot_points(pilot, adapter, density, rng)
     density.send_to(runner)
     rounds: list[dict[str, float]] = []

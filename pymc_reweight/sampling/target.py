@@ -1,6 +1,8 @@
 """A PyMC model's posterior as the target of an importance sampler."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from functools import partial
+from math import prod
 
 import numpy as np
 import xarray as xr
@@ -9,12 +11,16 @@ from ..adapters.base import Adapter
 from ..arrays import Array
 from ..backends.graphs import total
 from ..draws.container import single_chain
-from ..model.fit import per_draw_data
+from ..model.centred_density import centred_density
+from ..model.fit import Fit, per_draw_data
 from ..model.graph import ModelGraph
+from ..model.hierarchies import Effect, effects_of
+from ..model.support import support_of
 from ..model.unconstrained import LogDensity
 from ..model.usable import require_densities
 from ..moves.scan import FEWEST_PER_LINE
 from ..proposals.posterior import Candidate, from_gradients, from_points
+from ..results.weighting import stored_sample
 from ..weights.resampling import systematic_resample
 
 # The draws are kept, so their number times the dimension bounds the memory.
@@ -32,7 +38,7 @@ _COSTLY_SECONDS = 1e-4
 _FEWEST_ESS, _ESS_PER_PARAMETER = 800, 10
 
 
-def posterior_density(graph: ModelGraph) -> LogDensity:
+def require_posterior(graph: ModelGraph) -> None:
     if not graph.free:
         raise ValueError("The model has no free variables.")
     if discrete := [name for name in graph.free if graph.is_discrete(name)]:
@@ -45,7 +51,32 @@ def posterior_density(graph: ModelGraph) -> LogDensity:
         graph.all_terms,
         "So the model has no evidence, and only its own sampler can draw from it.",
     )
-    return LogDensity(graph, [total(map(graph.term, graph.all_terms))])
+
+
+def posterior_density(graph: ModelGraph, effects: Sequence[Effect] = ()) -> LogDensity:
+    require_posterior(graph)
+    return LogDensity(graph, [total(map(graph.term, graph.all_terms))], effects=effects)
+
+
+def centred_posterior(graph: ModelGraph, values: Mapping[str, Array], weights: Array) -> LogDensity:
+    """In coordinates without a funnel, which are fitted to these weighted draws."""
+    return centred_density(partial(posterior_density, graph), effects_of(graph), values, weights)
+
+
+def dimension_of(graph: ModelGraph) -> int:
+    return sum(prod(support_of(graph, name).region.point_shape) for name in graph.free)
+
+
+def equally_weighted(fit: Fit, density: LogDensity, rng: np.random.Generator) -> Array:
+    """The draws as unconstrained points (chain, draw, D)."""
+    rows = systematic_resample(stored_sample(fit.draws).weights, fit.draws.count, rng)
+    points = density.coordinates.unconstrained(fit.values(fit.graph.free, rows))
+    if (outside := ~np.isfinite(points)).any():
+        name = str(density.coordinates.owners[outside.any(axis=0).argmax()])
+        raise ValueError(
+            f"Draws of {name!r} lie outside its support, so they are not this model's."
+        )
+    return points.reshape(*fit.draws.shape, -1)
 
 
 def scan_allowance(density: LogDensity, points: Array) -> int:
@@ -57,8 +88,8 @@ def scan_allowance(density: LogDensity, points: Array) -> int:
     return _LEAST_ALLOWANCE if backend.is_slow else max(_LEAST_ALLOWANCE, int(affordable))
 
 
-def require_room(draws: int, density: LogDensity) -> None:
-    if (values := draws * len(density.coordinates.owners)) > _MOST_VALUES:
+def require_room(draws: int, dimension: int) -> None:
+    if (values := draws * dimension) > _MOST_VALUES:
         raise ValueError(
             f"draws x parameters is {values:,}, above the limit of {_MOST_VALUES:,}. Ask for fewer "
             "draws, and average several runs."

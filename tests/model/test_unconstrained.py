@@ -1,6 +1,7 @@
 import numpy as np
 import pymc as pm
 import pytest
+from scipy import stats
 
 import pymc_reweight as pmr
 from pymc_reweight.backends.chooser import COMPILE_SECONDS, BatchedFunction
@@ -8,6 +9,7 @@ from pymc_reweight.backends.flags import without_compiler
 from pymc_reweight.backends.graphs import total
 from pymc_reweight.model.graph import ModelGraph
 from pymc_reweight.model.unconstrained import LogDensity
+from tests.helpers import container, dataset
 from tests.model import zoo
 
 pytestmark = pytest.mark.filterwarnings("ignore:Data in")
@@ -81,6 +83,19 @@ def test_small_literals_do_not_overflow():
         pm.Beta("p", 100, 100)
     (value,) = ModelGraph(model).function("p")({"p": np.array([0.5])})
     assert value[0] == pytest.approx(2.42211734)
+
+
+def test_a_fit_that_overflowed_in_pymc_is_refused_with_the_cause(rng):
+    """PyMC squares 36 in 8 bits, and so samples with a scale of 4."""
+    with pm.Model() as model:
+        pm.HalfStudentT("s", 3, sigma=36)
+    x = 4 * np.abs(rng.standard_t(3, 400))
+    (value,) = ModelGraph(model).function("s")({"s": x})
+    np.testing.assert_allclose(value, np.log(2) + stats.t.logpdf(x, 3, 0, 36))
+    stored = dataset({"lp": stats.t.logpdf(x, 3, 0, 4) + np.log(x)})
+    fit = container(posterior=dataset({"s": x, "s_log__": np.log(x)}), sample_stats=stored)
+    with pytest.raises(ValueError, match="density of 's' overflows"):
+        pmr.change_prior(fit, {"s": pm.HalfNormal.dist(3)}, model=model)
 
 
 def test_a_loop_is_compiled_once_the_work_pays_for_it(rng):

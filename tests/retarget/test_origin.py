@@ -19,16 +19,13 @@ from tests.helpers import (
     group,
     posterior,
     reloaded,
+    unreliable,
 )
 from tests.retarget.counting import counted_model
 
 QUIET = {"progressbar": False, "random_seed": 0}
 NEAR, FAR = {"beta": pm.Normal.dist(0, 2)}, {"beta": pm.Normal.dist(9, 0.2)}
 CASE = Regression.simulate(np.random.default_rng(1), 3, correlation=0.95)
-
-
-def unreliable(match):
-    return pytest.warns(pmr.UnreliableWeightsWarning, match=match)
 
 
 def draws_of(beta, chains=4):

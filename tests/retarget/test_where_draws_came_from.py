@@ -12,14 +12,18 @@ from pymc_reweight.demo import eight_schools
 from pymc_reweight.draws.container import groups_of
 from pymc_reweight.moves.particles import Evaluator
 from pymc_reweight.moves.stein import misfit
-from tests.helpers import assert_moments, autocorrelated, container, dataset, group, posterior
+from tests.helpers import (
+    assert_moments,
+    autocorrelated,
+    container,
+    dataset,
+    group,
+    posterior,
+    unreliable,
+)
 
 QUIET = {"progressbar": False, "random_seed": 0}
 NARROWER = {"a": pm.Normal.dist(0, 2)}
-
-
-def unreliable(match):
-    return pytest.warns(pmr.UnreliableWeightsWarning, match=match)
 
 
 def trial(with_switch=False):

@@ -127,7 +127,9 @@ def _width_errors(
     is_wanted, errors = table.index.isin(rows), np.zeros(len(table))
     for own, x in _blocks(variables):
         if len(columns := np.flatnonzero(is_wanted[own])):
-            errors[own.start + columns] = np.hypot(*sample.quantile_errors(x[:, columns], levels))
+            errors[own.start + columns] = np.hypot(
+                *sample.quantiles_with_errors(x[:, columns], levels)[1]
+            )
     widths = table["ci_upper"] - table["ci_lower"]
     return errors / widths.where(widths > 0)
 

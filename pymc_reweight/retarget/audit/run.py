@@ -1,6 +1,7 @@
 """`audit_priors`."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -10,6 +11,7 @@ import pandas as pd
 from ...adapters.base import Adapter
 from ...adapters.registry import adapter_for, alternative_for
 from ...arrays import Seed
+from ...backends.workers import evaluating_on
 from ...execution import Runner
 from ...model.fit import Fit
 from ...model.parts import Part
@@ -21,6 +23,7 @@ from ...targets.laws import is_distribution
 from ..change import Change
 from ..effort import LEAST_ESS, Effort, budget_for, checked_min_ess
 from ..priors import checked_fit
+from ..repair import repaired
 from ..search import Search
 from ..study import Study, measured, under_label
 from .alternatives import Trial, alternatives_for, describe, describe_target
@@ -82,13 +85,17 @@ def audit_priors(
     skipped, interval = reasons_to_skip(fit), Interval.of(ci_prob)
     asked = _asked(fit, priors, skipped)
     names = _reported(fit, skipped) if var_names is None else var_names
-    # Moving draws cannot make up for a fit that is unsound, and takes long.
-    is_sound = not fit.draws.convergence.faults and not stored_problems(fit.draws)
-    is_sound = is_sound and not fit.draws.approximation_faults
-    study = Study.of(fit, names, None, quantities, interval, "auto" if is_sound else "ratio")
-    wanted = checked_min_ess(fit, min_ess) or max(LEAST_ESS, min(_AUDIT_ESS, fit.draws.count / 4))
+    study = Study.of(fit, names, None, quantities, interval, "auto")
+    min_ess = checked_min_ess(fit, min_ess)
+    wanted = min_ess or max(LEAST_ESS, min(_AUDIT_ESS, fit.draws.count / 4))
     runner, budget = Runner(executor, seed, None), budget_for(fit, budget)
     with Progress(progressbar, delay=0) as progress:
+        with evaluating_on(executor):
+            fit = repaired(fit, adapter, budget, Effort(progress, runner.rng, min_ess))
+        # Moving draws cannot make up for a fit that is still unsound, and takes long.
+        faults = fit.draws.convergence.faults + fit.draws.approximation_faults + fit.repair.faults
+        method = "ratio" if faults or stored_problems(fit.draws) else "auto"
+        study = replace(study.on(fit), method=method)
         progress.update(0.0, "building the alternatives")
         searches = {
             (part.label, trial.label): Search(

@@ -1,0 +1,140 @@
+"""Coordinates in which a hierarchy has no funnel.
+
+Suppose that the data say of an effect what a Gaussian with precision p and mean c would. Given the
+rest, its standard score z is then Gaussian, with precision 1 + p scale^2. The effect's coordinate
+is z, standardised under that law. So it is non-centred where the scale is small, centred where the
+scale is large, and right in between. Any p and c give an exact change of variables: poor ones cost
+time and never truth.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pytensor.tensor as pt
+
+from ..arrays import Array
+from ..backends.chooser import BatchedFunction
+from .hierarchies import Effect
+
+# A centred effect keeps four digits of its z at a scale of this share of its size.
+_ROUNDING = 1e-12
+# A density that has mass within this factor of such a scale goes on below it.
+_NEAR = 1000.0
+
+
+class Component(NamedTuple):
+    """The elements `place` of an effect are `loc + scale * z`, given any earlier components."""
+
+    place: tuple[Any, ...]
+    loc: Any
+    scale: Any
+    z: Any
+
+
+class Centring:
+    """The map for one effect. `shift` is the data's precision times their mean."""
+
+    def __init__(self, effect: Effect) -> None:
+        self.effect = effect
+        self.precision, self.shift = np.zeros(effect.shape), np.zeros(effect.shape)
+        # They are inputs of the graph, so that fitting them builds nothing anew.
+        self.inputs = [
+            pt.TensorType("float64", effect.shape)(f"{effect.name} ({key})")
+            for key in ("precision", "shift")
+        ]
+
+    def input_values(self, count: int) -> dict[str, Array]:
+        return {
+            x.name: np.broadcast_to(value, (count, *value.shape))
+            for x, value in zip(self.inputs, (self.precision, self.shift))
+        }
+
+    def backward(self, point: Any) -> tuple[Any, Any]:
+        """The graphs of the variable's usual unconstrained value, and of the log Jacobian."""
+        effect, (precision, shift), volumes = self.effect, self.inputs, []
+
+        def standard(place: tuple[Any, ...], loc: Any, scale: Any) -> Any:
+            mean, root = _law_of_z(loc, scale, precision[place], shift[place])
+            volumes.append(pt.log(scale / root if effect.is_centred else 1 / root).sum())
+            return mean + point[place] / root
+
+        found = self._components(self._graphs, standard)
+        parts = [c.loc + c.scale * c.z if effect.is_centred else effect.unit * c.z for c in found]
+        x = parts[0] if effect.axis is None else pt.stack(parts, effect.axis)
+        if effect.unit is not None:
+            volumes.append(pt.constant(np.log(effect.unit) * np.prod(effect.shape)))
+        x = x if effect.basis is None else pt.dot(x, effect.basis.T)
+        if effect.is_centred:
+            # Where rounding makes the effect equal its location, its prior would seem far too high.
+            is_lost = [pt.any(c.scale < self._least_scale(c, x)) for c in found]
+            volumes.append(pt.switch(pt.any(is_lost), -np.inf, 0.0))
+        return point.type.filter_variable(x.astype(point.dtype)), sum(volumes)
+
+    def forward(self, x: Array, values: Mapping[str, Array]) -> Array:
+        """The coordinates of usual unconstrained values `x`, at the model's `values`."""
+        points = np.empty(x.shape)
+        for place, loc, scale, z in self.components_at(x, values):
+            mean, root = _law_of_z(loc, scale, self.precision[place], self.shift[place])
+            points[place] = (z - mean) * root
+        return points
+
+    def is_near_rounding(self, x: Array, values: Mapping[str, Array]) -> Array:
+        """For each draw, whether its scale is close to the least that these coordinates allow."""
+        near = [
+            (c.scale < _NEAR * self._least_scale(c, x)).reshape(len(x), -1).any(axis=1)
+            for c in self.components_at(x, values)
+        ]
+        return np.any(near, axis=0) & self.effect.is_centred
+
+    def _least_scale(self, part: Component, x: Any) -> Any:
+        if self.effect.basis is None:
+            return _ROUNDING * (abs(part.loc) + float(self.effect.is_transformed))
+        return _ROUNDING * abs(x).max(axis=-1, keepdims=True)
+
+    def components_at(self, x: Array, values: Mapping[str, Array]) -> list[Component]:
+        effect = self.effect
+        x = x if effect.basis is None else x @ effect.basis
+
+        def standard(place: tuple[Any, ...], loc: Array, scale: Array) -> Array:
+            return (x[place] - loc) / scale if effect.unit is None else x[place] / effect.unit
+
+        with np.errstate(all="ignore"):
+            return self._components(self._function(values), standard)
+
+    def _components(self, law: Sequence[Any], standard: Callable[..., Any]) -> list[Component]:
+        """Each in turn, for graphs and for arrays alike. `standard` gives a component's z."""
+        loc, scale = law
+        if (axis := self.effect.axis) is None:
+            return [Component((...,), loc, scale, standard((...,), loc, scale))]
+        found: list[Component] = []
+        for i in range(self.effect.shape[axis]):
+            place = (..., i, *[slice(None)] * (-1 - axis))
+            own = loc[place] + sum(scale[..., i, j] * c.z for j, c in enumerate(found))
+            found.append(
+                Component(place, own, scale[..., i, i], standard(place, own, scale[..., i, i]))
+            )
+        return found
+
+    @cached_property
+    def _graphs(self) -> Sequence[Any]:
+        """The location and scale, with all of the effect's axes, and in its basis."""
+        effect, ndim = self.effect, len(self.effect.shape)
+        loc = pt.atleast_Nd(effect.loc, n=ndim)
+        if effect.axis is not None:
+            loc = loc + np.zeros(effect.shape)
+        elif effect.basis is not None:
+            is_level = loc.broadcastable[-1]
+            loc = loc * effect.basis.sum(axis=0) if is_level else pt.dot(loc, effect.basis)
+        return loc, pt.atleast_Nd(effect.scale, n=ndim + (effect.axis is not None))
+
+    @cached_property
+    def _function(self) -> BatchedFunction:
+        return BatchedFunction(self._graphs, as_they_are=True)
+
+
+def _law_of_z(loc: Any, scale: Any, precision: Any, shift: Any) -> tuple[Any, Any]:
+    """The mean, and the root of the precision."""
+    total = 1 + precision * scale**2
+    return scale * (shift - precision * loc) / total, total**0.5

@@ -1,0 +1,105 @@
+"""A hierarchy's coordinates are an exact change of variables, and have no funnel."""
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+
+from pymc_reweight.backends.graphs import total
+from pymc_reweight.model.graph import ModelGraph
+from pymc_reweight.model.hierarchies import effects_of
+from pymc_reweight.model.unconstrained import LogDensity
+from pymc_reweight.sampling.target import centred_posterior
+
+SIZE = 6
+ROOT = np.array([[1.0, 0.0], [0.6, 0.8]])
+DESIGN = 1 + 0.2 * np.random.default_rng(0).normal(size=(SIZE, SIZE))
+
+
+def normal(name="x", shape=SIZE):
+    return pm.Normal(name, shape=shape)
+
+
+def with_named_dims(mu, tau):
+    import pymc.dims as pmd
+
+    pm.modelcontext(None).add_coord("group", range(SIZE))
+    scale = pmd.as_xtensor(tau, dims=())
+    return pmd.Normal("x", 0, scale, dims="group").values
+
+
+# Each gives the means of SIZE observations.
+FORMS = {
+    "centred": lambda mu, tau: pm.Normal("x", mu, tau, shape=SIZE),
+    "non-centred": lambda mu, tau: mu + tau * normal(),
+    "indexed before scaling": lambda mu, tau: mu + normal(shape=3)[[0, 0, 1, 1, 2, 2]] * tau,
+    "a wide standard": lambda mu, tau: pm.Normal("x", 0, 3, shape=SIZE) * tau / 3,
+    "by precision": lambda mu, tau: pm.Normal("x", mu, tau=tau**-2, shape=SIZE),
+    "vector scales": lambda mu, tau: normal() * tau * pm.LogNormal("local", 0, 0.3, shape=SIZE),
+    "nested": lambda mu, tau: pm.Normal(
+        "x", pm.Normal("upper", mu, tau, shape=2)[[0, 0, 0, 1, 1, 1]], pm.HalfNormal("inner")
+    ),
+    "Student t": lambda mu, tau: pm.StudentT("x", 30, mu=mu, sigma=tau, shape=SIZE),
+    "log-normal": lambda mu, tau: pt.log(pm.LogNormal("x", mu, tau, shape=SIZE)),
+    "zero sum": lambda mu, tau: mu + pm.ZeroSumNormal("x", tau, shape=SIZE),
+    "correlated": lambda mu, tau: pm.MvNormal("x", [mu, 0], chol=tau * ROOT, shape=(3, 2)).ravel(),
+    "factor on the left": lambda mu, tau: (tau * ROOT @ normal(shape=(2, 3))).ravel(),
+    "factor on the right": lambda mu, tau: (normal(shape=(3, 2)) @ (tau * ROOT).T).ravel(),
+    "random walk": lambda mu, tau: pm.GaussianRandomWalk(
+        "x", 0, tau, init_dist=pm.Normal.dist(0, 100), shape=SIZE
+    ),
+    "summed steps": lambda mu, tau: tau * normal().cumsum(),
+    "collinear predictors": lambda mu, tau: DESIGN @ pm.Normal("x", 0, tau, shape=SIZE),
+    "named dims": with_named_dims,
+}
+# Their priors are only near a Gaussian at a small scale.
+COUNTS = {
+    "beta": lambda mu, tau: pm.math.logit(pm.Beta("x", 2 / tau**2, 3 / tau**2, shape=SIZE)),
+    "gamma": lambda mu, tau: pt.log(pm.Gamma("x", 1 / tau**2, 1 / tau**2, shape=SIZE)),
+}
+
+
+def densities(form, rng):
+    """The model's usual density, and that in coordinates which were fitted about tau = 1."""
+    with pm.Model() as model:
+        means = form(pm.Normal("mu"), pm.HalfNormal("tau"))
+        pm.Normal("y", means, 0.5, observed=rng.normal(size=SIZE))
+    graph = ModelGraph(model)
+    usual = LogDensity(graph, [total(map(graph.term, graph.all_terms))])
+    points = 0.3 * rng.normal(size=(16, len(usual.coordinates.owners)))
+    return usual, centred_posterior(graph, usual.coordinates.constrained(points), np.ones(16))
+
+
+def differences(function, point, step=1e-4):
+    steps = step * np.eye(len(point))
+    return (function(point + steps) - function(point - steps)) / (2 * step)
+
+
+@pytest.mark.parametrize("name", [*FORMS, *COUNTS])
+def test_the_density_is_kept_and_the_funnel_is_gone(rng, name):
+    usual, centred = densities((FORMS | COUNTS)[name], rng)
+    coordinates = centred.coordinates
+
+    def as_usual(points):
+        return usual.coordinates.unconstrained(coordinates.constrained(points))
+
+    point = 0.5 * rng.normal(size=len(coordinates.owners))
+    back = coordinates.unconstrained(coordinates.constrained(point[None]))
+    np.testing.assert_allclose(back[0], point, atol=1e-9)
+    volume = np.linalg.slogdet(differences(as_usual, point))[1]
+    assert centred(point[None]) == pytest.approx(usual(as_usual(point[None])) + volume, abs=1e-5)
+
+    own = np.isin(coordinates.owners, ["x", "upper"])
+    for tau in (1e-3, 0.1, 1.0, *([30.0] if name in FORMS else [])):
+        point = np.where(coordinates.owners == "tau", np.log(tau), 0.0)
+        hessian = -differences(lambda x: centred.gradients(x)[:, 0], point)
+        curvatures = np.linalg.eigvalsh(hessian[np.ix_(own, own)])
+        # Over this range of tau, the model's own curvatures differ by thousands of times or more.
+        assert curvatures.min() > 0.25 and curvatures.max() < 4, tau
+
+
+def test_only_one_of_two_vectors_is_the_other_s_scale():
+    with pm.Model() as model:
+        pm.Normal("y", normal("a") * normal("b"), observed=np.ones(SIZE))
+        pm.Normal("z", DESIGN @ normal("beta"), pm.HalfNormal("sigma"), observed=np.ones(SIZE))
+    assert [effect.name for effect in effects_of(ModelGraph(model))] == ["a"]
