@@ -203,6 +203,25 @@ def test_summaries_that_no_row_number_gives_away_are_refused(case, rng):
         pmr.as_fit(spoilt[case])
 
 
+@pytest.mark.parametrize("case", ["out of date", "at both ends", "for each chain"])
+def test_totals_that_do_not_add_up_are_named(case, rng):
+    table = pd.DataFrame({"a": rng.normal(3, 1, 600), "b": rng.gamma(5, 0.2, 600)})
+    table["c"] = rng.normal(size=600)
+    first, second = table[:300], table[300:]
+    parts, rows = {
+        "out of date": ([table[100:], table.agg(["sum"])], "501"),
+        "at both ends": ([table.agg(["sum"]), table, table.agg(["sum"])], "1, 602"),
+        "for each chain": ([first, first.agg(["sum"]), second, second.agg(["sum"])], "301, 602"),
+    }[case]
+    with pytest.warns(UserWarning, match=rf"Row\(s\) {rows} of the table lie very far"):
+        pmr.as_fit(pd.concat(parts, ignore_index=True))
+
+
+def test_a_count_takes_no_draws_with_it(rng):
+    with pytest.raises(ValueError, match="its last 1 row"):
+        pmr.as_fit(pd.DataFrame({"a": [*rng.normal(size=1000), 1000]}))
+
+
 @pytest.mark.once
 def test_summary_names_a_frozen_chain_in_any_row_that_it_shows(rng):
     """The verdict on a fit this large reads every other element, and not these."""
