@@ -53,7 +53,7 @@ def _fit(
     # A fixed seed: the coordinates must not depend on which worker or label asks first.
     coordinates, bases, rng = density.coordinates, {}, np.random.default_rng(0)
     # Children come first, so that a parent sees the data through them.
-    for centring in reversed(coordinates.centrings.values()):
+    for centring in reversed([each for each in coordinates.centrings.values() if each.inputs]):
         effect, usual = centring.effect, coordinates.usual_values(values)
         for part in reversed(centring.components_at(usual[effect.name], values)):
             probe = _Probe(density, centring, part, values)

@@ -21,7 +21,7 @@ from .hierarchies import Effect
 # A centred effect keeps four digits of its z at a scale of this share of its size.
 _ROUNDING = 1e-12
 # A density that has mass within this factor of such a scale goes on below it.
-_NEAR = 1000.0
+_NEAR = 10.0
 
 
 class Component(NamedTuple):
@@ -90,7 +90,7 @@ class Centring:
 
     def _least_scale(self, part: Component, x: Any) -> Any:
         if self.effect.basis is None:
-            return _ROUNDING * (abs(part.loc) + float(self.effect.is_transformed))
+            return _ROUNDING * abs(part.loc) + self.effect.least_scale
         return _ROUNDING * abs(x).max(axis=-1, keepdims=True)
 
     def components_at(self, x: Array, values: Mapping[str, Array]) -> list[Component]:

@@ -18,6 +18,7 @@ from ..targets.layout import Layout, by_label
 from ..weights.container import normalise
 from ..weights.resampling import systematic_resample
 from .centring import Centring
+from .cholesky import centring_for
 from .graph import ModelGraph
 from .hierarchies import centred_effects
 from .parts import layout_of
@@ -60,7 +61,9 @@ class Fit:
     @cached_property
     def centrings(self) -> dict[str, Centring]:
         """For the model's centred effects, to read their scales at the draws."""
-        return {each.name: Centring(each) for each in centred_effects(self.graph, self.graph.free)}
+        return {
+            each.name: centring_for(each) for each in centred_effects(self.graph, self.graph.free)
+        }
 
     def leave_behind(self, groups: list[str]) -> None:
         """Forget groups that are too large to send to other processes."""

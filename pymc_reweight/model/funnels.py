@@ -13,6 +13,7 @@ from ..weights.container import normalise
 from ..weights.resampling import systematic_resample
 from .centring import Component
 from .fit import Fit
+from .hierarchies import Effect
 from .support import support_of
 from .unconstrained import Coordinates
 
@@ -27,12 +28,15 @@ def missed_necks(fit: Fit, log_ratios: Array | float = 0.0) -> tuple[str, ...]:
     """A sentence for each funnel that matters under `log_ratios`, unless we drew it ourselves."""
     names = [n for n in fit.centrings if n not in fit.draws.history.get("centred", ())]
     return tuple(
-        f"The draws may miss the neck of a funnel, since {name!r} is centred and "
-        f"{' or '.join(map(repr, sorted(fit.centrings[name].effect.scale_names)))} can make it "
-        "very narrow."
+        f"The draws may miss the neck of a funnel, where {name!r} narrows with "
+        f"{_scales_of(fit.centrings[name].effect)}."
         for name in names
         if has_funnel(fit, name, log_ratios)
     )
+
+
+def _scales_of(effect: Effect) -> str:
+    return "its sds" if effect.is_cholesky else " or ".join(map(repr, sorted(effect.scale_names)))
 
 
 def has_funnel(fit: Fit, name: str, log_ratios: Array | float = 0.0) -> bool:
@@ -60,7 +64,7 @@ def lost_to_rounding(
         f"The new posterior of {name!r} reaches into a funnel whose neck is narrower than "
         "rounding. Use a non-centred model."
         for name, centring in centred.items()
-        if weights @ centring.is_near_rounding(usual[name], values) > _NECK_SHARE
+        if weights @ centring.is_near_rounding(usual[name], values) > _NECK_SHARE / 2
     )
 
 

@@ -39,6 +39,8 @@ _FAMILIES: dict[str, Callable[..., tuple[Any, Any]]] = {
     "InvGammaRV": lambda alpha, beta: (pt.log(beta / alpha), alpha**-0.5),
     "BetaRV": lambda a, b: (pt.log(a / b), pt.sqrt((a + b + 1) / (a * b))),
 }
+# An exponential rounds its argument, and a large shape's terms cancel to the square of the scale.
+_LEAST_SCALES = {"LogNormalRV": 1e-12, "GammaRV": 1e-6, "InvGammaRV": 1e-6, "BetaRV": 1e-6}
 _MULTIVARIATE = ("MvNormalRV", "MvStudentTRV")
 _PRODUCTS = ("Dot", "Dot22", "Matmul")
 _UNCHANGED = ("SpecifyShape", "ViewOp", "Cast", "Identity")
@@ -59,7 +61,8 @@ class Effect:
         unit: If the effect is non-centred, the variable itself is `unit * z`.
         axis: The axis of any correlated components, -1 or -2. `scale` is then a triangular factor.
         basis: An orthogonal matrix. `scale` then applies to the last axis in that basis.
-        is_transformed: Whether the variable's own values differ from its unconstrained ones.
+        least_scale: Below this, rounding swamps the variable's density even at a `loc` of 0.
+        is_cholesky: It is a packed Cholesky factor, whose rows are their own scales.
     """
 
     name: str
@@ -69,7 +72,8 @@ class Effect:
     unit: float | None = None
     axis: int | None = None
     basis: Array | None = None
-    is_transformed: bool = False
+    least_scale: float = 0.0
+    is_cholesky: bool = False
 
     @property
     def is_centred(self) -> bool:
@@ -77,7 +81,7 @@ class Effect:
 
     @property
     def scale_names(self) -> set[str]:
-        return _names_in([self.scale])
+        return {self.name} if self.is_cholesky else _names_in([self.scale])
 
     @property
     def parents(self) -> set[str]:
@@ -108,10 +112,17 @@ def effects_of(graph: ModelGraph, names: Iterable[str] | None = None) -> list[Ef
 
 def centred_effects(graph: ModelGraph, names: Iterable[str]) -> list[Effect]:
     """These can be read from the priors alone."""
-    free = set(graph.free.values())
-    children = [n for n in names if not free.isdisjoint(ancestors(graph.free[n].owner.inputs))]
-    laws = (_law(graph, name) for name in children if _may_be_effect(graph, name))
-    return [effect for effect in laws if effect and effect.scale_names]
+    free, found = set(graph.free.values()), []
+    for name in names:
+        is_cholesky = type(graph.transform(name)).__name__ == "CholeskyCovPacked"
+        has_parents = not free.isdisjoint(ancestors(graph.free[name].owner.inputs))
+        if not (is_cholesky or has_parents) or not _may_be_effect(graph, name):
+            continue
+        if is_cholesky:
+            found.append(Effect(name, graph.shape(name), *[pt.zeros(())] * 2, is_cholesky=True))
+        elif (effect := _law(graph, name)) and effect.scale_names:
+            found.append(effect)
+    return found
 
 
 def _may_be_effect(graph: ModelGraph, name: str) -> bool:
@@ -130,7 +141,7 @@ def _law(graph: ModelGraph, name: str) -> Effect | None:
         family, shape = type(rv.owner.op).__name__, support.region.point_shape
         if family in _FAMILIES:
             loc, scale = (_arranged(x, order) for x in _location_and_scale(rv))
-            return Effect(name, shape, loc, scale, is_transformed=graph.transform(name) is not None)
+            return Effect(name, shape, loc, scale, least_scale=_LEAST_SCALES.get(family, 0.0))
         if order != tuple(sorted(order)):
             return None
         if family in _MULTIVARIATE and shape[-1] <= _MOST_COMPONENTS:
@@ -172,11 +183,11 @@ def _non_centred(graph: ModelGraph, name: str, clients: Mapping[Any, list[Any]])
     if law is None or law.parents or law.axis or law.basis is not None:
         return None
     loc, scale = evaluate_constant(law.loc, law.scale)
-    is_linear = not law.is_transformed or law.shape != graph.shape(name)
+    is_linear = (is_plain := graph.transform(name) is None) or law.shape != graph.shape(name)
     if loc.any() or np.ptp(scale) or not is_linear:
         return None
     unit, roots = float(scale.flat[0]), (x for x in clients if x.owner is None and x.name == name)
-    order = "mixed" if law.is_transformed else "same"
+    order = "same" if is_plain else "mixed"
     for factor, axis in filter(None, (_multiplier(x, law.shape, clients, order) for x in roots)):
         if axis is None or _is_square(graph, factor):
             return replace(law, loc=pt.zeros(()), scale=unit * factor, unit=unit, axis=axis)

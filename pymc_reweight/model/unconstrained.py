@@ -21,7 +21,7 @@ from ..backends.protocol import Backend
 from ..backends.rewrites import stabilised
 from ..backends.wide import sealed
 from ..execution import Runner
-from .centring import Centring
+from .cholesky import centring_for
 from .graph import ModelGraph, NoDensity
 from .hierarchies import Effect
 from .regions import Region
@@ -40,7 +40,7 @@ class Coordinates:
         self, graph: ModelGraph, names: Sequence[str] | None = None, effects: Sequence[Effect] = ()
     ) -> None:
         self.graph, self.names = graph, list(graph.free if names is None else names)
-        self.centrings = {effect.name: Centring(effect) for effect in effects}
+        self.centrings = {effect.name: centring_for(effect) for effect in effects}
         # Those of a density that went into fitting the centrings.
         self.evaluations = 0
         forward, self.inputs, backward, jacobians = [], {}, {}, []

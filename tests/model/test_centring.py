@@ -75,9 +75,7 @@ def differences(function, point, step=1e-4):
     return (function(point + steps) - function(point - steps)) / (2 * step)
 
 
-@pytest.mark.parametrize("name", [*FORMS, *COUNTS])
-def test_the_density_is_kept_and_the_funnel_is_gone(rng, name):
-    usual, centred = densities((FORMS | COUNTS)[name], rng)
+def assert_same_density(usual, centred, rng):
     coordinates = centred.coordinates
 
     def as_usual(points):
@@ -89,6 +87,12 @@ def test_the_density_is_kept_and_the_funnel_is_gone(rng, name):
     volume = np.linalg.slogdet(differences(as_usual, point))[1]
     assert centred(point[None]) == pytest.approx(usual(as_usual(point[None])) + volume, abs=1e-5)
 
+
+@pytest.mark.parametrize("name", [*FORMS, *COUNTS])
+def test_the_density_is_kept_and_the_funnel_is_gone(rng, name):
+    usual, centred = densities((FORMS | COUNTS)[name], rng)
+    assert_same_density(usual, centred, rng)
+    coordinates = centred.coordinates
     own = np.isin(coordinates.owners, ["x", "upper"])
     for tau in (1e-3, 0.1, 1.0, *([30.0] if name in FORMS else [])):
         point = np.where(coordinates.owners == "tau", np.log(tau), 0.0)
@@ -96,6 +100,28 @@ def test_the_density_is_kept_and_the_funnel_is_gone(rng, name):
         curvatures = np.linalg.eigvalsh(hessian[np.ix_(own, own)])
         # Over this range of tau, the model's own curvatures differ by thousands of times or more.
         assert curvatures.min() > 0.25 and curvatures.max() < 4, tau
+
+
+def test_a_covariance_s_correlations_do_not_narrow_with_its_sds(rng):
+    def form(mu, tau):
+        chol, _, _ = pm.LKJCholeskyCov("chol", n=3, eta=2, sd_dist=pm.Exponential.dist(1))
+        return (chol @ normal(shape=(3, 2))).ravel()
+
+    usual, centred = densities(form, rng)
+    assert_same_density(usual, centred, rng)
+    own = np.flatnonzero(centred.coordinates.owners == "chol")
+    point = np.full(len(centred.coordinates.owners), 0.1)
+    point[own[[0, 2, 5]]] = -12
+    curvatures = -differences(lambda x: centred.gradients(x)[:, 0], point).diagonal()
+    assert curvatures[own[[1, 3, 4]]].min() > 1 and curvatures[own[[1, 3, 4]]].max() < 10
+
+
+@pytest.mark.parametrize("name", ["centred", "log-normal", "random walk", "gamma", "beta"])
+def test_rounding_makes_no_mode_at_the_end_of_a_neck(rng, name):
+    _, centred = densities((FORMS | COUNTS)[name], rng)
+    is_tau, logs = centred.coordinates.owners == "tau", np.arange(-10.0, -80, -2)
+    values = centred(np.where(is_tau, logs[:, None], 1 + rng.random(len(is_tau))))[:, 0] - logs
+    assert (values < values[0] + 0.1).all()
 
 
 def test_only_one_of_two_vectors_is_the_other_s_scale():

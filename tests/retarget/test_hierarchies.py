@@ -72,7 +72,7 @@ def test_weights_alone_name_the_funnel_though_nothing_diverged(centred):
     fit, options = centred
     calm = group(fit, "sample_stats").assign(diverging=lambda d: d["diverging"] & False)
     fit = container(posterior=group(fit, "posterior"), sample_stats=calm)
-    with unreliable("neck of a funnel, since 'theta' is centred and 'tau'"):
+    with unreliable("neck of a funnel, where 'theta' narrows with 'tau'"):
         pmr.change_prior(fit, {"tau": pm.HalfNormal.dist(5)}, method="ratio", **options)
 
 
