@@ -108,15 +108,17 @@ class WeightedSample:
     def shortest_interval(self, x: Array, mass: float) -> tuple[Array, Array]:
         """The ends (2, k) of the shortest interval with this much of each column, and their errors.
 
-        Such an interval slides freely, so its error falls only as the cube root of the draws. It is
-        measured by how the intervals of consecutive batches differ.
+        They are measured by how the intervals of consecutive batches differ. Such an interval
+        slides freely, so the error of its middle falls only as the cube root of the draws.
         """
         alive = self.weights > 0
         x, weights = x[alive], self.weights[alive]
         count = min(_BATCHES, len(x))
         batches = zip(np.array_split(x, count), np.array_split(weights, count))
-        apart = [_shortest(part, w / w.sum(), mass) for part, w in batches]
-        errors = np.std(apart, axis=0) * max(count - 1, 1) ** (-1 / 3)
+        low, high = np.stack([_shortest(part, w / w.sum(), mass) for part, w in batches], axis=1)
+        middle, half = (np.std(each / 2, axis=0) for each in (high + low, high - low))
+        fall = np.hypot(middle / count ** (1 / 3), half / count**0.5)
+        errors = np.std([low, high], axis=1) * fall / np.maximum(np.hypot(middle, half), 1e-300)
         return _shortest(x, weights, mass), errors
 
 

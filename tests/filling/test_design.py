@@ -9,6 +9,8 @@ from benchmarks.space_filling import gap
 from pymc_reweight.filling.perturbation import Perturbation
 from tests.helpers import Z, group
 
+pytestmark = pytest.mark.once
+
 
 def kolmogorov_limit(count):
     return stats.kstwo(count).isf(1e-3)

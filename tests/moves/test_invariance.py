@@ -22,6 +22,8 @@ from pymc_reweight.retarget.jumps import jump_beyond
 from pymc_reweight.retarget.priors import checked_fit
 from tests.helpers import posterior
 
+pytestmark = pytest.mark.once
+
 COUNT, SWEEPS = 20_000, 8
 # Shared among about a hundred tests of fit, a sound kernel fails once in a thousand runs.
 LEAST_P = 1e-5

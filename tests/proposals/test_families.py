@@ -13,6 +13,8 @@ from pymc_reweight.proposals.adaptation import minimise_variance
 from pymc_reweight.proposals.polyhedron import BeyondPlanes
 from tests.helpers import Z
 
+pytestmark = pytest.mark.once
+
 
 def spiked(rng, count, dimension, variances):
     basis = np.linalg.qr(rng.normal(size=(dimension, len(variances))))[0]

@@ -13,6 +13,8 @@ from tests.helpers import Regression, Z, assert_moments, posterior, reloaded
 from tests.retarget.counting import CHECKED_ROWS, counted_model
 from tests.retarget.nonconjugate import Grid, errors_of, random_case, vector
 
+pytestmark = pytest.mark.once
+
 QUIET = {"progressbar": False, "random_seed": 0}
 GRID = Grid.real(0.01)
 # The old prior, the new, the likelihood in PyMC, and the same on a grid.

@@ -20,6 +20,8 @@ from tests.helpers import (
 from tests.retarget.conjugate import Trial, benefit, sceptical
 from tests.retarget.families import HIDDEN, Family, bump, normal
 
+pytestmark = pytest.mark.once
+
 QUIET = {"progressbar": False, "random_seed": 0}
 CASE = Regression.simulate(np.random.default_rng(1), 3, rows=12)
 
@@ -179,7 +181,6 @@ def test_no_crossing_is_told_and_costs_no_more_answers(rng):
     assert len(none.curve) == 4
 
 
-@pytest.mark.once
 def test_a_window_between_two_far_posteriors_is_found(rng):
     family = HIDDEN["a window in wide bounds"]
     with pytest.warns(UserWarning, match="2 times"):
@@ -188,7 +189,6 @@ def test_a_window_between_two_far_posteriors_is_found(rng):
     assert (np.abs(two.crossings["value"] - family.crossings()) < Z * two.crossings["mcse"]).all()
 
 
-@pytest.mark.once
 def test_bumps_near_zero_are_found_and_drawn_wide(rng):
     bounds = -30, 1e6
     family = Family(lambda t: normal(3 * t**2 / (1 + t**4), 2), bounds, 0.95, (0, np.inf), 1.6)
@@ -201,7 +201,6 @@ def test_bumps_near_zero_are_found_and_drawn_wide(rng):
     assert (places[1] - places[0]) / (places[3] - places[2]) > 0.03
 
 
-@pytest.mark.once
 def test_a_dip_beside_a_crossing_is_found(rng):
     def parts(t):
         return normal(t / 3 - 3 * bump(t, 6.7, 0.4), 2)
@@ -212,7 +211,6 @@ def test_a_dip_beside_a_crossing_is_found(rng):
     assert (np.abs(found["value"] - family.crossings()) < Z * found["mcse"]).all()
 
 
-@pytest.mark.once
 def test_a_jump_is_placed(rng):
     family = Family(lambda t: normal(2.0 * (t > 4.3), 2), (0, 10), 0.95, (0, np.inf), 1.5)
     found = pmr.tipping_point(**family.question(rng), points=2, **QUIET)

@@ -16,6 +16,8 @@ from tests.helpers import Z
 from tests.retarget.counting import counted_model
 from tests.retarget.test_costly import QUIET, evaluations, plain_regression
 
+pytestmark = pytest.mark.once
+
 MEANS = np.linspace(4.5, 6, 8)
 GRID = {mean: {"x": pm.Normal.dist(mean, 0.5)} for mean in MEANS}
 

@@ -9,6 +9,8 @@ import pymc_reweight as pmr
 from pymc_reweight.moves import mode_jumps
 from tests.helpers import assert_moments, posterior, quadrature
 
+pytestmark = pytest.mark.once
+
 NOISE, NEW_MEAN, NEW_SD = 0.3, 6.0, 0.5
 PRIORS = {"b": pm.Normal.dist(NEW_MEAN, NEW_SD)}
 

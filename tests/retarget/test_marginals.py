@@ -19,6 +19,8 @@ from tests.helpers import (
     weights_of,
 )
 
+pytestmark = pytest.mark.once
+
 
 @pytest.fixture
 def linked(rng):
@@ -35,7 +37,6 @@ def correlation(result, a, b):
     return covariance[0, 1] / np.sqrt(covariance[0, 0] * covariance[1, 1])
 
 
-@pytest.mark.once
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("form", ["scipy", "pymc", "samples"])
 def test_other_variables_follow(rng, linked, method, form, tmp_path):

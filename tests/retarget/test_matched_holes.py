@@ -16,6 +16,8 @@ from pymc_reweight.reporting import Progress
 from pymc_reweight.retarget import moving
 from tests.helpers import Regression, Z, eight_schools_truth, posterior
 
+pytestmark = pytest.mark.once
+
 QUIET = {"progressbar": False, "random_seed": 0}
 OLD_TAU = stats.halfcauchy(0, 25)
 

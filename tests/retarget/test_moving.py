@@ -20,6 +20,8 @@ from tests.helpers import (
 )
 from tests.retarget.counting import CHECKED_ROWS, counted_model
 
+pytestmark = pytest.mark.once
+
 
 def change(*args, **options):
     return pmr.change_prior(*args, **{"progressbar": False, "random_seed": 0, **options})

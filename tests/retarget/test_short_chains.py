@@ -8,6 +8,8 @@ from scipy import stats
 import pymc_reweight as pmr
 from tests.helpers import Z, group, posterior, quadrature
 
+pytestmark = pytest.mark.once
+
 STUDENT, CAUCHY = stats.t(3, 0, 0.1), stats.cauchy(0, 0.03)
 HEAVY_TAILED = {"weak": pm.StudentT.dist(3, mu=0, sigma=0.1)}
 

@@ -6,6 +6,8 @@ import pytest
 import pymc_reweight as pmr
 from tests.helpers import Z, assert_moments, autocorrelated, group, posterior, weights_of
 
+pytestmark = pytest.mark.once
+
 
 @pytest.fixture
 def fit(rng):
@@ -46,6 +48,18 @@ def test_mcse_counts_weights_and_autocorrelation(rng):
     for column, truth in (("mean", 0.5), ("sd", 1)):
         z = (table[column] - truth) / table[f"mcse_{column}"]
         assert abs(np.log(np.sqrt(np.mean(z**2)))) < Z / np.sqrt(200)
+
+
+@pytest.mark.parametrize("kind", ["eti", "hdi"])
+def test_the_errors_of_an_interval_s_ends_count_them_too(rng, kind):
+    """Each of 200 elements is one trial. They all share their weights, and are standard normal."""
+    fit = posterior(x=autocorrelated(rng, 0.7, (4000, 200)), tilt=autocorrelated(rng, 0.7, 4000))
+    result = pmr.reweight(fit, lambda draws: 0.7 * draws["tilt"])
+    table = pmr.summary(result, var_names="x", ci_prob=0.9, ci_kind=kind)
+    for end, exact in (("ci_lower", -1.644854), ("ci_upper", 1.644854)):
+        ratio = np.sqrt(np.mean((table[end] - exact) ** 2) / np.mean(table[f"mcse_{end}"] ** 2))
+        # An sd from 200 trials errs by 5%.
+        assert abs(ratio - 1) < Z * 0.05
 
 
 def test_interval_is_the_weighted_quantile(fit):

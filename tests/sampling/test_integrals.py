@@ -8,6 +8,8 @@ from benchmarks.causes import KINDS, several_causes
 from benchmarks.events import INTEGRALS, linear
 from tests.helpers import Z, assert_moments
 
+pytestmark = pytest.mark.once
+
 
 def assert_close(estimate, exact, most=0.1):
     assert abs(estimate.value - exact) <= Z * estimate.mcse + 1e-12 * abs(exact)
@@ -29,7 +31,6 @@ def test_known_integrals(name):
     assert_close(estimate_of(INTEGRALS[name]), INTEGRALS[name].exact)
 
 
-@pytest.mark.once
 @pytest.mark.parametrize(
     ("kind", "inputs", "causes"),
     [*((kind, 12, 4) for kind in KINDS[1:9]), ("unlike units", 2, 2), ("indicator", 100, 8)],
@@ -39,7 +40,6 @@ def test_every_cause_is_counted(kind, inputs, causes):
     assert_close(estimate_of(case), case.exact, 0.04)
 
 
-@pytest.mark.once
 @pytest.mark.parametrize(
     ("margin", "chance", "inputs"),
     [
@@ -70,7 +70,6 @@ def test_a_corner_that_few_wide_points_fall_in_is_counted(seed):
     assert_close(found, stats.norm.sf(1.1) ** 6 + stats.norm.sf(4.55), 0.03)
 
 
-@pytest.mark.once
 def test_parallel_systems_in_series():
     units = 10.0 ** np.arange(5)
 
@@ -88,7 +87,6 @@ def test_a_hundred_parts_in_series():
     assert_close(found, 1 - stats.norm.cdf(5) ** 100, 0.03)
 
 
-@pytest.mark.once
 @pytest.mark.filterwarnings("ignore::pymc_reweight.UnreliableWeightsWarning")
 def test_a_pair_behind_a_sum_of_squares_is_among_the_draws():
     def worst(x):
@@ -101,7 +99,6 @@ def test_a_pair_behind_a_sum_of_squares_is_among_the_draws():
     assert pair == pytest.approx(stats.norm.sf(3.1) ** 2, rel=Z / np.sqrt(300))
 
 
-@pytest.mark.once
 def test_planes_beside_a_sum_of_squares_that_each_input_alone_can_fail():
     def worst(x):
         planes = (x[:, :3] - 4.1) * [1e-3, 1, 1e3]
@@ -111,13 +108,11 @@ def test_planes_beside_a_sum_of_squares_that_each_input_alone_can_fail():
     assert_close(found, 3 * stats.norm.sf(4.1) + stats.chi2.sf(33, 7))
 
 
-@pytest.mark.once
 def test_any_three_of_six_parts():
     found = pmr.rare_event(lambda x: np.sort(x)[:, -3], 6, above=2.4, random_seed=0)
     assert_close(found, stats.binom.sf(2, 6, stats.norm.sf(2.4)), 0.03)
 
 
-@pytest.mark.once
 @pytest.mark.filterwarnings("ignore:Pareto k:pymc_reweight.UnreliableWeightsWarning")
 def test_a_corner_beside_a_curved_cause_that_takes_most_wide_points():
     life, load = stats.weibull_min(2), stats.gamma(2)
@@ -131,7 +126,6 @@ def test_a_corner_beside_a_curved_cause_that_takes_most_wide_points():
     assert abs(found.value / exact - 1) < Z / np.sqrt(found.diagnostics.ess) < 0.3
 
 
-@pytest.mark.once
 @pytest.mark.parametrize("proposal", ["vmfn", "tilt"])
 def test_the_other_proposals_count_every_cause(proposal):
     def worst(x):
@@ -141,7 +135,6 @@ def test_the_other_proposals_count_every_cause(proposal):
     assert_close(found, np.exp(-13) + np.exp(-11))
 
 
-@pytest.mark.once
 def test_a_cause_that_needs_two_failures_at_once():
     def worst(x):
         return np.maximum((x[:, 0] - 4.3) / 1000, x[:, 1:3].min(axis=1) - 2.5)
@@ -163,7 +156,6 @@ def test_causes_in_a_model_s_prior():
     )
 
 
-@pytest.mark.once
 def test_more_causes_than_can_be_followed_are_told():
     with pytest.warns(pmr.UnreliableWeightsWarning, match="more separate regions"):
         pmr.rare_event(lambda x: x.max(axis=1) > 4.5, 40, above=0, budget=4000, random_seed=0)
