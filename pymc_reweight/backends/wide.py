@@ -53,6 +53,11 @@ def sealed(outputs: Sequence[Any]) -> list[Any]:
     return [memo.get(output, output) for output in outputs]
 
 
+def seal(x: Any) -> Any:
+    """`x`, which rewrites will not merge with what uses it."""
+    return _Seal()(x)
+
+
 def unsealed(outputs: Sequence[Any]) -> list[Any]:
     return node_by_node(outputs, lambda n: n.inputs if isinstance(n.op, _Seal) else n.outputs)
 

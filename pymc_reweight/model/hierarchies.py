@@ -41,6 +41,7 @@ _FAMILIES: dict[str, Callable[..., tuple[Any, Any]]] = {
 }
 # An exponential rounds its argument, and a large shape's terms cancel to the square of the scale.
 _LEAST_SCALES = {"LogNormalRV": 1e-12, "GammaRV": 1e-6, "InvGammaRV": 1e-6, "BetaRV": 1e-6}
+_ZERO = pt.constant(np.float64(0))
 _MULTIVARIATE = ("MvNormalRV", "MvStudentTRV")
 _PRODUCTS = ("Dot", "Dot22", "Matmul")
 _UNCHANGED = ("SpecifyShape", "ViewOp", "Cast", "Identity")
@@ -119,7 +120,7 @@ def centred_effects(graph: ModelGraph, names: Iterable[str]) -> list[Effect]:
         if not (is_cholesky or has_parents) or not _may_be_effect(graph, name):
             continue
         if is_cholesky:
-            found.append(Effect(name, graph.shape(name), *[pt.zeros(())] * 2, is_cholesky=True))
+            found.append(Effect(name, graph.shape(name), _ZERO, _ZERO, is_cholesky=True))
         elif (effect := _law(graph, name)) and effect.scale_names:
             found.append(effect)
     return found
@@ -190,7 +191,7 @@ def _non_centred(graph: ModelGraph, name: str, clients: Mapping[Any, list[Any]])
     order = "same" if is_plain else "mixed"
     for factor, axis in filter(None, (_multiplier(x, law.shape, clients, order) for x in roots)):
         if axis is None or _is_square(graph, factor):
-            return replace(law, loc=pt.zeros(()), scale=unit * factor, unit=unit, axis=axis)
+            return replace(law, loc=_ZERO, scale=unit * factor, unit=unit, axis=axis)
     return None
 
 

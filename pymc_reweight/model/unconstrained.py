@@ -19,7 +19,7 @@ from ..backends.flags import without_compiler
 from ..backends.graphs import bind, has_named_dims, lowered, placeholder, substitute, total
 from ..backends.protocol import Backend
 from ..backends.rewrites import stabilised
-from ..backends.wide import sealed
+from ..backends.wide import seal, sealed, unsealed
 from ..execution import Runner
 from .cholesky import centring_for
 from .graph import ModelGraph, NoDensity
@@ -65,7 +65,9 @@ class Coordinates:
                 jacobians.append(region.log_volume(jacobian, self.inputs[name]))
             for name, centring in self.centrings.items():
                 usual, volume = centring.backward(root := self.inputs[name])
-                backward[name], *jacobians = substitute([backward[name], *jacobians], {root: usual})
+                # PyTensor 2 would never finish cancelling the scale against that of the prior.
+                mapped = {root: seal(usual)}
+                backward[name], *jacobians = substitute([backward[name], *jacobians], mapped)
                 jacobians.append(volume)
         self._forward = BatchedFunction(graph.at_values(forward), as_they_are=True)
         # A bound may be another variable, whose own map must then come first.
@@ -77,7 +79,7 @@ class Coordinates:
                     (self.values[name],) = bind([backward[name]], self.values)
         (self.jacobian,) = bind([total(jacobians)], self.values)
         self._backward = BatchedFunction(
-            [self.values[name] for name in self.names], as_they_are=True
+            unsealed([self.values[name] for name in self.names]), as_they_are=True
         )
 
     def for_model(self, graph: ModelGraph) -> "Coordinates":

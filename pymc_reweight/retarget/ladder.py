@@ -70,11 +70,12 @@ def answer(search: Search, method: str, effort: Effort) -> Outcome:
     if enough and outcome.weighting.is_sound:
         effort.progress.update(0.0, "looking beyond the draws")
         outcome = _noting(outcome, search.judge())
-    if not (enough and outcome.weighting.is_sound):
+    if (funnels.faults or change.fit.repair.faults) and (obstacle := search.obstacle()):
+        outcome = _noting(outcome, Findings((f"The fit cannot be repaired. {obstacle}",)))
+    elif not (enough and outcome.weighting.is_sound):
         # Moment matching only maps the fit's own draws, and keeps what is wrong with them.
-        outcome = _moved(
-            outcome, search, route, replace(origin, faults=origin.faults + funnels.faults), effort
-        )
+        known = replace(origin, faults=origin.faults + funnels.faults)
+        outcome = _moved(outcome, search, route, known, effort)
     survey, weighting = search.survey or Survey(), outcome.weighting
     if search.is_rough and any(line.has_rare_variance for line in survey.lines):
         tails = "The sds, which may owe much to a rare tail that the draws miss."

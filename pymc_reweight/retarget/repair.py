@@ -36,7 +36,9 @@ def repaired(fit: Fit, adapter: Adapter, budget: int, effort: Effort, method: st
         return fit
     change = Change(fit, fit.graph, [], [])
     search = Search(change, budget, faults=faults)
-    if search.obstacle() or not search.placement.density.coordinates.centrings:
+    if search.obstacle():
+        return _unrepaired(fit, necks if draws.origin.is_sampled else (), 0)
+    if not search.placement.density.coordinates.centrings:
         return fit
     (bar,) = effort.progress.parts(1, 0.0, 0.0, "repairing the fit")
     price = search.placement.density.backend_for(search.placement.points).price
@@ -50,11 +52,15 @@ def repaired(fit: Fit, adapter: Adapter, budget: int, effort: Effort, method: st
         unchecked = tuple(x for x in found.unchecked if x not in draws.convergence.unchecked)
         found = replace(found, inherited=kept, unchecked=unchecked)
     if found.problems:
-        new = copy(fit)
-        new.repair = Repair(False, found.settings["evaluations"], necks)
-        return new
+        return _unrepaired(fit, necks, found.settings["evaluations"])
     result = result_of(change, replace(outcome, weighting=found), effort.rng)
     new = fit_of(Draws.read(result), adapter)
     # Changes that were built on the old graph stay valid, and so does all that it has compiled.
     new.graph, new.repair = fit.graph, Repair(True, found.settings["evaluations"])
+    return new
+
+
+def _unrepaired(fit: Fit, necks: tuple[str, ...], evaluations: int) -> Fit:
+    new = copy(fit)
+    new.repair = Repair(False, evaluations, necks)
     return new

@@ -31,6 +31,7 @@ def with_named_dims(mu, tau):
 # Each gives the means of SIZE observations.
 FORMS = {
     "centred": lambda mu, tau: pm.Normal("x", mu, tau, shape=SIZE),
+    "centred on zero": lambda mu, tau: mu + pm.Normal("x", 0, tau, shape=SIZE),
     "non-centred": lambda mu, tau: mu + tau * normal(),
     "indexed before scaling": lambda mu, tau: mu + normal(shape=3)[[0, 0, 1, 1, 2, 2]] * tau,
     "a wide standard": lambda mu, tau: pm.Normal("x", 0, 3, shape=SIZE) * tau / 3,

@@ -6,6 +6,7 @@ import arviz as az
 import numpy as np
 import pymc as pm
 import pytest
+import xarray as xr
 from scipy import stats
 
 import pymc_reweight as pmr
@@ -74,6 +75,16 @@ def test_weights_alone_name_the_funnel_though_nothing_diverged(centred):
     fit = container(posterior=group(fit, "posterior"), sample_stats=calm)
     with unreliable("neck of a funnel, where 'theta' narrows with 'tau'"):
         pmr.change_prior(fit, {"tau": pm.HalfNormal.dist(5)}, method="ratio", **options)
+
+
+def test_a_model_that_now_holds_other_data_cannot_repair_its_fit(centred):
+    fit, options = centred
+    stored = xr.Dataset({"obs": ("school", EFFECTS + 1.0)})
+    groups = {name: group(fit, name) for name in ("posterior", "sample_stats")}
+    with unreliable("cannot be repaired. The model no longer holds the data"):
+        pmr.change_prior(
+            container(**groups, observed_data=stored), {"mu": pm.Normal.dist(0, 6)}, **options
+        )
 
 
 def test_a_repair_keeps_to_the_budget(centred):
