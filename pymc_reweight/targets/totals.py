@@ -11,7 +11,7 @@ FOOTER_ROWS = 8
 # A spreadsheet adds up more digits than it saves.
 _ROUNDING = 0.01
 # In widths of a column's bulk, how far beyond it a value is out of all proportion.
-_FAR = 10.0
+_FAR = 4.0
 
 
 def without_totals(table: pd.DataFrame) -> pd.DataFrame:
@@ -52,7 +52,7 @@ def _strays(x: Array) -> Array:
     x, low, high = (each[..., high > low] for each in (x, low, high))
     beyond = np.maximum(x - high, low - x) / (high - low)
     is_out, is_far = beyond > 1, beyond > _FAR
-    has_light_tail = (is_far == (beyond > 1 / 2)).all(axis=0)
+    has_light_tail = (is_far == is_out).all(axis=0)
     return np.flatnonzero((2 * is_out.sum(axis=1) >= x.shape[1]) & is_far[:, has_light_tail].any(1))
 
 
