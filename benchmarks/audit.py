@@ -18,7 +18,7 @@ import pandas as pd
 from arviz_stats import psense_summary
 
 import pymc_reweight as pmr
-from pymc_reweight.draws.container import container_like, groups_of
+from pymc_reweight.io.container import container_like, groups_of
 from pymc_reweight.model.graph import ModelGraph
 
 from .common import in_fresh_process, in_parallel, processor_time, show

@@ -14,7 +14,7 @@ import nutpie
 import pymc as pm
 import xarray as xr
 
-from pymc_reweight.draws.container import container_like, groups_of
+from pymc_reweight.io.container import container_like, groups_of
 
 ROWS, GROUPS = 120, 12
 GROUP = np.arange(ROWS) % GROUPS

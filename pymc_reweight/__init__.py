@@ -8,9 +8,12 @@ from .reporting import UnreliableWeightsWarning
 if TYPE_CHECKING:
     from . import proposals as proposals
     from . import weights as weights
+    from .evidence.hypotheses import log_bayes_factor as log_bayes_factor
+    from .evidence.marginal_likelihood import log_evidence as log_evidence
     from .execution import Checkpoint as Checkpoint
     from .filling.design import Design as Design
     from .filling.design import fill_space as fill_space
+    from .matching.marginals import match_marginals as match_marginals
     from .plots.comparison import plot_design as plot_design
     from .plots.comparison import plot_sensitivity as plot_sensitivity
     from .plots.conclusions import plot_audit as plot_audit
@@ -22,23 +25,20 @@ if TYPE_CHECKING:
     from .results.report import diagnose as diagnose
     from .results.report import summary as summary
     from .results.verdict import Diagnostics as Diagnostics
-    from .retarget.audit.report import Audit as Audit
-    from .retarget.audit.run import audit_priors as audit_priors
-    from .retarget.evidence import log_evidence as log_evidence
-    from .retarget.hypotheses import log_bayes_factor as log_bayes_factor
-    from .retarget.marginals import match_marginals as match_marginals
     from .retarget.outside_fits import as_fit as as_fit
     from .retarget.power import power_scale as power_scale
-    from .retarget.prior_grid import sensitivity as sensitivity
     from .retarget.priors import change_prior as change_prior
     from .retarget.priors import with_priors as with_priors
-    from .retarget.tipping import TippingPoint as TippingPoint
-    from .retarget.tipping import tipping_point as tipping_point
     from .retarget.user_weights import reweight as reweight
     from .sampling.estimate import Estimate as Estimate
     from .sampling.integrals import expectation as expectation
     from .sampling.integrals import rare_event as rare_event
     from .sampling.posterior import sample_importance as sample_importance
+    from .studies.audit.report import Audit as Audit
+    from .studies.audit.run import audit_priors as audit_priors
+    from .studies.prior_grid import sensitivity as sensitivity
+    from .studies.tipping import TippingPoint as TippingPoint
+    from .studies.tipping import tipping_point as tipping_point
 
 __version__ = "0.1.0"
 
@@ -50,26 +50,26 @@ _HOMES = {
     "Design": "filling.design",
     "fill_space": "filling.design",
     "Estimate": "sampling.estimate",
-    "log_evidence": "retarget.evidence",
+    "log_evidence": "evidence.marginal_likelihood",
     "expectation": "sampling.integrals",
     "rare_event": "sampling.integrals",
     "sample_importance": "sampling.posterior",
     "Diagnostics": "results.verdict",
     "diagnose": "results.report",
     "summary": "results.report",
-    "log_bayes_factor": "retarget.hypotheses",
-    "TippingPoint": "retarget.tipping",
-    "tipping_point": "retarget.tipping",
-    "Audit": "retarget.audit.report",
-    "audit_priors": "retarget.audit.run",
+    "log_bayes_factor": "evidence.hypotheses",
+    "TippingPoint": "studies.tipping",
+    "tipping_point": "studies.tipping",
+    "Audit": "studies.audit.report",
+    "audit_priors": "studies.audit.run",
     "plot_audit": "plots.conclusions",
     "plot_tipping_point": "plots.conclusions",
     "as_fit": "retarget.outside_fits",
     "change_prior": "retarget.priors",
     "with_priors": "retarget.priors",
-    "match_marginals": "retarget.marginals",
+    "match_marginals": "matching.marginals",
     "power_scale": "retarget.power",
-    "sensitivity": "retarget.prior_grid",
+    "sensitivity": "studies.prior_grid",
     "reweight": "retarget.user_weights",
     "plot_design": "plots.comparison",
     "plot_sensitivity": "plots.comparison",

@@ -10,7 +10,7 @@ import xarray as xr
 from scipy import signal, stats
 
 import pymc_reweight as pmr
-from pymc_reweight.draws.container import container_like, groups_of
+from pymc_reweight.io.container import container_like, groups_of
 
 # A correct estimate misses by this many standard errors once in 16,000 checks.
 Z = 4.0

@@ -14,8 +14,9 @@ import pymc_reweight as pmr
 PACKAGE = Path(pmr.__file__).parent
 # Single files that any folder may use.
 SHARED = ["arrays", "reporting", "threads", "transport", "execution"]
-FOLDERS = ["backends", "targets", "weights", "proposals", "moves", "draws", "results", "model"]
-FOLDERS += ["adapters", "sampling", "retarget", "filling", "plots"]
+FOLDERS = ["backends", "distributions", "weights", "proposals", "moves", "io", "results", "model"]
+FOLDERS += ["checks", "adapters", "sampling", "matching", "retarget", "evidence", "studies"]
+FOLDERS += ["filling", "plots"]
 ORDER = SHARED + FOLDERS
 LIBRARIES_OF_MODELS = {"bambi", "pymc_marketing", "pymc_bart", "causalpy"}
 
@@ -68,7 +69,9 @@ def test_no_files_import_each_other_in_a_circle():
         name: {file_of(found) for found in imports_of(path)} & set(files) - {name}
         for name, path in files.items()
     }
-    assert "pymc_reweight.targets.marginals" in graph["pymc_reweight.targets.conversion"]
+    assert (
+        "pymc_reweight.distributions.marginals" in graph["pymc_reweight.distributions.conversion"]
+    )
     # Raises a CycleError that lists the files of the circle.
     TopologicalSorter(graph).prepare()
 

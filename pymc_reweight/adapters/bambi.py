@@ -15,8 +15,8 @@ import pymc as pm
 import xarray as xr
 
 from ..arrays import Array, library_of, suggestion
-from ..draws.container import container_like, groups_of
-from ..draws.source import Draws
+from ..io.container import container_like, groups_of
+from ..io.source import Draws
 from ..model.fit import Fit
 from ..model.graph import ModelGraph
 from ..model.swap import swap_priors

@@ -10,12 +10,12 @@ import xarray as xr
 from pymc.model.core import MODEL_MANAGER
 
 from ..arrays import Array, suggestion
-from ..draws.source import Draws
+from ..distributions.layout import Layout
+from ..io.source import Draws
 from ..model.fit import Fit
 from ..model.graph import ModelGraph
 from ..model.parts import layout_of
 from ..model.swap import swap_priors
-from ..targets.layout import Layout
 
 
 @dataclass(frozen=True)

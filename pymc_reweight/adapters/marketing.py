@@ -13,13 +13,13 @@ import numpy as np
 import xarray as xr
 
 from ..arrays import library_of, suggestion
-from ..draws.container import groups_of
+from ..distributions.layout import Layout
+from ..distributions.named_dims import aligned_parameter
+from ..io.container import groups_of
 from ..model.graph import ModelGraph
 from ..model.swap import swap_priors
 from ..model.transplant import differences, transplant
 from ..reporting import warn
-from ..targets.layout import Layout
-from ..targets.named_dims import aligned_parameter
 from .base import Adapter, Alternative, derives_from, names_in, outside_any_model
 
 # What the library appends to a key of its config to name the variable.

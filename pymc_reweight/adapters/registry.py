@@ -5,8 +5,8 @@ from typing import Any
 
 import pymc as pm
 
-from ..draws.source import Draws
-from ..draws.stray_weights import describe_stray, stray_weights
+from ..io.source import Draws
+from ..io.stray_weights import describe_stray, stray_weights
 from ..model.fit import Fit
 from ..reporting import warn
 from .bambi import Bambi

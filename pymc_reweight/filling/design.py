@@ -9,8 +9,8 @@ import numpy as np
 import xarray as xr
 
 from ..arrays import Array, Seed, as_floats, require_choice, require_count, require_finite
-from ..draws.container import single_chain
 from ..execution import Checkpoint, Runner
+from ..io.container import single_chain
 from ..reporting import Progress, warn
 from ..results.history import adaptation_group, fresh_result
 from ..results.verdict import Diagnostics, html_table, text_table

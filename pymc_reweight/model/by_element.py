@@ -10,10 +10,10 @@ from pymc.distributions.shape_utils import _change_dist_size, change_dist_size
 from pymc.logprob.abstract import _logcdf, _logprob
 
 from ..arrays import Array
-from ..targets.foreign import Prior
-from ..targets.layout import Layout
-from ..targets.named_dims import broadcast, dims_in
-from ..targets.transforms import interval_transform
+from ..distributions.foreign import Prior
+from ..distributions.layout import Layout
+from ..distributions.named_dims import broadcast, dims_in
+from ..distributions.transforms import interval_transform
 from .graph import ModelGraph
 from .parts import present_prior
 from .support import region_of, support_of, transform_of

@@ -14,7 +14,7 @@ from pytensor.graph.traversal import ancestors
 
 from ..arrays import Array
 from ..backends.graphs import has_named_dims, placeholder
-from ..targets.transforms import interval_transform, with_joint_jacobian
+from ..distributions.transforms import interval_transform, with_joint_jacobian
 from .graph import ModelGraph
 from .regions import Region
 from .support import Support, exceeds, region_of, same_region, support_of

@@ -15,11 +15,11 @@ import pytensor.tensor as pt
 
 from ..arrays import Array
 from ..backends.chooser import BatchedFunction
-from ..targets.black_box import ArrayFunction
-from ..targets.foreign import as_prior
-from ..targets.layout import Layout
-from ..targets.named_dims import broadcast, oriented
-from ..targets.samples import read_samples
+from ..distributions.black_box import ArrayFunction
+from ..distributions.foreign import as_prior
+from ..distributions.layout import Layout
+from ..distributions.named_dims import broadcast, oriented
+from ..distributions.samples import read_samples
 from ..weights.implied_density import (
     MOST_DEPENDENT,
     ImpliedDensity,

@@ -10,11 +10,11 @@ import xarray as xr
 
 from ..arrays import Array
 from ..backends.chooser import BatchedFunction
-from ..draws.container import SAMPLE_DIMS
-from ..draws.lazy import rows_on_demand
-from ..draws.source import WEIGHTED, Draws
+from ..distributions.layout import Layout, by_label
+from ..io.container import SAMPLE_DIMS
+from ..io.lazy import rows_on_demand
+from ..io.source import WEIGHTED, Draws
 from ..reporting import Findings
-from ..targets.layout import Layout, by_label
 from ..weights.container import normalise
 from ..weights.resampling import systematic_resample
 from .centring import Centring

@@ -8,8 +8,8 @@ import numpy as np
 
 from ..arrays import Array, suggestion
 from ..backends.graphs import has_named_dims
-from ..targets.foreign import Prior, as_prior
-from ..targets.layout import Layout
+from ..distributions.foreign import Prior, as_prior
+from ..distributions.layout import Layout
 from .graph import ModelGraph
 from .support import support_of
 

@@ -17,7 +17,7 @@ from ..arrays import Array
 from ..backends.chooser import BatchedFunction
 from ..backends.flags import without_compiler
 from ..backends.graphs import has_named_dims, substitute, with_named_dims
-from ..targets.foreign import Prior
+from ..distributions.foreign import Prior
 from .by_element import with_elements
 from .graph import ModelGraph
 from .parts import Part, layout_of, present_prior

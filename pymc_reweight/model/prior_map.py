@@ -17,9 +17,9 @@ from ..backends.chooser import BatchedFunction
 from ..backends.flags import without_compiler
 from ..backends.graphs import beneath_views, bind, has_named_dims, lowered, placeholder, total
 from ..backends.shapes import shape_of
-from ..draws.container import single_chain
+from ..distributions.quantiles import bisect
+from ..io.container import single_chain
 from ..reporting import warn
-from ..targets.quantiles import bisect
 from ..weights.container import normalise
 from ..weights.resampling import systematic_resample
 from .graph import ModelGraph

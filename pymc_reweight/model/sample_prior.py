@@ -17,12 +17,12 @@ from scipy import stats
 
 from ..arrays import Array
 from ..backends.chooser import BatchedFunction
+from ..distributions.black_box import ArrayFunction, custom_distribution
+from ..distributions.foreign import Prior
+from ..distributions.samples import GivenSamples
+from ..distributions.shares import Shares
+from ..distributions.transforms import Detached, interval_transform, with_joint_jacobian
 from ..reporting import warn
-from ..targets.black_box import ArrayFunction, custom_distribution
-from ..targets.foreign import Prior
-from ..targets.samples import GivenSamples
-from ..targets.shares import Shares
-from ..targets.transforms import Detached, interval_transform, with_joint_jacobian
 from ..weights.sample_density import SampleDensity
 from ..weights.sample_set import SampleSet
 from .constraints import box_of

@@ -21,7 +21,7 @@ from ..backends.graphs import (
     substitute,
 )
 from ..backends.shapes import shape_of
-from ..targets.foreign import Prior
+from ..distributions.foreign import Prior
 from .graph import ModelGraph
 from .regions import POINT, PROBES, VALUE, Maps, Region, Values
 

@@ -17,13 +17,13 @@ from ..backends.chooser import BatchedFunction
 from ..backends.flags import without_compiler
 from ..backends.graphs import has_named_dims, with_named_dims
 from ..backends.shapes import shape_of
-from ..targets.foreign import Prior, as_prior, scratch_model
-from ..targets.laws import is_distribution
-from ..targets.layout import Layout
-from ..targets.named_dims import broadcast, oriented
-from ..targets.samples import read_samples, target_items
-from ..targets.shares import as_shares
-from ..targets.transforms import OnNamedDims
+from ..distributions.foreign import Prior, as_prior, scratch_model
+from ..distributions.laws import is_distribution
+from ..distributions.layout import Layout
+from ..distributions.named_dims import broadcast, oriented
+from ..distributions.samples import read_samples, target_items
+from ..distributions.shares import as_shares
+from ..distributions.transforms import OnNamedDims
 from .by_element import with_elements
 from .constraints import WholeTransform, constraint_of
 from .derived import Item, add_derived_priors

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from ..draws.container import draws_of, groups_of
+from ..io.container import draws_of, groups_of
 from ..results.verdict import Diagnostics
 
 MOST_PANELS = 40

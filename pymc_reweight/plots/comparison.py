@@ -10,8 +10,8 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from ..arrays import suggestion
-from ..draws.container import draws_of
-from ..draws.source import Draws
+from ..io.container import draws_of
+from ..io.source import Draws
 from ..results.report import column_blocks, labels_of
 from .canvas import Size, literal, panels, shared_legend
 

@@ -7,7 +7,7 @@ from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ..retarget.audit.diagnosis import (
+from ..studies.audit.diagnosis import (
     CONFLICT,
     DOMINATES,
     ROBUST,
@@ -15,10 +15,10 @@ from ..retarget.audit.diagnosis import (
     UNDECIDED,
     severity,
 )
-from ..retarget.audit.report import Audit
-from ..retarget.axis_scale import AxisScale
-from ..retarget.crossings import Crossing
-from ..retarget.tipping import TippingPoint
+from ..studies.audit.report import Audit
+from ..studies.axis_scale import AxisScale
+from ..studies.crossings import Crossing
+from ..studies.tipping import TippingPoint
 from .canvas import Size, literal, panels, shared_legend
 from .comparison import chosen_rows
 

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from ..draws.container import draws_of
-from ..draws.source import Draws
+from ..io.container import draws_of
+from ..io.source import Draws
 from ..proposals.spectrum import ell
 from ..results.report import diagnose
 from ..results.verdict import PARETO_K_LIMIT

@@ -7,8 +7,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ..arrays import Array, require_choice
-from ..draws.container import draws_of
-from ..draws.source import Draws
+from ..io.container import draws_of
+from ..io.source import Draws
 from ..reporting import warn
 from ..results.baseline import TARGET_LEVELS, baseline_of
 from ..results.report import column_blocks, diagnose, labels_of

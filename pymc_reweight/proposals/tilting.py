@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from scipy import stats
 
 from ..arrays import Array, Seed, as_floats, kish_ess
-from ..targets.laws import is_discrete, scipy_parameters
+from ..distributions.laws import is_discrete, scipy_parameters
 from .base import as_rows, sample_size, weighted_points
 
 # The member of the family whose mean is m above `loc`, given the original's parameters.

@@ -6,9 +6,9 @@ import numpy as np
 import xarray as xr
 
 from ..arrays import Array
-from ..draws.container import SAMPLE_DIMS, with_chain_and_draw
-from ..draws.lazy import LARGEST_COPY_BYTES
-from ..draws.source import Draws
+from ..io.container import SAMPLE_DIMS, with_chain_and_draw
+from ..io.lazy import LARGEST_COPY_BYTES
+from ..io.source import Draws
 from ..weights.container import normalise
 
 GROUP = "original_draws"

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..draws.container import SAMPLE_DIMS, container_like
-from ..draws.edits import with_ranges
-from ..draws.lazy import detached, resampled
-from ..draws.origin import without_densities
-from ..draws.source import HISTORY_ATTR, WEIGHTED, Draws, family_of, other_family
+from ..io.container import SAMPLE_DIMS, container_like
+from ..io.edits import with_ranges
+from ..io.lazy import detached, resampled
+from ..io.origin import without_densities
+from ..io.source import HISTORY_ATTR, WEIGHTED, Draws, family_of, other_family
 from ..reporting import warn
 from ..weights.resampling import systematic_resample
 from .baseline import GROUP, original_group

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from ..arrays import Array
-from ..targets.laws import Law, Marginal, Samples, marginals_of
+from ..distributions.laws import Law, Marginal, Samples, marginals_of
 from .errors import Controls
 
 _MOST_CONTROLS = 120

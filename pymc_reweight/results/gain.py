@@ -4,7 +4,7 @@ from itertools import islice
 
 import numpy as np
 
-from ..draws.source import Draws
+from ..io.source import Draws
 from .errors import WeightedSample
 from .report import column_blocks
 from .weighting import stored_sample

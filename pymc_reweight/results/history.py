@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..draws.source import Draws
+from ..io.source import Draws
 from ..proposals.gaussian import LowRankGaussian
 from .builder import Revision, build_result
 from .weighting import Weighting

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..draws.source import Draws
+from ..io.source import Draws
 from .verdict import Diagnostics
 from .weighting import Weighting, stored_diagnostics, stored_problems, stored_weighting
 

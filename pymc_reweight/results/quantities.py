@@ -6,8 +6,8 @@ from typing import Any, TypeAlias
 import numpy as np
 import xarray as xr
 
-from ..draws.container import SAMPLE_DIMS, aligned, with_chain_and_draw
-from ..draws.source import Draws
+from ..io.container import SAMPLE_DIMS, aligned, with_chain_and_draw
+from ..io.source import Draws
 
 Quantities: TypeAlias = Mapping[str, Callable[[xr.Dataset], Any]]
 # Enough that a median of these alone puts some on its other side.

@@ -9,13 +9,13 @@ import pandas as pd
 import xarray as xr
 
 from ..arrays import Array, as_floats, require_choice, row_blocks
-from ..draws.container import draws_of
-from ..draws.convergence import disagreeing
-from ..draws.edits import advice_on_edits
-from ..draws.source import Draws
-from ..draws.stray_weights import warn_of_stray_weights
+from ..distributions.layout import Layout
+from ..io.container import draws_of
+from ..io.convergence import disagreeing
+from ..io.edits import advice_on_edits
+from ..io.source import Draws
+from ..io.stray_weights import warn_of_stray_weights
 from ..reporting import warn
-from ..targets.layout import Layout
 from ..weights.sample_set import FEWEST_EFFECTIVE
 from .errors import WeightedSample
 from .inheritance import verdict_on

@@ -9,8 +9,8 @@ import numpy as np
 import xarray as xr
 
 from ..arrays import Array
-from ..draws.container import SAMPLE_DIMS
-from ..draws.source import FORMAT_VERSION, Draws
+from ..io.container import SAMPLE_DIMS
+from ..io.source import FORMAT_VERSION, Draws
 from ..reporting import Findings
 from ..weights.container import Weights, log_of, normalise
 from ..weights.pareto import hill_shape, psis

@@ -1,1 +1,1 @@
-"""Carry existing draws to a new prior, marginal or power of the density."""
+"""Carry a fit's draws to a new prior, or a power of the density."""

@@ -13,12 +13,12 @@ from ..arrays import AllWeightsZero, Array
 from ..backends.chooser import BatchedFunction
 from ..backends.graphs import same_computation, total
 from ..backends.shapes import shape_of
+from ..checks.funnels import has_funnel
+from ..checks.provenance import require_same_data
 from ..model.fit import Fit
-from ..model.funnels import has_funnel
 from ..model.graph import ModelGraph, NoDensity
 from ..model.hierarchies import centred_effects
 from ..model.normalisation import has_point_mass
-from ..model.provenance import require_same_data
 from ..model.support import same_region, support_of
 from ..model.usable import missing_density, require_densities, same_process
 from ..model.wider import has_wider_support, reaches_further, require_same_surface

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..draws.source import Draws
+from ..io.source import Draws
 from ..reporting import warn
 
 # A refit also compiles, and nobody minds a wait shorter than this.

@@ -5,15 +5,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import logsumexp
 
+from ..distributions.marginals import pymc_law
+from ..matching.matcher import Block, Matcher, matched_weighting
 from ..model.normalisation import Unnormalised
 from ..reporting import Findings
 from ..results.inheritance import inherit
 from ..results.weighting import Weighting
-from ..targets.marginals import pymc_law
 from ..weights.sample_density import ESTIMATORS
 from .change import Change
 from .effort import LEAST_ESS, Effort
-from .matching import Block, Matcher, matched_weighting
 from .moving import Mover, Outcome
 from .placement import CannotMove
 from .ratio import ratio_weighting

@@ -10,7 +10,7 @@ import xarray as xr
 from scipy.special import logsumexp
 
 from ..arrays import Array
-from ..model.funnels import lost_to_rounding
+from ..checks.funnels import lost_to_rounding
 from ..moves.arrivals import Arrivals
 from ..moves.bridge import Stage, cross
 from ..moves.lines import Line

@@ -9,19 +9,9 @@ import pandas as pd
 import xarray as xr
 
 from ..arrays import Array, Seed, as_floats, suggestion
-from ..draws.container import container_like, is_container
-from ..draws.files import is_path, opened
-from ..draws.gathering import GIVEN_WEIGHTS, gathered
-from ..draws.lazy import detached
-from ..draws.source import SOURCE_ATTR, Draws
-from ..draws.stray_weights import describe_stray
-from ..reporting import warn
-from ..results.builder import Revision, build_result
-from ..results.weighting import Weighting
-from ..targets.grids import is_grid
-from ..targets.sampler_files import WEIGHTS_ATTR
-from ..targets.tables import in_pandas
-from ..targets.weight_columns import (
+from ..distributions.grids import is_grid
+from ..distributions.tables import in_pandas
+from ..distributions.weight_columns import (
     is_faint,
     logs_from,
     logs_of_weights,
@@ -30,6 +20,16 @@ from ..targets.weight_columns import (
     same_weights,
     weights_among,
 )
+from ..io.container import container_like, is_container
+from ..io.files import is_path, opened
+from ..io.gathering import GIVEN_WEIGHTS, gathered
+from ..io.lazy import detached
+from ..io.sampler_files import WEIGHTS_ATTR
+from ..io.source import SOURCE_ATTR, Draws
+from ..io.stray_weights import describe_stray
+from ..reporting import warn
+from ..results.builder import Revision, build_result
+from ..results.weighting import Weighting
 from ..weights.container import Weights
 from ..weights.pareto import checked_log_ratios
 

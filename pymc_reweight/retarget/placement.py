@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Array
+from ..checks.provenance import require_same_data
+from ..checks.stored_density import require_stored_density
 from ..model.graph import NoDensity
-from ..model.provenance import require_same_data
-from ..model.stored_density import require_stored_density
 from ..model.unconstrained import LogDensity
 from ..model.usable import first_missing_density
 from .change import Change

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array, Seed, require_choice, row_blocks, suggestion
-from ..draws.lazy import read_rows
-from ..draws.source import Draws
-from ..draws.stray_weights import warn_of_stray_weights
+from ..io.lazy import read_rows
+from ..io.source import Draws
+from ..io.stray_weights import warn_of_stray_weights
 from ..reporting import Progress, warn
 from ..results.builder import Revision, build_result
 from ..results.weighting import Weighting
@@ -74,7 +74,7 @@ def power_scale(
     # Only this path needs PyMC.
     from ..adapters.registry import adapter_for
     from ..backends.workers import evaluating_on
-    from ..model.provenance import require_same_data
+    from ..checks.provenance import require_same_data
     from ..model.usable import missing_density, require_densities
     from .change import Change
     from .effort import Effort, budget_for, checked_min_ess

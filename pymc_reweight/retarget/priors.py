@@ -10,10 +10,10 @@ from ..adapters.base import Adapter
 from ..adapters.registry import adapter_for, alternative_for, checked_priors, fit_of, is_model
 from ..arrays import Seed, require_choice
 from ..backends.workers import evaluating_on
-from ..draws.source import Draws
+from ..checks.provenance import require_recorded_model
+from ..io.source import Draws
 from ..model.fit import Fit
 from ..model.prior_map import warn_of_ignored_potentials
-from ..model.provenance import require_recorded_model
 from ..reporting import Progress
 from .change import Change
 from .effort import Effort, budget_for, checked_min_ess

@@ -9,9 +9,9 @@ from dataclasses import replace
 
 from ..adapters.base import Adapter
 from ..adapters.registry import fit_of
-from ..draws.source import Draws
+from ..checks.funnels import missed_necks
+from ..io.source import Draws
 from ..model.fit import Fit, Repair
-from ..model.funnels import missed_necks
 from ..results.weighting import stored_problems
 from .change import Change
 from .effort import COSTLY_ESS, USUAL_SHARE, Effort

@@ -10,9 +10,9 @@ import xarray as xr
 from ..adapters.base import Alternative
 from ..arrays import Array
 from ..backends.graphs import same_computation
-from ..draws.container import SAMPLE_DIMS
+from ..checks.provenance import signature
+from ..io.container import SAMPLE_DIMS
 from ..model.fit import Fit, per_draw_data
-from ..model.provenance import signature
 from ..model.usable import missing_density
 from ..results.builder import Revision, build_result
 from .change import Change

@@ -12,9 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array, kish_ess
-from ..model.draws_check import check_draws
-from ..model.funnels import missed_necks
-from ..model.provenance import has_fitted_data
+from ..checks.draws_check import check_draws
+from ..checks.funnels import missed_necks
+from ..checks.provenance import has_fitted_data
 from ..model.unconstrained import LogDensity
 from ..moves.arrivals import Arrivals
 from ..moves.lines import Holes, Line

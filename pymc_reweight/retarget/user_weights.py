@@ -6,12 +6,12 @@ import numpy as np
 import xarray as xr
 
 from ..arrays import Array, Seed
-from ..draws.per_draw import per_draw
-from ..draws.source import Draws
-from ..draws.stray_weights import warn_of_stray_weights
+from ..distributions.weight_columns import logs_from
+from ..io.per_draw import per_draw
+from ..io.source import Draws
+from ..io.stray_weights import warn_of_stray_weights
 from ..results.builder import Revision, build_result
 from ..results.weighting import Weighting
-from ..targets.weight_columns import logs_from
 from ..weights.container import Weights, log_of
 from ..weights.pareto import checked_log_ratios
 

@@ -9,11 +9,11 @@ import numpy as np
 import xarray as xr
 
 from ..arrays import Array, require_count
-from ..draws.container import single_chain
+from ..distributions.conversion import as_marginals
+from ..distributions.laws import Marginal, is_distribution
+from ..io.container import single_chain
 from ..proposals import ExponentialTilt, LowRankGaussian
 from ..proposals.base import Proposal
-from ..targets.conversion import as_marginals
-from ..targets.laws import Marginal, is_distribution
 
 # The final batch is kept, and a fit factorises a square matrix, so these bound the memory.
 _MOST_VALUES, _MOST_INPUTS = 2**29, 2**14

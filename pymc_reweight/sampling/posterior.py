@@ -8,8 +8,8 @@ import numpy as np
 from ..adapters.base import Adapter
 from ..adapters.registry import adapter_for, fit_of
 from ..arrays import Array, Seed, library_of, require_count
-from ..draws.source import Draws
 from ..execution import Checkpoint, Runner
+from ..io.source import Draws
 from ..model.graph import ModelGraph
 from ..model.unconstrained import LogDensity
 from ..moves.particles import BudgetExhausted

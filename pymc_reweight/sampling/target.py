@@ -10,7 +10,7 @@ import xarray as xr
 from ..adapters.base import Adapter
 from ..arrays import Array
 from ..backends.graphs import total
-from ..draws.container import single_chain
+from ..io.container import single_chain
 from ..model.centred_density import centred_density
 from ..model.fit import Fit, per_draw_data
 from ..model.graph import ModelGraph

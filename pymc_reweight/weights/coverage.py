@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array
+from ..distributions.laws import Law, Marginal, marginals_of
 from ..reporting import warn
-from ..targets.laws import Law, Marginal, marginals_of
 from .container import Weights
 
 # The gaps on each side of a hole that give the draws' spacing there, to about a fifth.

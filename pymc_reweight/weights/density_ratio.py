@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..arrays import AllWeightsZero, Array, Seed
-from ..targets.conversion import points_and_law
-from ..targets.laws import Samples, samples_of
+from ..distributions.conversion import points_and_law
+from ..distributions.laws import Samples, samples_of
 from . import ratio_models
 from .container import Weights
 from .coverage import announced, uncovered_mass

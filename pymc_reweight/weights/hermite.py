@@ -15,8 +15,8 @@ from scipy import stats
 from scipy.special import ndtri
 
 from ..arrays import AllWeightsZero, Array, Seed
-from ..targets.conversion import points_and_law
-from ..targets.laws import Law, Marginal, Samples, marginals_of
+from ..distributions.conversion import points_and_law
+from ..distributions.laws import Law, Marginal, Samples, marginals_of
 from .container import Weights
 from .coverage import announced, uncovered_mass
 from .kernels import ExponentialKernel, SumKernel

@@ -12,8 +12,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..arrays import Array, Seed, as_floats, require_choice, require_finite
-from ..targets.conversion import points_and_law
-from ..targets.laws import Law, Marginal, Samples, marginals_of
+from ..distributions.conversion import points_and_law
+from ..distributions.laws import Law, Marginal, Samples, marginals_of
 from .container import Weights
 from .coverage import announced, uncovered_mass
 from .kernels import CubeKernel, SumKernel

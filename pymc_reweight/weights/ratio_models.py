@@ -13,7 +13,7 @@ import numpy as np
 from scipy.spatial.distance import cdist, pdist
 
 from ..arrays import Array, row_blocks
-from ..targets.laws import Samples
+from ..distributions.laws import Samples
 from .container import normalise
 from .kernel_density import KernelDensity, folds_of, thinned
 from .kernels import CubeKernel, ExponentialKernel

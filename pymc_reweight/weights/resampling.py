@@ -4,7 +4,7 @@ import numpy as np
 from scipy.optimize import brentq
 
 from ..arrays import Array, kish_ess
-from ..targets.laws import Samples
+from ..distributions.laws import Samples
 from .container import normalise
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from ..arrays import Array
-from ..targets.grids import is_on_grid
+from ..distributions.grids import is_on_grid
 
 # With more distinct values than this share, the cells are too fine to show.
 _MOSTLY_DISTINCT = 0.9

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..arrays import Array, as_probabilities, kish_ess
-from ..targets.grids import is_grid
+from ..distributions.grids import is_grid
 from .ordering import Kind, by_walker, copy_numbers, efficiency_of, order_of, scrambled
 from .resampling import systematic_resample
 from .rounding import unrounded

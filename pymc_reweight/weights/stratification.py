@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..arrays import AllWeightsZero, Array, Seed, as_points, require_count
-from ..targets.conversion import points_and_law
-from ..targets.laws import Law, Marginal, marginals_of, samples_of
+from ..distributions.conversion import points_and_law
+from ..distributions.laws import Law, Marginal, marginals_of, samples_of
 from .container import Weights
 from .coverage import announced, uncovered_mass
 from .sites import Sites

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.polynomial.legendre import leggauss
 
 from ..arrays import Array
-from ..targets.laws import Marginal
+from ..distributions.laws import Marginal
 
 # Range over the central 68% width. Normal samples of 10^6 reach 5, and exponential ones 9.
 _HEAVY_RANGE = 12.0

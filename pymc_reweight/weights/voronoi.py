@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
 
 from ..arrays import Array, Seed, row_blocks
-from ..targets.conversion import points_and_law
-from ..targets.laws import Law, Marginal, marginals_of, samples_of
+from ..distributions.conversion import points_and_law
+from ..distributions.laws import Law, Marginal, marginals_of, samples_of
 from ..threads import thread_count
 from .container import Weights
 from .coverage import announced, column_uncovered_mass, uncovered_mass

@@ -15,7 +15,7 @@ from bambi.defaults.families import BUILTIN_FAMILIES
 
 import pymc_reweight as pmr
 from pymc_reweight.backends.flags import without_compiler
-from pymc_reweight.draws.container import groups_of
+from pymc_reweight.io.container import groups_of
 from tests.backends.differential import INTERPRETED
 from tests.helpers import group
 

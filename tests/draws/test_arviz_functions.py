@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import pymc_reweight as pmr
-from pymc_reweight.draws.container import groups_of
+from pymc_reweight.io.container import groups_of
 from tests.helpers import Regression, Z, group, reloaded
 
 CASE = Regression.simulate(np.random.default_rng(1), 2, rows=12)

@@ -8,8 +8,8 @@ import xarray as xr
 from scipy import stats
 
 import pymc_reweight as pmr
-from pymc_reweight.draws import lazy
-from pymc_reweight.draws.container import groups_of
+from pymc_reweight.io import lazy
+from pymc_reweight.io.container import groups_of
 from tests.helpers import (
     Regression,
     Z,

@@ -11,7 +11,7 @@ from pytensor.compile.ops import wrap_py
 from scipy import stats
 
 import pymc_reweight as pmr
-from pymc_reweight.draws.container import groups_of
+from pymc_reweight.io.container import groups_of
 from tests.helpers import (
     Regression,
     Z,

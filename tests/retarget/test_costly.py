@@ -14,7 +14,7 @@ from scipy import special, stats
 
 import pymc_reweight as pmr
 from pymc_reweight.backends.workers import evaluating_on, has_executor
-from pymc_reweight.draws.source import Draws
+from pymc_reweight.io.source import Draws
 from pymc_reweight.model.data_cut import cut_where_data_enter
 from pymc_reweight.model.graph import ModelGraph
 from pymc_reweight.moves.arrivals import thinned_by_weight

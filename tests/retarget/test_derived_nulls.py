@@ -7,7 +7,7 @@ from scipy import stats
 from scipy.special import betaln, comb, expit, logit
 
 import pymc_reweight as pmr
-from pymc_reweight.targets.black_box import ArrayFunction
+from pymc_reweight.distributions.black_box import ArrayFunction
 from tests.helpers import Z, assert_moments, posterior, quadrature
 
 QUIET = {"progressbar": False, "random_seed": 0}
@@ -80,7 +80,7 @@ def test_a_null_is_narrowed_where_the_likelihood_is_steep(rng):
 
 @pytest.mark.calibration
 def test_a_null_that_is_still_too_wide_at_the_last_try_is_flagged(rng, monkeypatch):
-    monkeypatch.setattr("pymc_reweight.retarget.hypotheses._MOST_WIDTHS", 1)
+    monkeypatch.setattr("pymc_reweight.evidence.hypotheses._MOST_WIDTHS", 1)
     model, fit, _ = steep_excess(rng)
     with pytest.warns(pmr.UnreliableWeightsWarning, match="too sharply at the null for 'excess'"):
         found = pmr.log_bayes_factor(fit, {"excess": 0}, model=model, **QUIET)

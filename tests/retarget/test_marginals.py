@@ -6,7 +6,7 @@ import xarray as xr
 from scipy import stats
 
 import pymc_reweight as pmr
-from pymc_reweight.retarget.matching import METHODS
+from pymc_reweight.matching.matcher import METHODS
 from tests.helpers import (
     Z,
     assert_moments,

@@ -6,7 +6,7 @@ from scipy import special, stats
 
 import pymc_reweight as pmr
 from pymc_reweight.demo import eight_schools
-from pymc_reweight.draws.container import groups_of
+from pymc_reweight.io.container import groups_of
 from tests.helpers import (
     Regression,
     assert_moments,

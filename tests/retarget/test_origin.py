@@ -8,7 +8,7 @@ from scipy import stats
 
 import pymc_reweight as pmr
 from pymc_reweight.demo import eight_schools
-from pymc_reweight.draws.container import groups_of
+from pymc_reweight.io.container import groups_of
 from tests.helpers import (
     Regression,
     Z,

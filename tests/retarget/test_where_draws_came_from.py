@@ -8,10 +8,10 @@ import xarray as xr
 from scipy import stats
 
 import pymc_reweight as pmr
+from pymc_reweight.checks.stein import misfit
 from pymc_reweight.demo import eight_schools
-from pymc_reweight.draws.container import groups_of
+from pymc_reweight.io.container import groups_of
 from pymc_reweight.moves.particles import Evaluator
-from pymc_reweight.moves.stein import misfit
 from tests.helpers import (
     assert_moments,
     autocorrelated,

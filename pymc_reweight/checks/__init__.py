@@ -1,0 +1,1 @@
+"""Whether a fit's draws follow the model that they came with."""

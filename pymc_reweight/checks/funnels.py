@@ -1,0 +1,76 @@
+"""Find the funnels whose necks a sampler is likely to have missed.
+
+NUTS tunes one step size, and cannot enter a region that is much narrower than those steps. Its
+draws of a centred hierarchy are then biased, often with no divergence and a good R-hat.
+"""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from ..arrays import Array
+from ..model.centring import Component
+from ..model.fit import Fit
+from ..model.hierarchies import Effect
+from ..model.support import support_of
+from ..model.unconstrained import Coordinates
+from ..weights.container import normalise
+from ..weights.resampling import systematic_resample
+
+# Leapfrog steps that are tuned to one width become unstable at about this share of it.
+_NECK_WIDTH = 0.5
+# Draws in a neck are too few, so even this share of them stands for mass that matters.
+_NECK_SHARE = 0.01
+_DRAWS = 1000
+
+
+def missed_necks(fit: Fit, log_ratios: Array | float = 0.0) -> tuple[str, ...]:
+    """A sentence for each funnel that matters under `log_ratios`, unless we drew it ourselves."""
+    names = [n for n in fit.centrings if n not in fit.draws.history.get("centred", ())]
+    return tuple(
+        f"The draws may miss the neck of a funnel, where {name!r} narrows with "
+        f"{_scales_of(fit.centrings[name].effect)}."
+        for name in names
+        if has_funnel(fit, name, log_ratios)
+    )
+
+
+def _scales_of(effect: Effect) -> str:
+    return "its sds" if effect.is_cholesky else " or ".join(map(repr, sorted(effect.scale_names)))
+
+
+def has_funnel(fit: Fit, name: str, log_ratios: Array | float = 0.0) -> bool:
+    """Whether this is a centred effect whose neck has weight under `log_ratios`."""
+    if (draws := fit.draws).is_prior or not (centring := fit.centrings.get(name)):
+        return False
+    names = [name, *sorted(centring.effect.parents)]
+    if not all(fit.holds(each) and draws.is_quick_to_read(each) for each in names):
+        return False
+    region, parts = support_of(fit.graph, name).region, []
+    for logs in (draws.log_ratios, draws.log_ratios + log_ratios):
+        rows = systematic_resample(normalise(logs), _DRAWS, np.random.default_rng(0))
+        values = fit.values(names, rows)
+        parts.append(centring.components_at(region.forward(values[name], {}), values))
+    return any(_share_in_neck(*pair) > _NECK_SHARE for pair in zip(*parts))
+
+
+def lost_to_rounding(
+    coordinates: Coordinates, values: Mapping[str, Array], weights: Array
+) -> tuple[str, ...]:
+    """A sentence for each centred effect whose neck, in these draws, goes on beyond its digits."""
+    centred = {n: each for n, each in coordinates.centrings.items() if each.effect.is_centred}
+    usual = coordinates.usual_values(values) if centred else {}
+    return tuple(
+        f"The new posterior of {name!r} reaches into a funnel whose neck is narrower than "
+        "rounding. Use a non-centred model."
+        for name, centring in centred.items()
+        if weights @ centring.is_near_rounding(usual[name], values) > _NECK_SHARE / 2
+    )
+
+
+def _share_in_neck(sampled: Component, weighted: Component) -> float:
+    """Given the rest, an effect is as wide as its scale or as its data allow, whichever is less."""
+    with np.errstate(all="ignore"):
+        effects = sampled.loc + sampled.scale * sampled.z
+    usual = np.fmin(np.median(sampled.scale, axis=0), effects.std(axis=0))
+    return float((weighted.scale < _NECK_WIDTH * usual).mean(axis=0).max())

@@ -1,1 +1,0 @@
-"""InferenceData and DataTree in and out. The only place that knows two ArviZ versions."""

@@ -1,0 +1,149 @@
+"""`log_evidence`."""
+
+from typing import Any
+
+import numpy as np
+
+from ..adapters.registry import adapter_for, fit_of
+from ..arrays import Seed, require_choice, require_count
+from ..checks.draws_check import check_draws
+from ..checks.provenance import require_recorded_model, require_same_data
+from ..checks.stein_check import NO_LIMIT
+from ..checks.stored_density import require_stored_density
+from ..io.source import Draws
+from ..proposals.gaussian import require_rank
+from ..reporting import Progress
+from ..results.history import adaptation_group, fresh_result
+from ..results.inheritance import verdict_on
+from ..results.weighting import Weighting, stored_sample
+from ..retarget.effort import Effort, budget_for
+from ..retarget.repair import repaired
+from ..sampling.bridge_sampling import FEWEST_DRAWS, log_integral
+from ..sampling.estimate import Estimate
+from ..sampling.potentials import (
+    ROLES,
+    describe_roles,
+    log_share_left,
+    own_potentials,
+    potentials_in_prior,
+)
+from ..sampling.prior_mass import log_prior_mass
+from ..sampling.target import (
+    centred_posterior,
+    dimension_of,
+    equally_weighted,
+    posterior_groups,
+    require_posterior,
+    require_room,
+)
+
+_NEXT_STEP = "Use a longer fit, more draws, or a model whose posterior is closer to a Gaussian."
+_SAMPLE_FIRST = "Pass draws of the model itself, as from pm.sample or sample_importance(pilot=fit)."
+
+
+def log_evidence(
+    idata: Any,
+    *,
+    model: Any = None,
+    draws: int | None = None,
+    method: str = "auto",
+    rank: int | str = "auto",
+    potentials: str = "auto",
+    progressbar: bool = True,
+    random_seed: Seed = None,
+) -> Estimate:
+    """Estimate the log marginal likelihood from an existing fit.
+
+    A proposal is fitted to the first half of each chain, and the estimate uses fresh draws from it
+    and the second half. Ordered and truncated priors are normalised, and improper ones refused.
+
+    Args:
+        idata: Draws from the model's posterior.
+        model: The PyMC, Bambi or pymc-marketing model. Defaults to the enclosing `with` block.
+        draws: Fresh draws from the proposal: 20,000, or fewer above 800 parameters.
+        method: "importance", "bridge" for bridge sampling, or "auto" for the one with less error.
+        rank: The proposal's rank: an int, "auto", "gap" or "full".
+        potentials: Whether Potentials belong to the "likelihood" or to the "prior", which is then
+            renormalised. "auto" takes those that only forbid a region as prior.
+        progressbar: Show progress on long runs.
+        random_seed: Seeds the proposal's draws.
+
+    Example:
+        >>> import pymc_reweight as pmr
+        >>> from pymc_reweight.demo import small_trial
+        >>> model, idata = small_trial()
+        >>> round(float(pmr.log_evidence(idata, model=model, random_seed=1)), 1)
+        -3.3
+    """
+    require_choice(method, ["auto", "importance", "bridge"], "method")
+    require_choice(potentials, ROLES, "potentials")
+    require_rank(rank)
+    adapter, rng = adapter_for(model), np.random.default_rng(random_seed)
+    fit = fit_of(Draws.read(idata, "posterior"), adapter)
+    if tilt := fit.draws.history.get("tilted_by"):
+        raise ValueError(
+            f"These draws carry weights from {tilt}, so they are not the model's posterior."
+        )
+    if fit.draws.count < FEWEST_DRAWS:
+        raise ValueError(
+            f"The evidence needs at least {FEWEST_DRAWS} draws, not {fit.draws.count}."
+        )
+    with Progress(progressbar) as progress:
+        require_recorded_model(fit)
+        require_same_data(fit)
+        require_posterior(fit.graph)
+        log_mass, mass_error = log_prior_mass(fit.graph, fit.graph.free, rng)
+        in_prior = potentials_in_prior(fit.graph, potentials, fit)
+        log_share, share_error = log_share_left(fit.graph, in_prior, rng)
+        size = dimension_of(fit.graph)
+        count = default_draws(size) if draws is None else require_count(draws, "draws", 100)
+        require_room(count, size)
+        require_stored_density(fit)
+        fit = repaired(fit, adapter, budget_for(fit, None), Effort(progress, rng))
+        checked = check_draws(fit, fit.graph.all_terms, NO_LIMIT)
+        density = centred_posterior(
+            fit.graph, fit.values(fit.graph.free), stored_sample(fit.draws).weights
+        )
+        progress.update(0.3, "evidence")
+        found = log_integral(density, equally_weighted(fit, density, rng), count, method, rank, rng)
+    source = verdict_on(fit.draws)
+    inherited = fit.draws.convergence.faults + fit.repair.faults or checked.faults
+    if not (inherited or source.reliable):
+        inherited = ("The draws are not reliable themselves.",)
+    weighting = Weighting(
+        found.method,
+        found.log_weights[None],
+        _SAMPLE_FIRST if checked.faults else _NEXT_STEP,
+        faults=tuple(dict.fromkeys([*checked.faults, *found.faults, *inherited])),
+        unchecked=tuple(dict.fromkeys(source.unchecked + checked.unchecked)),
+        remark=describe_roles(own_potentials(fit.graph), in_prior),
+        guarded=True,
+        ess_floor=100.0,
+    )
+    rounds = [
+        {
+            "ess_fraction": weighting.diagnostics.ess_fraction,
+            "pareto_k": weighting.diagnostics.pareto_k,
+            "evaluations": density.evaluations,
+        }
+    ]
+    groups = posterior_groups(adapter, fit.graph, density.coordinates.constrained(found.points))
+    result = fresh_result(
+        groups,
+        weighting,
+        adaptation_group(rounds, found.candidate.gaussian),
+        rng,
+        adapter.stored_attrs(),
+    )
+    mcse = float(np.linalg.norm([found.mcse, mass_error, share_error]))
+    return Estimate(
+        found.value - log_mass - log_share,
+        mcse,
+        density.evaluations + fit.repair.evaluations,
+        weighting.diagnostics,
+        result,
+    )
+
+
+def default_draws(dimension: int) -> int:
+    return int(np.clip(2**24 // dimension, 2000, 20_000))

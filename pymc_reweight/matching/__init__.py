@@ -1,0 +1,1 @@
+"""Weight draws so that they have known marginals."""

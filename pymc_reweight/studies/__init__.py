@@ -1,0 +1,1 @@
+"""Many changes of one fit: grids, tipping points and audits."""

@@ -1,0 +1,173 @@
+"""`sensitivity`."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..adapters.base import Adapter
+from ..adapters.registry import adapter_for, alternative_for, is_model
+from ..arrays import Seed, require_choice
+from ..backends.workers import evaluating_on
+from ..evidence.bayes_factor import log_bayes_factor
+from ..execution import Checkpoint, Runner
+from ..model.fit import Fit
+from ..reporting import Progress, warn
+from ..results.divergence import cumulative_jensen_shannon
+from ..results.quantities import Quantities
+from ..results.report import Interval, column_blocks, labels_of
+from ..retarget.change import Change
+from ..retarget.effort import Effort, budget_for, checked_min_ess
+from ..retarget.ladder import METHODS
+from ..retarget.priors import checked_fit
+from ..retarget.repair import repaired
+from ..retarget.search import Search
+from .study import Answer, Study, measured, under_label
+
+_NO_MEAN = "This quantity has no mean that can be trusted. Report its interval."
+
+
+def sensitivity(
+    idata: Any,
+    priors: Mapping[Any, Any],
+    *,
+    model: Any = None,
+    var_names: str | Sequence[str] | None = None,
+    coords: Mapping[str, Any] | None = None,
+    ci_prob: float | None = None,
+    ci_kind: str = "eti",
+    quantities: Quantities | None = None,
+    method: str = "auto",
+    min_ess: float | None = None,
+    budget: int | None = None,
+    executor: Any = None,
+    resume: Checkpoint | None = None,
+    progressbar: bool = True,
+    random_seed: Seed = None,
+) -> pd.DataFrame:
+    """How the posterior responds to each of many priors.
+
+    Args:
+        idata: The fit.
+        priors: {label: priors}, each as in `change_prior`.
+        model: The PyMC, Bambi or pymc-marketing model that `idata` follows.
+        var_names: The variables to report; `~name` leaves one out.
+        coords: Labels to keep, by dim.
+        ci_prob: The mass of the interval.
+        ci_kind: As in `summary`.
+        quantities: Functions of the draws that get rows of their own, as in `summary`.
+        method: As in `change_prior`.
+        min_ess: As in `change_prior`.
+        budget: The most density evaluations for each label.
+        executor: A `concurrent.futures.Executor` or a Dask `Client`, to run labels in parallel.
+        resume: The `checkpoint` of the exception that stopped the same call.
+        progressbar: Show progress over the labels.
+        random_seed: Seeds the moves. The result does not depend on the executor.
+
+    Returns:
+        One row for each (label, parameter). It has columns of `summary`; `old_mean`; `shift`, the
+        change of the mean in old sds, and `mcse_shift`; `cjs`, the cumulative Jensen-Shannon
+        distance; `log_bayes_factor`, new over old, which is NaN if a changed prior is improper or
+        the answer is unreliable; and `method`, `ess`, `pareto_k`, `reliable`, `advice` and
+        `unchecked`. If the fit is only an approximation, the columns that compare with it are NaN.
+
+    Example:
+        >>> import pymc as pm
+        >>> import pymc_reweight as pmr
+        >>> from pymc_reweight.demo import small_trial
+        >>> model, idata = small_trial()
+        >>> grid = {f"sd {sd}": {"effect": pm.Normal.dist(0, sd)} for sd in (1, 2)}
+        >>> table = pmr.sensitivity(idata, grid, model=model, random_seed=1)
+        >>> table["mean"].round(1).tolist()
+        [1.2, 1.9]
+    """
+    require_choice(method, METHODS, "method")
+    if not isinstance(priors, Mapping) or not priors:
+        raise ValueError("priors must be a non-empty dict from labels to priors.")
+    adapter = adapter_for(model)
+    fit = checked_fit(idata, adapter, "posterior")
+    study = Study.of(fit, var_names, coords, quantities, Interval.of(ci_prob, ci_kind), method)
+    budget, min_ess = budget_for(fit, budget), checked_min_ess(fit, min_ess)
+    # Every label is checked before any slow work starts.
+    changes = [_labelled_change(fit, adapter, label, entry) for label, entry in priors.items()]
+    runner = Runner(executor, random_seed, resume)
+    with runner.keeping_progress(), Progress(progressbar, delay=0) as progress:
+        effort = Effort(progress, runner.rng, min_ess)
+        with evaluating_on(executor):
+            study = study.on(repaired(fit, adapter, budget, effort, method))
+        searches = [Search(replace(change, fit=study.fit), budget) for change in changes]
+        by_label = dict(zip(map(repr, priors), searches))
+        tables = measured(study, partial(_table, study), by_label, effort, runner, executor)
+    labels = np.repeat(pd.Index(list(priors), tupleize_cols=False), [len(t) for t in tables])
+    table = pd.concat(tables)
+    table.index = pd.MultiIndex.from_arrays([labels, table.index], names=["label", "parameter"])
+    table.attrs["dims"] = {name: list(v.dims[2:]) for name, v in study.variables.items()}
+    if failed := [
+        (label, t["advice"][~t["reliable"]].iloc[0])
+        for label, t in zip(priors, tables)
+        if not t["reliable"].all()
+    ]:
+        names = ", ".join(repr(label) for label, _ in failed)
+        warn(f"The answers for {names} are not reliable. For {failed[0][0]!r}: {failed[0][1]}")
+    return table
+
+
+def _labelled_change(fit: Fit, adapter: Adapter, label: Any, priors: Any) -> Change:
+    if not isinstance(priors, Mapping) and not is_model(priors):
+        raise TypeError(
+            f"The entry for label {label!r} must be a dict of priors or a model, as in "
+            "{'narrow': {'tau': pm.HalfNormal.dist(1)}}."
+        )
+    with under_label(repr(label)):
+        return Change.to(fit, alternative_for(adapter, priors))
+
+
+def _table(study: Study, search: Search, effort: Effort) -> pd.DataFrame:
+    found = study.answer(search, effort)
+    table, sample, diagnostics = found.table, found.sample, found.outcome.weighting.diagnostics
+    before = study.before if found.paired else study.before.reindex(table.index)
+    trusted = diagnostics.reliable
+    if lacks_baseline := trusted and bool(found.outcome.old_faults):
+        before = before * np.nan
+    distances, errors = (np.nan, np.nan) if lacks_baseline else _compared(study, found)
+    unit = before["sd"].where(before["sd"] > 0)
+    if not found.paired or sample.replicates is not None or sample.controls is not None:
+        errors = np.hypot(table["mcse_mean"], before["mcse_mean"])
+    shift = (table["mean"] - before["mean"]) / unit
+    errors = np.hypot(errors, shift * before["mcse_sd"]) / unit
+    has_factor = trusted and not lacks_baseline
+    factor = log_bayes_factor(found.change, found.outcome, effort.rng) if has_factor else np.nan
+    quantities = labels_of({name: found.variables[name] for name in study.selection[2] or ()})
+    lacks_error = table.index.isin(quantities) & table["mcse_mean"].isna().to_numpy()
+    columns = {
+        "old_mean": before["mean"],
+        "shift": shift,
+        "mcse_shift": errors.where(table["mcse_mean"].notna()),
+        "cjs": distances,
+        "log_bayes_factor": factor,
+        **{key: getattr(diagnostics, key) for key in ("method", "ess", "pareto_k")},
+        "reliable": trusted & ~lacks_error,
+        "advice": np.where(trusted & lacks_error, _NO_MEAN, diagnostics.advice),
+        "unchecked": " ".join(diagnostics.unchecked),
+    }
+    return pd.concat([table, pd.DataFrame(columns, table.index)], axis=1)
+
+
+def _compared(study: Study, found: Answer) -> tuple[Any, Any]:
+    """Distances, and for paired draws the error of the change in the mean."""
+    old, sample, distances, errors = study.sample, found.sample, [], []
+    if any(x.shape != study.variables[name].shape for name, x in found.variables.items()):
+        return np.nan, np.nan
+    for x, y in zip(column_blocks(study.variables), column_blocks(found.variables)):
+        x, y = np.nan_to_num(old.live(x)), np.nan_to_num(sample.live(y))
+        if found.paired:
+            distances.append(cumulative_jensen_shannon(x, old.weights, sample.weights))
+            errors.append(study.paired_error(x, sample))
+        else:
+            none = np.zeros(len(x))
+            pair = np.concatenate([old.weights, none]), np.concatenate([none, sample.weights])
+            distances.append(cumulative_jensen_shannon(np.vstack([x, y]), *pair))
+    return np.concatenate(distances), np.concatenate(errors) if found.paired else np.nan

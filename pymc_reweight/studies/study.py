@@ -1,0 +1,165 @@
+"""Many changes of one fit, each answered and then measured."""
+
+import json
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from itertools import islice
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from ..arrays import AllWeightsZero, Array
+from ..backends.workers import evaluating_on
+from ..execution import Runner
+from ..model.fit import Fit
+from ..reporting import Progress
+from ..results.errors import WeightedSample
+from ..results.quantities import Quantities, with_quantities
+from ..results.report import Interval, summary_table
+from ..results.weighting import stored_diagnostics, stored_sample
+from ..retarget.change import Change
+from ..retarget.effort import Effort
+from ..retarget.ladder import ROUTES, answer
+from ..retarget.moving import Outcome
+from ..retarget.revision import revised_draws
+from ..retarget.search import Search
+from ..threads import single_threaded_blas
+from ..weights.autocorrelation import variance_of_sum
+from .sharing import SHARED_PROGRESS, share_work
+
+
+@dataclass(frozen=True)
+class Answer:
+    """The variables under one change. They are `paired` if they are the fit's own, reweighted."""
+
+    change: Change
+    outcome: Outcome
+    variables: dict[str, xr.DataArray]
+    paired: bool
+    table: pd.DataFrame
+
+    @property
+    def sample(self) -> WeightedSample:
+        return self.outcome.weighting.sample
+
+
+@dataclass(frozen=True)
+class Study:
+    """What all changes share: the rows to report, and their summary under the old priors."""
+
+    fit: Fit
+    selection: tuple[list[str], Any, Quantities | None]
+    interval: Interval
+    method: str
+    variables: dict[str, xr.DataArray]
+    sample: WeightedSample
+    before: pd.DataFrame
+
+    @classmethod
+    def of(
+        cls,
+        fit: Fit,
+        var_names: Any,
+        coords: Any,
+        quantities: Quantities | None,
+        interval: Interval,
+        method: str,
+    ) -> "Study":
+        graph, sample = fit.graph, stored_sample(fit.draws)
+        if var_names is None or not (len(var_names) or quantities):
+            # Only the model's own variables can follow draws that move.
+            var_names = [n for n in fit.draws.names if n in graph.free or n in graph.deterministics]
+        variables = with_quantities(fit.draws, var_names, coords, quantities)
+        names, diagnostics = (
+            [n for n in variables if n not in (quantities or ())],
+            stored_diagnostics(fit.draws),
+        )
+        before = summary_table(variables, sample, interval, diagnostics, quantities=quantities)
+        return cls(fit, (names, coords, quantities), interval, method, variables, sample, before)
+
+    def on(self, fit: Fit) -> "Study":
+        """The same study of other draws, such as those of a repair."""
+        return (
+            self if fit is self.fit else self.of(fit, *self.selection, self.interval, self.method)
+        )
+
+    def answer(self, search: Search, effort: Effort) -> Answer:
+        change, outcome = search.change, answer(search, self.method, effort)
+        variables, paired = self.variables, outcome.moved is None and change.keeps_data
+        if not paired:
+            names, _, quantities = self.selection
+            # A quantity may read any variable.
+            dataset = revised_draws(change, outcome.moved, None if quantities else names)
+            draws = replace(self.fit.draws, dataset=dataset)
+            variables = with_quantities(draws, *self.selection)
+        found = outcome.weighting
+        table = summary_table(
+            variables,
+            found.sample,
+            self.interval,
+            found.diagnostics,
+            found.heavy_tails,
+            self.selection[2],
+        )
+        return Answer(change, outcome, variables, paired, table)
+
+    def paired_error(self, x: Array, sample: WeightedSample, factor: Array | float = 1.0) -> Array:
+        """The error of the new means of `x` (n, k) less `factor` times the old, on shared draws."""
+        new, old = (each.weights[:, None] * each.centred(x) for each in (sample, self.sample))
+        return np.sqrt(variance_of_sum(new - factor * old, self.sample.chains))
+
+
+Measure = Callable[[Search, Effort], pd.DataFrame]
+
+
+def measured(
+    study: Study,
+    measure: Measure,
+    searches: Mapping[str, Search],
+    effort: Effort,
+    runner: Runner,
+    executor: Any = None,
+) -> list[pd.DataFrame]:
+    """A table for each labelled search, after the work that they share."""
+    *streams, shared = runner.rng.spawn(len(searches) + 1)
+    progress = effort.progress
+    if (route := ROUTES[study.method]).moves:
+        with evaluating_on(executor):
+            # Each worker would test the draws for itself.
+            for label, search in islice(searches.items(), 1):
+                with under_label(label):
+                    search.check_draws(may_use_likelihood=True)
+            share_work(list(searches.values()), replace(effort, rng=shared), route.stops_early)
+    bars: Sequence[Progress] = progress.parts(len(searches), SHARED_PROGRESS, 1.0, "{}")
+    if executor is not None:
+        study.fit.leave_behind(
+            ["log_likelihood", "posterior_predictive", "predictions", "prior", "prior_predictive"]
+        )
+        bars, progress.counting = [Progress(False) for _ in searches], None
+        progress.update(SHARED_PROGRESS, f"0 of {len(searches)}")
+    efforts = [replace(effort, progress=bar) for bar in bars]
+    jobs = {label: (label, k, rng) for k, (label, rng) in enumerate(zip(searches, streams))}
+
+    def answer_label(job: tuple[str, int, np.random.Generator]) -> str:
+        label, k, rng = job
+        with single_threaded_blas(), under_label(label):
+            table = measure(searches[label], replace(efforts[k], rng=rng))
+        return json.dumps(table.to_dict("split"))
+
+    (rest,) = progress.parts(1, SHARED_PROGRESS, 1.0, "done")
+    return [pd.DataFrame(**json.loads(text)) for text in runner.finished(answer_label, jobs, rest)]
+
+
+@contextmanager
+def under_label(label: str) -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        if type(error) not in (ValueError, AllWeightsZero):
+            # The caller may be waiting to catch this very class.
+            error.add_note(f"Under label {label}.")
+            raise
+        raise type(error)(f"Under label {label}: {error}") from error
