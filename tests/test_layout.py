@@ -14,8 +14,17 @@ import pymc_reweight as pmr
 PACKAGE = Path(pmr.__file__).parent
 # Single files that any folder may use.
 SHARED = ["arrays", "reporting", "threads", "transport", "execution"]
-FOLDERS = ["backends", "distributions", "weights", "proposals", "moves", "io", "results", "model"]
-FOLDERS += ["checks", "adapters", "sampling", "matching", "retarget", "evidence", "studies"]
+FOLDERS = ["backends", "distributions", "weights", "proposals", "smc", "search", "io", "results"]
+FOLDERS += [
+    "model",
+    "checks",
+    "adapters",
+    "sampling",
+    "matching",
+    "retarget",
+    "evidence",
+    "studies",
+]
 FOLDERS += ["filling", "plots"]
 ORDER = SHARED + FOLDERS
 LIBRARIES_OF_MODELS = {"bambi", "pymc_marketing", "pymc_bart", "causalpy"}

@@ -14,8 +14,8 @@ from itertools import chain
 import numpy as np
 
 from ..arrays import Array
-from ..moves.particles import Evaluator
 from ..proposals.gaussian import positive_scale
+from ..smc.particles import Evaluator
 from ..weights.autocorrelation import variance_of_sum
 
 # A misfit must be this many errors from zero, and as large as a mean this many sds off.

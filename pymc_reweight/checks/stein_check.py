@@ -13,7 +13,7 @@ from ..model.fit import Fit
 from ..model.support import support_of
 from ..model.unconstrained import LogDensity
 from ..model.usable import first_missing_density
-from ..moves.particles import BudgetExhausted, Evaluator
+from ..smc.particles import Budget, BudgetExhausted, Evaluator
 from .provenance import has_fitted_data
 from .stein import misfit
 
@@ -38,7 +38,7 @@ def draws_misfit(fit: Fit, budget: int = NO_LIMIT) -> bool | None:
         walls, is_inside = _walls_before_bounds(fit, values)
         density = LogDensity(graph, [total([*map(graph.term, graph.all_terms), *walls])])
         points = density.coordinates.unconstrained(values)[is_inside]
-        evaluate = Evaluator(density, density.coordinates.discrete, budget)
+        evaluate = Evaluator(density, density.coordinates.discrete, Budget(budget))
         with suppress(BudgetExhausted):
             fit.misfits = _misfit(points, density, evaluate)
         fit.test_evaluations = evaluate.spent
@@ -83,6 +83,8 @@ def _misfit(points: Array, density: LogDensity, evaluate: Evaluator) -> bool | N
         return None
     price = density.backend_for(points).price
     affordable = 0 if price.is_guessed else int(_SECONDS / price.draw)
-    count = min(max(_DRAWS_IF_COSTLY, affordable), max(FEWEST_DRAWS, evaluate.budget // _MOST_EACH))
+    count = min(
+        max(_DRAWS_IF_COSTLY, affordable), max(FEWEST_DRAWS, evaluate.budget.limit // _MOST_EACH)
+    )
     # A fixed seed, so that a fit has one verdict.
     return misfit(evaluate, points, count, np.random.default_rng(0))

@@ -8,13 +8,14 @@ from scipy.special import logsumexp
 from ..arrays import Array
 from ..model.fit import Fit
 from ..model.graph import ModelGraph
+from ..model.labels import MOST_COUNTED, Labels
 from ..model.normalisation import Unnormalised
 from ..model.support import support_of
 from ..model.usable import first_missing_density
 from ..results.weighting import Weighting, stored_sample
 from ..retarget.change import Change
-from ..retarget.effort import MOST_FOR_VALUES, is_dear
-from ..retarget.moving import Outcome
+from ..retarget.effort import MOST_FOR_VALUES, is_costly
+from ..retarget.outcome import Outcome
 from ..sampling.bridge_sampling import FEWEST_DRAWS, MCSE_LIMIT, log_integral, optimal_bridge
 from ..sampling.target import centred_posterior
 from ..weights.autocorrelation import variance_of_sum
@@ -62,19 +63,31 @@ def log_ratio_of_integrals(
         if error <= good_enough or not all(map(fit.holds, fit.graph.free)):
             return value, _with_sample_noise(error, weighting)
     after = {n: x[new_rows] for n, x in (outcome.moved or fit.values(fit.graph.free)).items()}
-    if outcome.moved is not None and weighting.is_sound:
+    if outcome.moved is not None and weighting.is_sound and change.has_weights:
         # The bridge's own running estimate is biased by particles that lag behind the path, and
         # that of moment matching by maps that were fitted to its draws.
-        value, error = _between_draws(change, old_rows, after)
+        value, error = _between_draws(change, old_rows, after, rng)
         error = error if outcome.log_mean is None else np.inf
     if error > good_enough and weighting.is_sound:
         new = outcome.log_integral or _log_integral(fit, change.new, after, rng)
         old = old_integral(fit)
+        if labels := change.labels:
+            new = _with_all_labellings(new, labels, change.new, after)
+            old = _with_all_labellings(old, labels, fit.graph, fit.values(fit.graph.free, old_rows))
         if np.hypot(new[1], old[1]) < error:
             value, error = new[0] - old[0], float(np.hypot(new[1], old[1]))
     if not np.isfinite(error) and outcome.log_mean is not None:
         value, error = outcome.log_mean, _error_by_weights(fit, weighting)
     return value, _with_sample_noise(error, weighting)
+
+
+def _with_all_labellings(
+    integral: tuple[float, float], labels: Labels, graph: ModelGraph, values: Mapping[str, Array]
+) -> tuple[float, float]:
+    if labels.count > MOST_COUNTED:
+        return np.nan, np.inf
+    factor, error = labels.log_unseen_factor(graph, values)
+    return integral[0] + factor, float(np.hypot(integral[1], error))
 
 
 def _error_by_weights(fit: Fit, weighting: Weighting) -> float:
@@ -91,7 +104,7 @@ def _with_sample_noise(error: float, weighting: Weighting) -> float:
 
 
 def _between_draws(
-    change: Change, old_rows: Array, after: Mapping[str, Array]
+    change: Change, old_rows: Array, after: Mapping[str, Array], rng: np.random.Generator
 ) -> tuple[float, float]:
     """Bridge sampling between the old draws and the new. It needs no likelihood."""
     at_new = change.log_ratio_at(after)
@@ -99,9 +112,16 @@ def _between_draws(
         # A density does not know of its transform.
         region = support_of(change.fit.graph, name).region
         at_new = np.where(region.contains(after[name], after), at_new, np.inf)
+    at_old, fit = change.log_ratios[old_rows], change.fit
+    if labels := change.labels:
+        # The new draws have every labelling that matters, so the old ones must too.
+        before = labels.in_all_orders(fit.graph, fit.values(fit.graph.free, old_rows), rng)
+        at_old = np.nan_to_num(change.log_ratio_at(before), nan=-np.inf)
+        for name in change.variables:
+            region = support_of(change.new, name).region
+            at_old = np.where(region.contains(before[name], before), at_old, -np.inf)
     at_new, at_old = (
-        np.clip(np.nan_to_num(logs, nan=np.inf), -_DECISIVE, _DECISIVE)
-        for logs in (at_new, change.log_ratios[old_rows])
+        np.clip(np.nan_to_num(logs, nan=np.inf), -_DECISIVE, _DECISIVE) for logs in (at_new, at_old)
     )
     chains = change.fit.draws.shape[0]
     return optimal_bridge(at_new.reshape(chains, -1), at_old, chains)
@@ -131,7 +151,7 @@ def _log_integral(
         return np.nan, np.inf
     density, found = centred_posterior(graph, values, np.ones(fit.draws.count)), None
     chains = density.coordinates.unconstrained(values).reshape(*fit.draws.shape, -1)
-    if chains.shape[2] <= MOST_FOR_VALUES and is_dear(density.backend_for(chains[0]).price):
+    if chains.shape[2] <= MOST_FOR_VALUES and is_costly(density.backend_for(chains[0]).price):
         few = chains[:, :: -(-fit.draws.count // _FEW_DRAWS)]
         found = log_integral(density, few, _FEW_DRAWS, "bridge", "auto", rng)
     if found is None or found.faults or found.mcse >= _GOOD_ENOUGH:

@@ -10,7 +10,6 @@ import pymc as pm
 from ..adapters.base import Adapter, Alternative, names_in
 from ..adapters.registry import adapter_for, alternative_for, checked_priors, is_model
 from ..arrays import (
-    AllWeightsZero,
     Array,
     Seed,
     as_floats,
@@ -33,12 +32,12 @@ from ..reporting import Progress, warn
 from ..results.builder import Revision
 from ..retarget.change import Change
 from ..retarget.effort import Effort, budget_for, checked_min_ess
-from ..retarget.ladder import answer
-from ..retarget.moving import Outcome
+from ..retarget.engine import answer
+from ..retarget.outcome import Outcome
 from ..retarget.priors import checked_fit
+from ..retarget.problem import Problem
 from ..retarget.repair import repaired
 from ..retarget.revision import result_of
-from ..retarget.search import Search
 from ..sampling.bridge_sampling import MCSE_LIMIT
 from ..sampling.estimate import Estimate
 from ..sampling.potentials import ROLES, potentials_in_prior
@@ -107,8 +106,8 @@ def log_bayes_factor(
             _require_some_weight(change, pins)
             masses = PriorMasses.of(change, potentials, rng)
             # An evidence needs the mass, and reports its own error, so a rare tail does not matter.
-            search = Search(change, budget, is_rough=True)
-            outcome = answer(search, "auto", effort).as_comparison()
+            problem = Problem(change, budget, is_rough=True)
+            outcome = answer(problem, "auto", effort).as_comparison()
             narrower = _narrower(nulls, change, outcome)
             if not (narrower and tries_left):
                 break
@@ -272,13 +271,9 @@ def _with_pins(
 
 
 def _require_some_weight(change: Change, pins: Mapping[Part, Array]) -> None:
-    try:
-        change.log_ratios  # noqa: B018
-    except AllWeightsZero:
-        if not pins:
-            raise
+    if pins and not change.has_weights:
         labels = ", ".join(repr(part.label) for part in pins)
         raise ValueError(
             f"With {labels} pinned, the model's density is zero or undefined at every draw. Either "
             "the data rule the null out, or its value is not valid for a variable that uses it."
-        ) from None
+        )

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from scipy.special import gammaln
 
 from ..adapters.registry import adapter_for, fit_of
 from ..arrays import Seed, require_choice, require_count
@@ -11,6 +12,8 @@ from ..checks.provenance import require_recorded_model, require_same_data
 from ..checks.stein_check import NO_LIMIT
 from ..checks.stored_density import require_stored_density
 from ..io.source import Draws
+from ..model.fit import Fit
+from ..model.labels import MOST_COUNTED
 from ..proposals.gaussian import require_rank
 from ..reporting import Progress
 from ..results.history import adaptation_group, fresh_result
@@ -36,6 +39,7 @@ from ..sampling.target import (
     require_posterior,
     require_room,
 )
+from .bayes_factor import typical_draws
 
 _NEXT_STEP = "Use a longer fit, more draws, or a model whose posterior is closer to a Gaussian."
 _SAMPLE_FIRST = "Pass draws of the model itself, as from pm.sample or sample_importance(pilot=fit)."
@@ -56,6 +60,7 @@ def log_evidence(
 
     A proposal is fitted to the first half of each chain, and the estimate uses fresh draws from it
     and the second half. Ordered and truncated priors are normalised, and improper ones refused.
+    Every order of a mixture's labels counts, whichever the draws show.
 
     Args:
         idata: Draws from the model's posterior.
@@ -106,6 +111,7 @@ def log_evidence(
         )
         progress.update(0.3, "evidence")
         found = log_integral(density, equally_weighted(fit, density, rng), count, method, rank, rng)
+    log_labels, labels_error, uncounted = _labellings(fit, rng)
     source = verdict_on(fit.draws)
     inherited = fit.draws.convergence.faults + fit.repair.faults or checked.faults
     if not (inherited or source.reliable):
@@ -114,7 +120,7 @@ def log_evidence(
         found.method,
         found.log_weights[None],
         _SAMPLE_FIRST if checked.faults else _NEXT_STEP,
-        faults=tuple(dict.fromkeys([*checked.faults, *found.faults, *inherited])),
+        faults=tuple(dict.fromkeys([*checked.faults, *found.faults, *inherited, *uncounted])),
         unchecked=tuple(dict.fromkeys(source.unchecked + checked.unchecked)),
         remark=describe_roles(own_potentials(fit.graph), in_prior),
         guarded=True,
@@ -135,14 +141,27 @@ def log_evidence(
         rng,
         adapter.stored_attrs(),
     )
-    mcse = float(np.linalg.norm([found.mcse, mass_error, share_error]))
+    mcse = float(np.linalg.norm([found.mcse, mass_error, share_error, labels_error]))
     return Estimate(
-        found.value - log_mass - log_share,
+        found.value + log_labels - log_mass - log_share,
         mcse,
         density.evaluations + fit.repair.evaluations,
         weighting.diagnostics,
         result,
     )
+
+
+def _labellings(fit: Fit, rng: np.random.Generator) -> tuple[float, float, tuple[str, ...]]:
+    """What a mixture's other labellings add to the log evidence, its error, and any fault."""
+    if not (labels := fit.labels) or labels.are_ordered(fit.graph):
+        return 0.0, 0.0, ()
+    if labels.count <= MOST_COUNTED:
+        return *labels.log_unseen_factor(fit.graph, typical_draws(fit, rng)), ()
+    fault = (
+        f"The evidence leaves out the other orders of the mixture's {labels.count} components. If "
+        f"their priors are alike and the draws show one order, add {gammaln(labels.count + 1):.2f}."
+    )
+    return 0.0, 0.0, (fault,)
 
 
 def default_draws(dimension: int) -> int:

@@ -21,6 +21,7 @@ from .centring import Centring
 from .cholesky import centring_for
 from .graph import ModelGraph
 from .hierarchies import centred_effects
+from .labels import Labels, labels_of, may_have_labels
 from .parts import layout_of
 from .rounded_draws import in_region, inside_bounds
 from .support import support_of
@@ -64,6 +65,13 @@ class Fit:
         return {
             each.name: centring_for(each) for each in centred_effects(self.graph, self.graph.free)
         }
+
+    @cached_property
+    def labels(self) -> Labels | None:
+        """Those of the model's mixture, if it has one."""
+        if not (may_have_labels(self.graph) and all(map(self.holds, self.graph.free))):
+            return None
+        return labels_of(self.graph, self.values(self.graph.free, self.spread_rows(2)))
 
     def leave_behind(self, groups: list[str]) -> None:
         """Forget groups that are too large to send to other processes."""

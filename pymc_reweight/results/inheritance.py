@@ -23,6 +23,11 @@ def verdict_on(draws: Draws) -> Diagnostics:
     return stored_diagnostics(draws)
 
 
+def lasting_faults(draws: Draws) -> tuple[str, ...]:
+    """Those that any answer from `draws` would inherit, even one that moves them."""
+    return *draws.convergence.faults, *stored_weighting(draws).faults, *stored_problems(draws)
+
+
 def inherit(weighting: Weighting, draws: Draws, moved: bool = False) -> Weighting:
     """`weighting`, with what it owes to `draws`. It is made from their weights unless `moved`."""
     if weighting.inherited is not None:
@@ -30,10 +35,8 @@ def inherit(weighting: Weighting, draws: Draws, moved: bool = False) -> Weightin
     before, convergence = stored_weighting(draws), draws.convergence
     # The weights of `as_fit` are those that make the draws follow their model.
     approximate = () if moved or weighting.method == "given" else draws.approximation_faults
-    faults = [*convergence.faults, *approximate, *before.faults]
-    if moved:
-        # New weights can undo degenerate ones, and are judged afresh. Moves start from them.
-        faults += stored_problems(draws)
+    # New weights can undo degenerate ones, and are judged afresh. Moves start from them.
+    faults = lasting_faults(draws) if moved else (*convergence.faults, *approximate, *before.faults)
     inherited = tuple(dict.fromkeys(faults))
     unchecked = (*convergence.unchecked, *before.unchecked, *weighting.unchecked)
     next_step = _MEND_THE_FIT if convergence.faults else _START_AGAIN

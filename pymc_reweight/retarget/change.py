@@ -1,6 +1,6 @@
 """The difference between the model that draws follow and the one that they should."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -18,13 +18,15 @@ from ..checks.provenance import require_same_data
 from ..model.fit import Fit
 from ..model.graph import ModelGraph, NoDensity
 from ..model.hierarchies import centred_effects
+from ..model.labels import Labels
 from ..model.normalisation import has_point_mass
+from ..model.scatter import scattered
 from ..model.support import same_region, support_of
 from ..model.usable import missing_density, require_densities, same_process
 from ..model.wider import has_wider_support, reaches_further, require_same_surface
 from ..reporting import warn
-from ..sampling.potentials import only_forbids, own_potentials
 from ..sampling.prior_mass import log_prior_mass, tied_to
+from ..smc.population import evenly
 from ..weights.sample_density import SampleDensity
 
 # A term's name, its prior known by samples, and the function that gives points in that one's space.
@@ -125,28 +127,30 @@ class Change:
         centred = {effect.name for effect in centred_effects(self.new, funnels)}
         return [name for name in self.direct_variables if name not in centred]
 
+    @property
+    def derived_terms(self) -> list[str]:
+        """The new Potentials that give a derived quantity its prior."""
+        tags = {name: potential.tag for name, potential in self.new.potentials.items()}
+        return [name for name in self.new_terms if hasattr(tags.get(name), "derived")]
+
     @cached_property
     def is_oblique(self) -> bool:
         """Whether all that changes is the prior of quantities derived from several numbers."""
-        new = self.new
-        derived = [n for n, x in new.potentials.items() if hasattr(x.tag, "derived")]
-        sizes = (np.prod(new.shape(name)) for name in self.direct_variables)
-        return set(self.new_terms) <= set(derived) and bool(sum(sizes) > 1)
+        sizes = (np.prod(self.new.shape(name)) for name in self.direct_variables)
+        return self.new_terms == self.derived_terms and bool(sum(sizes) > 1)
 
     @cached_property
-    def has_oblique_wall(self) -> bool:
-        """Whether a Potential forbids a region that ties a changed parameter to others.
-
-        A scan follows the others by their gradient, which does not see such a wall.
-        """
-        new, tying = self.new, []
-        for name in own_potentials(new):
-            inputs = new.parents(name)
-            is_several = sum(np.prod(new.shape(key)) for key in inputs) > 1
-            is_tied = is_several and bool(set(inputs) & set(self.direct_variables))
-            if is_tied and all(map(self.fit.holds, inputs)):
-                tying.append(name)
-        return any(only_forbids(new, name, self.fit) for name in tying)
+    def labels(self) -> Labels | None:
+        """Those of a mixture, if the change treats its components unalike or lifts their order."""
+        fit = self.fit
+        if fit.draws.is_prior or not (labels := fit.labels) or not self.old_terms + self.new_terms:
+            return None
+        if labels.are_ordered(self.new):
+            return None
+        values = self.starts(self.new.free, evenly(np.flatnonzero(self.is_allowed), 20))
+        shuffled = labels.shuffled(values, np.random.default_rng(0))
+        is_alike = np.allclose(self.log_ratio_at(values), self.log_ratio_at(shuffled))
+        return None if is_alike and not set(self.wider) & set(labels.axes) else labels
 
     @property
     def changes_likelihood(self) -> bool:
@@ -205,15 +209,46 @@ class Change:
         after = before if self.new is fit.graph else self._sum(self.new, self.new_terms)
         # An expression such as log(x) gives NaN outside its domain, where there is no density.
         after = np.where(alive & ~np.isnan(after) & self._allowed(), after, -np.inf)
-        label = ", ".join(map(repr, self.new_terms))
         if np.isposinf(after).any():
-            raise ValueError(f"The new log density of {label} is +inf at some draws.")
-        if np.isneginf(after).all():
-            raise AllWeightsZero(
-                f"All weights are zero: the new density of {label} is zero or undefined at every "
-                "draw. Check its parameters, or refit with with_priors."
-            )
+            raise ValueError(f"The new log density of {self._label} is +inf at some draws.")
         return self.power * after - np.where(alive, before, 0)
+
+    @property
+    def _label(self) -> str:
+        return ", ".join(map(repr, self.new_terms))
+
+    @cached_property
+    def has_weights(self) -> bool:
+        """Whether the new model allows any of the draws."""
+        return bool(np.isfinite(self.log_ratios).any())
+
+    def require_weights(self) -> None:
+        if not self.has_weights:
+            raise AllWeightsZero(
+                f"All weights are zero: the new density of {self._label} is zero or undefined at "
+                "every draw. Check its parameters, or refit with with_priors."
+            )
+
+    def starts(self, names: Iterable[str], rows: Array | None = None) -> dict[str, Array]:
+        """Where moving begins: at the draws, or near them if none is allowed."""
+        if self.has_weights:
+            return self.fit.values(names, rows)
+        return {
+            name: self._scattered[0][name][slice(None) if rows is None else rows] for name in names
+        }
+
+    @cached_property
+    def is_allowed(self) -> Array:
+        """Which of the `starts` the new model allows."""
+        return np.isfinite(self.log_ratios) if self.has_weights else self._scattered[1]
+
+    @cached_property
+    def _scattered(self) -> tuple[dict[str, Array], Array]:
+        found = scattered(self.fit, self.new, self.direct_variables, self.new_terms)
+        if found is None:
+            self.require_weights()
+        assert found is not None
+        return found
 
     def _sum(self, graph: ModelGraph, terms: list[str]) -> Array:
         return self.fit.evaluate(graph.log_density(terms))[0]

@@ -9,11 +9,11 @@ from ..backends.graphs import total
 from ..model.centred_density import Density, centred_density
 from ..model.hierarchies import Effect, centred_effects, effects_of
 from ..model.split_density import SplitDensity
-from ..model.stand_in import CutLikelihood
+from ..model.surrogate import CutLikelihood
 from ..model.unconstrained import LogDensity
 from ..weights.container import normalise
 from .change import Change
-from .standing_in import likelihood_to_stand_in_for
+from .surrogate import cut_likelihood_of
 
 
 def density_of(change: Change, budget: int) -> LogDensity:
@@ -55,7 +55,7 @@ class Commons:
 
     @cached_property
     def cut_likelihood(self) -> CutLikelihood | None:
-        return likelihood_to_stand_in_for(self._changes[0])
+        return cut_likelihood_of(self._changes[0])
 
 
 def _centred(
@@ -66,5 +66,5 @@ def _centred(
     names = [name for name in graph.free if name not in scanned]
     # Without data, a non-centred effect has no funnel.
     effects = (centred_effects if fit.draws.is_prior else effects_of)(graph, names)
-    logs = np.where(np.isfinite(changes[0].log_ratios), fit.draws.log_ratios, -np.inf)
-    return centred_density(build, effects, fit.values(graph.free), normalise(logs), budget)
+    logs = np.where(changes[0].is_allowed, fit.draws.log_ratios, -np.inf)
+    return centred_density(build, effects, changes[0].starts(graph.free), normalise(logs), budget)

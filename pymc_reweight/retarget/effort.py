@@ -9,23 +9,15 @@ from ..arrays import Array, kish_ess, require_count
 from ..backends.protocol import Price
 from ..model.fit import Fit
 from ..reporting import Progress
+from ..smc.population import Goal
 from ..weights.autocorrelation import relative_efficiency
 from ..weights.container import normalise
 
-# The bridge makes about this many evaluations, more for each parameter, in this many batches.
-_BRIDGE_EVALUATIONS, _PER_PARAMETER, _BRIDGE_BATCHES = 100_000, 1000, 2000
-# Along a curved ridge it makes three times as many or more, and each is a gradient, worth four.
-_BENT_FACTOR = 12
-# Seconds that it would take, above which a likelihood counts as costly. With few parameters the
-# other routes are much quicker, so they take over sooner.
-_SLOW_BRIDGE, _SLOW_BRIDGE_FOR_MANY = 3.0, 4.5
-# A quadratic through values needs points in proportion to the square of the parameters.
-FEW_FOR_VALUES = 14
-COSTLY_ESS = 1000
-# The share of the draws that the bridge usually reaches. A fit's shape holds little more.
-USUAL_SHARE = 0.6
-# Routes that evaluate each draw only once go on, up to these, while that takes no noticeable time.
-_FREE_ESS, _FREE_SECONDS = {"importance": 2400, "stand_in": 1000}, 0.15
+# A likelihood is costly if this many evaluations, in this many batches, would take these seconds.
+_MANY_EVALUATIONS, _MANY_BATCHES, _SLOW_SECONDS = 100_000, 2000, 3.0
+_USUAL_ESS = 1000
+# Moving goes on to this share of the draws, while that takes no more than these seconds.
+_WELCOME_SHARE, _FREE_SECONDS = 0.6, 0.5
 # Below this, the error of an error bar makes a verdict meaningless.
 LEAST_ESS = 100
 _MEASURED_COLUMNS = 200
@@ -41,36 +33,20 @@ class Effort:
     rng: np.random.Generator
     min_ess: float | None = None
 
-    def goal(self, price: Price, fit: Fit, points: Array, is_bent: bool = False) -> float | None:
-        """The ESS at which moving stops. None if evaluations are too cheap to be worth saving."""
-        evaluations = bridge_evaluations(points.shape[1]) * (_BENT_FACTOR if is_bent else 1)
-        seconds = price.of(evaluations, _BRIDGE_BATCHES)
-        limit = _SLOW_BRIDGE if points.shape[1] <= FEW_FOR_VALUES else _SLOW_BRIDGE_FOR_MANY
-        if self.min_ess is not None or seconds < limit:
-            return self.min_ess
-        chains = points[:, :: -(-points.shape[1] // _MEASURED_COLUMNS)].reshape(
-            *fit.draws.shape, -1
-        )
-        own = min(1.0, relative_efficiency(chains).min()) * kish_ess(
-            normalise(fit.draws.log_ratios)
-        )
-        return max(LEAST_ESS, min(COSTLY_ESS, own, USUAL_SHARE * fit.draws.count))
-
-    def raised(self, goal: float, route: str, price: Price, fit: Fit) -> float:
-        """A default `goal`, with what more this route can give for free."""
-        free = min(
-            _FREE_ESS.get(route, 0), _FREE_SECONDS / price.draw, USUAL_SHARE * fit.draws.count
-        )
-        return self.min_ess or max(goal, free)
+    def goal(self, price: Price, fit: Fit, points: Array | None) -> Goal:
+        """By default, no more is needed than the ESS of the fit's own `points`, if given."""
+        if self.min_ess is not None:
+            return Goal(self.min_ess)
+        needed, welcome = float(_USUAL_ESS), _WELCOME_SHARE * fit.draws.count
+        if points is not None:
+            some = points[:, :: -(-points.shape[1] // _MEASURED_COLUMNS)]
+            efficiency = min(1.0, relative_efficiency(some.reshape(*fit.draws.shape, -1)).min())
+            needed = min(needed, efficiency * kish_ess(normalise(fit.draws.log_ratios)))
+        return Goal(min(max(LEAST_ESS, needed), welcome), welcome, _FREE_SECONDS / price.draw)
 
 
-def bridge_evaluations(dimension: int) -> int:
-    return _BRIDGE_EVALUATIONS + _PER_PARAMETER * dimension
-
-
-def is_dear(price: Price) -> bool:
-    """Whether even the shortest bridge would be slow."""
-    return price.of(_BRIDGE_EVALUATIONS, _BRIDGE_BATCHES) >= _SLOW_BRIDGE
+def is_costly(price: Price) -> bool:
+    return price.of(_MANY_EVALUATIONS, _MANY_BATCHES) >= _SLOW_SECONDS
 
 
 def budget_for(fit: Fit, budget: int | None) -> int:

@@ -21,9 +21,9 @@ _MOST_UNMAPPED = 0.02
 class CannotMove(Exception):
     """`reason` is a sentence that says why."""
 
-    def __init__(self, reason: str, next_step: str = REFIT, out_of_budget: bool = False) -> None:
-        super().__init__(reason if out_of_budget else f"These draws cannot be moved. {reason}")
-        self.reason, self.next_step, self.out_of_budget = reason, next_step, out_of_budget
+    def __init__(self, reason: str, next_step: str = REFIT) -> None:
+        super().__init__(f"These draws cannot be moved. {reason}")
+        self.reason, self.next_step = reason, next_step
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,7 @@ class Placement:
         terms = change.new.prior_terms if draws.is_prior else change.new.all_terms
         if reason := first_missing_density(change.new, terms):
             raise CannotMove(reason)
-        values = fit.values(fit.graph.free)
+        values = change.starts(fit.graph.free)
         if not draws.is_prior:
             require_same_data(fit)
             require_stored_density(fit)
@@ -55,7 +55,7 @@ class Placement:
             density = commons.density_of(change) if commons else density_of(change, budget)
         except NoDensity as error:
             raise CannotMove(str(error)) from None
-        points, alive = density.coordinates.unconstrained(values), np.isfinite(change.log_ratios)
+        points, alive = density.coordinates.unconstrained(values), change.is_allowed.copy()
         mapped = np.isfinite(points).all(axis=1)
         if (alive & ~mapped).sum() > _MOST_UNMAPPED * alive.sum():
             name = density.coordinates.owners[(~np.isfinite(points[alive])).sum(0).argmax()]

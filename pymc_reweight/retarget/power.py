@@ -78,11 +78,11 @@ def power_scale(
     from ..model.usable import missing_density, require_densities
     from .change import Change
     from .effort import Effort, budget_for, checked_min_ess
-    from .ladder import answer
+    from .engine import answer
     from .priors import checked_fit
+    from .problem import Problem
     from .repair import repaired
     from .revision import result_of
-    from .search import Search
 
     fit = checked_fit(idata, adapter := adapter_for(model), "posterior")
     graph = fit.graph
@@ -114,7 +114,7 @@ def power_scale(
     with Progress(progressbar, delay=0) as progress, evaluating_on(executor):
         effort = Effort(progress, rng, min_ess)
         change = Change(repaired(fit, adapter, budget, effort, method), graph, terms, terms, alpha)
-        outcome = answer(Search(change, budget), method, effort)
+        outcome = answer(Problem(change, budget), method, effort)
     return result_of(change, outcome, rng, _revision(fit.draws, component, terms, alpha))
 
 

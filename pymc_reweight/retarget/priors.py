@@ -17,10 +17,11 @@ from ..model.prior_map import warn_of_ignored_potentials
 from ..reporting import Progress
 from .change import Change
 from .effort import Effort, budget_for, checked_min_ess
-from .ladder import METHODS, answer
+from .engine import answer
+from .plan import METHODS
+from .problem import Problem
 from .repair import repaired
 from .revision import result_of
-from .search import Search
 
 
 def change_prior(
@@ -54,8 +55,8 @@ def change_prior(
             "moment_match" and "bridge", which is sequential Monte Carlo, move them, and search too.
             "kde", "kmm", "ulsif" and "kliep" weight them under a prior known by samples; "auto"
             uses "kde".
-        min_ess: The ESS at which "auto" stops moving the draws. For a costly likelihood the default
-            is 1,000, or the fit's own if that is less. Cheap ones get over half of the draws.
+        min_ess: The ESS at which moving stops. The default is 1,000, or the fit's own if that is
+            less. It goes on to 60% of the draws where that takes no noticeable time.
         budget: The most density evaluations that searching and moving may use. The default is 500
             for each draw, and at least 2,000,000.
         executor: A `concurrent.futures.Executor` or a Dask `Client`, for a costly likelihood's
@@ -86,7 +87,7 @@ def change_prior(
         change = Change.to(fit, alternative_for(adapter, priors))
         effort = Effort(progress, rng, min_ess)
         change = replace(change, fit=repaired(fit, adapter, budget, effort, method))
-        outcome = answer(Search(change, budget), method, effort)
+        outcome = answer(Problem(change, budget), method, effort)
     return result_of(change, outcome, rng)
 
 

@@ -21,6 +21,7 @@ _BEYOND_LIMIT = 0.05
 
 def ratio_weighting(change: Change, method: str) -> Weighting:
     """`method` is "ratio", or the estimator to use for the mass near each draw."""
+    change.require_weights()
     fit, draws = change.fit, change.fit.draws
     logs = change.log_ratios
     if method in ("l2o", "wasserstein"):

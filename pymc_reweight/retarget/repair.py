@@ -4,23 +4,24 @@ Chains start from its draws, in coordinates that have no funnel. If they agree, 
 fit's place, and its divergences and R-hat no longer matter.
 """
 
+from collections.abc import Mapping
 from copy import copy
 from dataclasses import replace
 
 from ..adapters.base import Adapter
 from ..adapters.registry import fit_of
+from ..arrays import Array
 from ..checks.funnels import missed_necks
 from ..io.source import Draws
 from ..model.fit import Fit, Repair
 from ..results.weighting import stored_problems
+from ..smc.cloud import has_modes
 from .change import Change
-from .effort import COSTLY_ESS, USUAL_SHARE, Effort
-from .ladder import ROUTES, answer
+from .effort import Effort
+from .engine import answer
+from .plan import ROUTES
+from .problem import Problem
 from .revision import result_of
-from .search import Search
-
-# The chains go on past the usual ESS while that takes no noticeable time, at this cost for each.
-_FREE_SECONDS, _PER_ESS = 0.5, 100
 
 
 def repaired(fit: Fit, adapter: Adapter, budget: int, effort: Effort, method: str = "auto") -> Fit:
@@ -35,19 +36,16 @@ def repaired(fit: Fit, adapter: Adapter, budget: int, effort: Effort, method: st
     if not (faults := necks + draws.convergence.faults):
         return fit
     change = Change(fit, fit.graph, [], [])
-    search = Search(change, budget, faults=faults)
-    if search.obstacle():
+    problem = Problem(change, budget, faults=faults)
+    if problem.obstacle():
         return _unrepaired(fit, necks if draws.origin.is_sampled else (), 0)
-    if not search.placement.density.coordinates.centrings:
+    if not problem.coordinates.centrings:
         return fit
     (bar,) = effort.progress.parts(1, 0.0, 0.0, "repairing the fit")
-    price = search.placement.density.backend_for(search.placement.points).price
-    # With a goal, a few long chains are run. Many short ones would stay near their biased starts.
-    goal = min(max(COSTLY_ESS, _FREE_SECONDS / price.of(_PER_ESS, 0)), USUAL_SHARE * draws.count)
-    outcome = answer(search, "auto", Effort(bar, effort.rng, effort.min_ess or goal))
+    outcome = answer(problem, "auto", replace(effort, progress=bar))
     found = outcome.weighting
-    # The bridge does not count divergences, and so cannot vouch for a fit that has not converged.
-    if found.is_sound and found.method != "bridge":
+    # A fit whose chains found separate modes may have missed others.
+    if found.is_sound and outcome.moved and not _has_modes(problem, outcome.moved):
         kept = tuple(x for x in found.inherited or () if x not in draws.convergence.faults)
         unchecked = tuple(x for x in found.unchecked if x not in draws.convergence.unchecked)
         found = replace(found, inherited=kept, unchecked=unchecked)
@@ -58,6 +56,11 @@ def repaired(fit: Fit, adapter: Adapter, budget: int, effort: Effort, method: st
     # Changes that were built on the old graph stay valid, and so does all that it has compiled.
     new.graph, new.repair = fit.graph, Repair(True, found.settings["evaluations"])
     return new
+
+
+def _has_modes(problem: Problem, values: Mapping[str, Array]) -> bool:
+    coordinates = problem.coordinates
+    return bool(has_modes(coordinates.unconstrained(values)[:, ~coordinates.discrete]).any())
 
 
 def _unrepaired(fit: Fit, necks: tuple[str, ...], evaluations: int) -> Fit:

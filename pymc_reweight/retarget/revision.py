@@ -16,7 +16,7 @@ from ..model.fit import Fit, per_draw_data
 from ..model.usable import missing_density
 from ..results.builder import Revision, build_result
 from .change import Change
-from .moving import Outcome
+from .outcome import Outcome
 
 
 def result_of(

@@ -12,13 +12,13 @@ from ..execution import Checkpoint, Runner
 from ..io.source import Draws
 from ..model.graph import ModelGraph
 from ..model.unconstrained import LogDensity
-from ..moves.particles import BudgetExhausted
 from ..proposals.adaptation import Pool, affordable_power, clipped
 from ..proposals.gaussian import require_rank
 from ..proposals.posterior import Candidate, with_tails
 from ..reporting import Progress
 from ..results.history import adaptation_group, fresh_result
 from ..results.weighting import Weighting
+from ..smc.particles import BudgetExhausted
 from ..threads import single_threaded_blas
 from ..weights.pareto import psis
 from .start import draws_from_nothing
@@ -97,16 +97,16 @@ def sample_importance(
             best, quality = _adapt(density, start, rank, rounds, rng, progress)
         if quality < 0.05:
             try:
-                crossing = draws_from_nothing(density, _START_BUDGET, rng, progress)
+                rough = draws_from_nothing(density, _START_BUDGET, rng, progress)
             except BudgetExhausted:
                 if best is None:
                     raise RuntimeError(
                         f"No start was found in {_START_BUDGET:,} evaluations. Pass a pilot fit."
                     ) from None
             else:
-                found = _adapt(density, crossing.points, rank, rounds, rng, progress)
+                found = _adapt(density, rough.points, rank, rounds, rng, progress)
                 if found[1] >= quality:
-                    best, faults = found[0], crossing.findings.faults
+                    best, faults = found[0], rough.faults
         assert best is not None
         progress.update(0.95, "drawing")
         points = best.proposal.sample(draws, rng)

@@ -18,8 +18,8 @@ from ..model.normalisation import Unnormalised, exact_log_mass, has_point_mass
 from ..model.prior_map import PriorMap
 from ..model.support import support_of
 from ..model.unconstrained import LogDensity
-from ..moves.particles import BudgetExhausted
 from ..reporting import SILENT
+from ..smc.particles import BudgetExhausted
 from ..threads import single_threaded_blas
 from .bridge_sampling import log_integral
 from .start import draws_from_nothing
@@ -111,10 +111,10 @@ def integrated_prior(
     density = LogDensity(graph, [total(map(graph.term, terms))], names)
     try:
         with single_threaded_blas():
-            crossing = draws_from_nothing(density, _START_BUDGET, rng, SILENT)
-        found = log_integral(density, crossing.points[None], _PROPOSAL_DRAWS, "bridge", "auto", rng)
+            rough = draws_from_nothing(density, _START_BUDGET, rng, SILENT)
+        found = log_integral(density, rough.points[None], _PROPOSAL_DRAWS, "bridge", "auto", rng)
     except (BudgetExhausted, ValueError):
         return None
-    if crossing.findings.faults or found.faults or not found.mcse < LARGEST_ERROR:
+    if rough.faults or found.faults or not found.mcse < LARGEST_ERROR:
         return None
     return found.value, found.mcse

@@ -8,15 +8,27 @@ from scipy.optimize import minimize
 from ..arrays import Array
 from ..model.prior_map import PriorMap
 from ..model.unconstrained import LogDensity
-from ..moves.bridge import Crossing, cross
-from ..moves.particles import BudgetExhausted, Evaluator
 from ..proposals.gaussian import LowRankGaussian, positive_scale
 from ..reporting import Progress
-from .target import enough_if_costly
+from ..smc.chains import Chains
+from ..smc.particles import Budget, BudgetExhausted, Evaluator
+from ..smc.population import evenly
+from ..smc.tempering import temper
+from .target import goal_for
 
-_POINTS = 4000
-# Well above the noise in the evidence that a crossing measures.
+_POINTS, _PARTICLES, _CHAINS = 4000, 500, 250
+# Well above the noise in the evidence that tempering measures.
 _DECISIVE_NATS = 12.0
+
+
+@dataclass(frozen=True)
+class Start:
+    """Equally weighted `points`, with the log evidence that tempering found on the way to them."""
+
+    points: Array
+    log_mean: float
+    faults: tuple[str, ...]
+    evaluations: int
 
 
 @dataclass(frozen=True)
@@ -51,22 +63,22 @@ class _FromGaussian:
 
 def draws_from_nothing(
     density: LogDensity, budget: int, rng: np.random.Generator, progress: Progress
-) -> Crossing:
+) -> Start:
     """Draws from the modes that tempering from the prior, or a search for peaks, can find."""
     start = _diagonal(*(_like_the_prior(density, rng) or _around_the_mode(density, rng)))
-    first = _crossing(density, start, budget, rng, progress)
+    first = _tempered(density, start, budget, rng, progress)
     peak = _missed_peak(density, start, first.points, rng) if density.has_gradient else None
     if peak is None:
         return first
     # Tempering can lose a narrow mode to a broad one that fits less well, as in a mixture model.
     near = _diagonal(peak, np.minimum(first.points.std(axis=0), start.scale) / 4)
     try:
-        second = _crossing(density, near, 100_000 + 2 * first.stages[-1].evaluations, rng, progress)
+        second = _tempered(density, near, 100_000 + 2 * first.evaluations, rng, progress)
     except BudgetExhausted:
         # A mode is quick to explore from its peak. This was the neck of a funnel.
         return first
     if abs(second.log_mean - first.log_mean) > _DECISIVE_NATS:
-        return max(first, second, key=lambda crossing: crossing.log_mean)
+        return max(first, second, key=lambda found: found.log_mean)
     points = rng.permutation(np.vstack([first.points, second.points]))
     return replace(first, points=points)
 
@@ -75,23 +87,24 @@ def _diagonal(centre: Array, scale: Array) -> LowRankGaussian:
     return replace(LowRankGaussian.standard(len(centre)), mean=centre, scale=scale)
 
 
-def _crossing(
+def _tempered(
     density: LogDensity,
     start: LowRankGaussian,
     budget: int,
     rng: np.random.Generator,
     progress: Progress,
-) -> Crossing:
+) -> Start:
     continuous = np.zeros(len(start.mean), dtype=bool)
-    evaluate = Evaluator(_FromGaussian(density, start), continuous, budget)
+    evaluate = Evaluator(_FromGaussian(density, start), continuous, Budget(budget))
     points = start.sample(_POINTS, rng)
     log_ratios = evaluate(points).values[:, 1]
     if not np.isfinite(log_ratios).any():
         raise ValueError("The model's density is zero wherever its prior points. Pass a pilot fit.")
-    ess = enough_if_costly(density, points)
-    return cross(
-        evaluate, points, np.zeros(_POINTS), log_ratios, (1, _POINTS), rng, progress, ess=ess
-    )
+    goal = goal_for(density, points, _POINTS)
+    tempered = temper(evaluate, points, np.zeros(_POINTS), log_ratios, _PARTICLES, rng, progress)
+    starts = evenly(tempered.points, int(min(_CHAINS, goal.needed / 8)))
+    found = Chains(evaluate, starts, tempered.points, rng, progress).draw((1, _POINTS), goal)
+    return Start(found.points, tempered.log_mean, found.findings.faults, evaluate.spent)
 
 
 def _missed_peak(

@@ -12,19 +12,22 @@ import numpy as np
 from ..arrays import Array
 from ..model.support import support_of
 from ..model.unconstrained import Coordinates, LogDensity
-from ..moves.bridge import cross
-from ..moves.importance import UNSEEN_VARIANCE, is_unseen
-from ..moves.lines import Line
-from ..moves.particles import BudgetExhausted, Evaluator
-from ..moves.ridges import Cloud, Ridge, cloud_of, local_width
-from ..moves.scan import FEWEST_PER_LINE, Scan
 from ..proposals.base import Proposal
 from ..reporting import Findings, Progress
 from ..results.weighting import Weighting
-from .target import enough_if_costly, scan_allowance
+from ..search.line import Line
+from ..search.line_jump import LineJump
+from ..search.profile import Ridge
+from ..search.scan import FEWEST_PER_LINE, Scan
+from ..smc.adaptive_importance import UNSEEN_VARIANCE, is_unseen
+from ..smc.chains import FEWEST_CHAINS, Chains
+from ..smc.cloud import Cloud, cloud_of, local_width
+from ..smc.particles import Budget, BudgetExhausted, Evaluator
+from ..smc.population import evenly
+from .target import goal_for, scan_allowance
 
 _BUDGET = 2_000_000
-_MOST_LINES = 8
+_MOST_LINES, _MOST_CHAINS = 8, 250
 # In widths of the draws: how far a scan goes, and how far it goes in even steps.
 _REACH, _EVEN_REACH = 300.0, 30.0
 
@@ -39,16 +42,17 @@ def with_tails_checked(
 ) -> tuple[Array, Weighting]:
     """The importance draws, or chains started from them if the proposal falls short."""
     logs, shape = weighting.log_ratios.ravel(), weighting.log_ratios.shape
-    evaluate = Evaluator(density, density.coordinates.discrete, _BUDGET)
-    lines = _scalar_lines(density, evaluate, cloud_of(points, weighting.weights.values))
-    missed = [line for line in lines if line.holes(points).exceed()]
+    evaluate = Evaluator(density, density.coordinates.discrete, Budget(_BUDGET))
+    lines = _scalar_lines(density, evaluate, cloud := cloud_of(points, weighting.weights.values))
+    missed = [line for line in lines if line.holes(points[:, line.column]).matter()]
     odd = [line for line in lines if line.has_odd_shape or line.bends_the_others]
-    jumps = list(dict.fromkeys(missed + odd)) if missed else []
-    ess = enough_if_costly(density, points)
+    jumps = [LineJump(line, lines) for line in dict.fromkeys(missed + odd)] if missed else []
+    goal = goal_for(density, points, len(points))
     try:
-        chains = cross(
-            evaluate, points, logs, np.zeros(len(logs)), shape, rng, progress, lines=jumps, ess=ess
-        )
+        starts = evenly(cloud.points, int(np.clip(goal.needed / 8, FEWEST_CHAINS, _MOST_CHAINS)))
+        sampler = Chains(evaluate, starts, cloud.points, rng, progress)
+        sampler.include(jumps)
+        chains = sampler.draw((shape[0], shape[1]), goal)
     except BudgetExhausted:
         fault = "Chains from these draws did not settle, so a tail may be missing from them."
         return points, weighting.noting(Findings((fault,)))
@@ -106,7 +110,16 @@ def _scalar_lines(density: LogDensity, evaluate: Evaluator, cloud: Cloud) -> lis
             table = scan.table(question)
             values, ends = question.value(table.middles), np.zeros(len(table.masses), dtype=bool)
             lines.append(
-                Line(column, question.name, False, table, values, scan.ridge.path, True, ends)
+                Line(
+                    column=column,
+                    label=question.name,
+                    table=table,
+                    values=values,
+                    path=scan.ridge.path,
+                    cut_short=ends,
+                    carries_all=True,
+                    is_rigid=not scan.reshaped,
+                )
             )
     return lines
 

@@ -18,9 +18,10 @@ from ..model.hierarchies import Effect, effects_of
 from ..model.support import support_of
 from ..model.unconstrained import LogDensity
 from ..model.usable import require_densities
-from ..moves.scan import FEWEST_PER_LINE
 from ..proposals.posterior import Candidate, from_gradients, from_points
 from ..results.weighting import stored_sample
+from ..search.scan import FEWEST_PER_LINE
+from ..smc.population import Goal
 from ..weights.resampling import systematic_resample
 
 # The draws are kept, so their number times the dimension bounds the memory.
@@ -32,7 +33,7 @@ _SCAN_SECONDS, _POINT_SECONDS, _ELEMENT_SECONDS = 1.0, 5e-6, 6e-9
 _LEAST_ALLOWANCE = 1000
 # Above this for each point, one line already takes seconds.
 DEAREST_SECONDS = 1e-3
-# A bridge takes some 100,000 evaluations, which from this price on is ten seconds.
+# Chains take some 100,000 evaluations, which from this price on is ten seconds.
 _COSTLY_SECONDS = 1e-4
 # Draws that only start or check a proposal need be worth no more than this.
 _FEWEST_ESS, _ESS_PER_PARAMETER = 800, 10
@@ -129,8 +130,8 @@ def posterior_groups(
     return adapter.stored_groups({name: group for name, group in groups.items() if group})
 
 
-def enough_if_costly(density: LogDensity, points: Array) -> float | None:
-    """The ESS at which chains may stop. None if evaluations are too cheap to be worth saving."""
-    if density.backend_for(points).price.draw < _COSTLY_SECONDS:
-        return None
-    return max(_FEWEST_ESS, _ESS_PER_PARAMETER * points.shape[1])
+def goal_for(density: LogDensity, points: Array, draws: int) -> Goal:
+    """For chains that give so many `draws`, which only start or check a proposal."""
+    needed = max(_FEWEST_ESS, _ESS_PER_PARAMETER * points.shape[1])
+    is_cheap = density.backend_for(points).price.draw < _COSTLY_SECONDS
+    return Goal(draws / 2 if is_cheap else min(needed, draws / 2))

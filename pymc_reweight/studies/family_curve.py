@@ -12,7 +12,7 @@ from ..execution import Runner
 from ..model.graph import ModelGraph
 from ..retarget.change import Change
 from ..retarget.effort import Effort
-from ..retarget.search import Search
+from ..retarget.problem import Problem
 from ..weights.container import log_of
 from .study import Study, measured, under_label
 
@@ -83,25 +83,25 @@ class FamilyCurve:
         fresh = [t for t in dict.fromkeys(map(float, values)) if t not in self._rows]
         if not fresh:
             return
-        searches = {f"t = {t!r}": Search(self._change_at(t), self._budget) for t in fresh}
-        t_of = dict(zip(searches.values(), fresh))
+        problems = {f"t = {t!r}": Problem(self._change_at(t), self._budget) for t in fresh}
+        t_of = dict(zip(problems.values(), fresh))
 
-        def measure(search: Search, effort: Effort) -> pd.DataFrame:
-            return self._measure(t_of[search], search, effort)
+        def measure(problem: Problem, effort: Effort) -> pd.DataFrame:
+            return self._measure(t_of[problem], problem, effort)
 
         runner = Runner(None, self._effort.rng.spawn(1)[0], None)
-        tables = measured(self._study, measure, searches, self._effort, runner)
+        tables = measured(self._study, measure, problems, self._effort, runner)
         self._rows.update(zip(fresh, (table.iloc[0] for table in tables)))
 
     def _change_at(self, t: float) -> Change:
         if t not in self._changes:
             with under_label(f"t = {t!r}"):
                 self._changes[t] = self._change_to(t)
-        # A copy, so that what a search keeps with it is freed afterwards.
+        # A copy, so that what a problem keeps with it is freed afterwards.
         return replace(self._changes[t])
 
-    def _measure(self, t: float, search: Search, effort: Effort) -> pd.DataFrame:
-        found, change = self._study.answer(search, effort), search.change
+    def _measure(self, t: float, problem: Problem, effort: Effort) -> pd.DataFrame:
+        found, change = self._study.answer(problem, effort), problem.change
         self.samples[t] = self.old
         if (moved := found.outcome.moved) is not None:
             rows = slice(None, None, 1 + len(found.sample.weights) // _MOST_DRAWS)

@@ -21,10 +21,10 @@ from ..results.quantities import Quantities
 from ..results.report import Interval, column_blocks, labels_of
 from ..retarget.change import Change
 from ..retarget.effort import Effort, budget_for, checked_min_ess
-from ..retarget.ladder import METHODS
+from ..retarget.plan import METHODS
 from ..retarget.priors import checked_fit
+from ..retarget.problem import Problem
 from ..retarget.repair import repaired
-from ..retarget.search import Search
 from .study import Answer, Study, measured, under_label
 
 _NO_MEAN = "This quantity has no mean that can be trusted. Report its interval."
@@ -98,8 +98,8 @@ def sensitivity(
         effort = Effort(progress, runner.rng, min_ess)
         with evaluating_on(executor):
             study = study.on(repaired(fit, adapter, budget, effort, method))
-        searches = [Search(replace(change, fit=study.fit), budget) for change in changes]
-        by_label = dict(zip(map(repr, priors), searches))
+        problems = [Problem(replace(change, fit=study.fit), budget) for change in changes]
+        by_label = dict(zip(map(repr, priors), problems))
         tables = measured(study, partial(_table, study), by_label, effort, runner, executor)
     labels = np.repeat(pd.Index(list(priors), tupleize_cols=False), [len(t) for t in tables])
     table = pd.concat(tables)
@@ -125,8 +125,8 @@ def _labelled_change(fit: Fit, adapter: Adapter, label: Any, priors: Any) -> Cha
         return Change.to(fit, alternative_for(adapter, priors))
 
 
-def _table(study: Study, search: Search, effort: Effort) -> pd.DataFrame:
-    found = study.answer(search, effort)
+def _table(study: Study, problem: Problem, effort: Effort) -> pd.DataFrame:
+    found = study.answer(problem, effort)
     table, sample, diagnostics = found.table, found.sample, found.outcome.weighting.diagnostics
     before = study.before if found.paired else study.before.reindex(table.index)
     trusted = diagnostics.reliable

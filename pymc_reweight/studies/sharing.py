@@ -13,88 +13,86 @@ from ..arrays import kish_ess
 from ..backends.workers import has_executor
 from ..evidence.bayes_factor import old_integral
 from ..model.support import same_region, support_of
-from ..moves.particles import BudgetExhausted
-from ..moves.pool import SharedPool
 from ..results.verdict import ess_limit
+from ..retarget.beyond.scans import scan_old_model
 from ..retarget.densities import Commons
 from ..retarget.effort import Effort
-from ..retarget.moving import Mover
 from ..retarget.placement import CannotMove
-from ..retarget.search import Search, survey_old_model
+from ..retarget.problem import Problem
+from ..retarget.steps import Steps
+from ..smc.particles import BudgetExhausted
+from ..smc.pool import SharedPool
 
 # The part of a grid's progress bar that this work fills.
 SHARED_PROGRESS = 0.3
 
 
-def share_work(searches: Sequence[Search], effort: Effort, may_be_frugal: bool) -> None:
-    usable = list(filter(_has_weights, searches))
-    is_rough = all(search.is_rough for search in searches)
+def share_work(problems: Sequence[Problem], effort: Effort, may_share_points: bool) -> None:
+    usable = list(filter(_has_weights, problems))
+    is_rough = all(problem.is_rough for problem in problems)
     is_near = partial(_keeps, effort.min_ess if is_rough else None)
     # Weights that keep their ESS can still fail another check, so all may need the likelihood.
     spaces = _by_space(filter(_keeps_the_likelihood, usable))
     for group in (group for group in spaces if len(group) > 1):
-        commons = Commons([search.change for search in group], group[0].budget // 2)
-        for search in group:
-            search.commons = commons
-    far = [[search for search in group if not is_near(search)] for group in spaces]
+        commons = Commons([problem.change for problem in group], group[0].budget.limit // 2)
+        for problem in group:
+            problem.commons = commons
+    far = [[problem for problem in group if not is_near(problem)] for group in spaces]
     far = [group for group in far if len(group) > 1]
-    scannable = (s for s in usable if is_near(s) or s.can_start_from_old_draws)
-    for group in _by_space(s for s in scannable if s.suspects and s.suits_old_model):
+    scannable = (s for s in usable if is_near(s) or s.screen.is_single or s.screen.is_rugged)
+    for group in _by_space(s for s in scannable if s.screen.suspects and s.screen.suits_old_model):
         if not group[0].obstacle():
             effort.progress.update(0.0, "looking beyond the draws")
-            survey_old_model(group)
-    for group in far if may_be_frugal else ():
+            for problem, scans in zip(group, scan_old_model(group)):
+                problem.scans = scans
+    for group in far if may_share_points else ():
         _share_points(group, effort)
-    if has_executor() and not is_rough and sum(not is_near(search) for search in usable) > 1:
+    if has_executor() and not is_rough and sum(not is_near(problem) for problem in usable) > 1:
         # Each worker would find it for itself. An error is for the labels that need it to report.
         with suppress(ValueError):
             old_integral(usable[0].change.fit)
 
 
-def _share_points(searches: Sequence[Search], effort: Effort) -> None:
+def _share_points(problems: Sequence[Problem], effort: Effort) -> None:
     """Each prior weights the points that earlier ones evaluated, and adds only what it lacks."""
     pool = None
-    bars = effort.progress.parts(len(searches), 0.0, SHARED_PROGRESS, "sharing, {}")
-    for search, bar in zip(searches, bars):
+    bars = effort.progress.parts(len(problems), 0.0, SHARED_PROGRESS, "sharing, {}")
+    for problem, bar in zip(problems, bars):
         # The label's own task reports what goes wrong.
         with suppress(CannotMove, BudgetExhausted):
-            routes = Mover(search, replace(effort, progress=bar)).frugal
-            if routes.goal is None:
-                return
-            pool = SharedPool(search.placement.points.shape[1]) if pool is None else pool
-            routes.try_ahead(pool)
+            pool = SharedPool(len(problem.coordinates.owners)) if pool is None else pool
+            Steps(problem, replace(effort, progress=bar)).draw_ahead(pool)
 
 
-def _has_weights(search: Search) -> bool:
+def _has_weights(problem: Problem) -> bool:
     try:
-        search.weights  # noqa: B018
+        return problem.change.has_weights
     except ValueError:
         # The label's own task reports it, after the others have been kept.
         return False
-    return True
 
 
-def _keeps(ess: float | None, search: Search) -> bool:
+def _keeps(ess: float | None, problem: Problem) -> bool:
     """Whether its weights keep this ESS, or else what a reliable answer needs."""
-    return kish_ess(search.weights) > (ess or ess_limit(len(search.weights)))
+    return kish_ess(problem.weights) > (ess or ess_limit(len(problem.weights)))
 
 
-def _keeps_the_likelihood(search: Search) -> bool:
-    change = search.change
+def _keeps_the_likelihood(problem: Problem) -> bool:
+    change = problem.change
     return change.is_of_priors and list(change.new.free) == list(change.fit.graph.free)
 
 
-def _by_space(searches: Iterable[Search]) -> list[list[Search]]:
-    groups: list[list[Search]] = []
-    for search in searches:
-        if group := next((g for g in groups if _same_space(g[0], search)), None):
-            group.append(search)
+def _by_space(problems: Iterable[Problem]) -> list[list[Problem]]:
+    groups: list[list[Problem]] = []
+    for problem in problems:
+        if group := next((g for g in groups if _same_space(g[0], problem)), None):
+            group.append(problem)
         else:
-            groups.append([search])
+            groups.append([problem])
     return groups
 
 
-def _same_space(first: Search, second: Search) -> bool:
+def _same_space(first: Problem, second: Problem) -> bool:
     return all(
         same_region(*(support_of(s.change.new, name).region for s in (first, second)))
         for name in {*first.change.variables, *second.change.variables}

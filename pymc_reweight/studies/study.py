@@ -22,10 +22,11 @@ from ..results.report import Interval, summary_table
 from ..results.weighting import stored_diagnostics, stored_sample
 from ..retarget.change import Change
 from ..retarget.effort import Effort
-from ..retarget.ladder import ROUTES, answer
-from ..retarget.moving import Outcome
+from ..retarget.engine import answer
+from ..retarget.outcome import Outcome
+from ..retarget.plan import ROUTES
+from ..retarget.problem import Problem
 from ..retarget.revision import revised_draws
-from ..retarget.search import Search
 from ..threads import single_threaded_blas
 from ..weights.autocorrelation import variance_of_sum
 from .sharing import SHARED_PROGRESS, share_work
@@ -86,8 +87,8 @@ class Study:
             self if fit is self.fit else self.of(fit, *self.selection, self.interval, self.method)
         )
 
-    def answer(self, search: Search, effort: Effort) -> Answer:
-        change, outcome = search.change, answer(search, self.method, effort)
+    def answer(self, problem: Problem, effort: Effort) -> Answer:
+        change, outcome = problem.change, answer(problem, self.method, effort)
         variables, paired = self.variables, outcome.moved is None and change.keeps_data
         if not paired:
             names, _, quantities = self.selection
@@ -112,41 +113,41 @@ class Study:
         return np.sqrt(variance_of_sum(new - factor * old, self.sample.chains))
 
 
-Measure = Callable[[Search, Effort], pd.DataFrame]
+Measure = Callable[[Problem, Effort], pd.DataFrame]
 
 
 def measured(
     study: Study,
     measure: Measure,
-    searches: Mapping[str, Search],
+    problems: Mapping[str, Problem],
     effort: Effort,
     runner: Runner,
     executor: Any = None,
 ) -> list[pd.DataFrame]:
-    """A table for each labelled search, after the work that they share."""
-    *streams, shared = runner.rng.spawn(len(searches) + 1)
+    """A table for each labelled problem, after the work that they share."""
+    *streams, shared = runner.rng.spawn(len(problems) + 1)
     progress = effort.progress
     if (route := ROUTES[study.method]).moves:
         with evaluating_on(executor):
             # Each worker would test the draws for itself.
-            for label, search in islice(searches.items(), 1):
+            for label, problem in islice(problems.items(), 1):
                 with under_label(label):
-                    search.check_draws(may_use_likelihood=True)
-            share_work(list(searches.values()), replace(effort, rng=shared), route.stops_early)
-    bars: Sequence[Progress] = progress.parts(len(searches), SHARED_PROGRESS, 1.0, "{}")
+                    problem.check_draws(may_use_likelihood=True)
+            share_work(list(problems.values()), replace(effort, rng=shared), route.stops_early)
+    bars: Sequence[Progress] = progress.parts(len(problems), SHARED_PROGRESS, 1.0, "{}")
     if executor is not None:
         study.fit.leave_behind(
             ["log_likelihood", "posterior_predictive", "predictions", "prior", "prior_predictive"]
         )
-        bars, progress.counting = [Progress(False) for _ in searches], None
-        progress.update(SHARED_PROGRESS, f"0 of {len(searches)}")
+        bars, progress.counting = [Progress(False) for _ in problems], None
+        progress.update(SHARED_PROGRESS, f"0 of {len(problems)}")
     efforts = [replace(effort, progress=bar) for bar in bars]
-    jobs = {label: (label, k, rng) for k, (label, rng) in enumerate(zip(searches, streams))}
+    jobs = {label: (label, k, rng) for k, (label, rng) in enumerate(zip(problems, streams))}
 
     def answer_label(job: tuple[str, int, np.random.Generator]) -> str:
         label, k, rng = job
         with single_threaded_blas(), under_label(label):
-            table = measure(searches[label], replace(efforts[k], rng=rng))
+            table = measure(problems[label], replace(efforts[k], rng=rng))
         return json.dumps(table.to_dict("split"))
 
     (rest,) = progress.parts(1, SHARED_PROGRESS, 1.0, "done")

@@ -124,36 +124,21 @@ def test_spike_and_slab_on_correlated_coefficients(rng, correlation):
     assert_moments(result, "beta", mean, np.sqrt(shares @ (sds**2 + (means - mean) ** 2)))
 
 
-def offset_beside_spikes(**options):
-    """Ten elements enter their spikes one by one, and the offset `m` creeps after them."""
+@pytest.mark.calibration
+def test_an_offset_that_creeps_after_ten_spikes_arrives():
     case = random_case(40_966)
-    return case, pmr.change_prior(case.fit, case.priors, model=case.model, **options, **QUIET)
-
-
-@pytest.mark.calibration
-def test_an_offset_that_creeps_arrives():
-    case, result = offset_beside_spikes(budget=4_000_000)
+    result = pmr.change_prior(case.fit, case.priors, model=case.model, **QUIET)
     assert errors_of(pmr.summary(result, ci_prob=0.8), case.truth).loc["m", "z"] < Z
-    assert "settled" not in " ".join(pmr.diagnose(result).unchecked)
 
 
 @pytest.mark.calibration
-@pytest.mark.filterwarnings("ignore::pymc_reweight.UnreliableWeightsWarning")
-def test_an_offset_that_has_no_budget_to_arrive_is_named():
-    verdict = pmr.diagnose(offset_beside_spikes(budget=1_500_000)[1])
-    assert not verdict.reliable or "fully settled" in " ".join(verdict.unchecked)
-
-
-@pytest.mark.filterwarnings("ignore::pymc_reweight.UnreliableWeightsWarning")
-@pytest.mark.parametrize("budget", [None, 10_000_000])
-@pytest.mark.calibration
-def test_an_offset_that_only_seems_to_have_settled_is_not_trusted(budget):
-    """Its second mode needs many elements to switch at once, so it creeps there unseen."""
+def test_an_offset_that_only_seems_to_have_settled_is_not_trusted():
+    """Its second mode needs many elements to switch at once, so it creeps there."""
     case = vector(np.random.default_rng(181))
-    options = {"model": case.model, "progressbar": False, "random_seed": 181, "budget": budget}
-    result = pmr.change_prior(case.fit, case.priors, **options)
-    is_far = errors_of(pmr.summary(result, ci_prob=0.8), case.truth)["far"].any()
-    assert not (is_far and pmr.diagnose(result).reliable)
+    with pytest.warns(
+        pmr.UnreliableWeightsWarning, match="budget of 2,000,000 evaluations ran out"
+    ):
+        pmr.change_prior(case.fit, case.priors, model=case.model, **QUIET)
 
 
 def test_two_factors_change_sign_together(rng):
@@ -170,7 +155,7 @@ def test_two_factors_change_sign_together(rng):
     assert_moments(result, "a", 0, np.sqrt(masses(stats.norm(0, 2).logpdf) @ a.ravel() ** 2))
 
 
-def test_a_mode_that_a_whole_vector_reaches_together_is_reported(rng):
+def test_a_mode_that_a_whole_vector_reaches_together_gets_its_weight(rng):
     """Only the differences are seen, so the vector can sit at either of the new prior's peaks."""
     with pm.Model() as model:
         b = pm.Normal("b", -3, 0.5, shape=12)
@@ -179,8 +164,8 @@ def test_a_mode_that_a_whole_vector_reaches_together_is_reported(rng):
     level = z.mean(axis=1, keepdims=True)
     fit = posterior(b=-3 + 0.5 * level + (z - level) / np.hypot(1 / 0.5, 1 / 0.3))
     prior = pm.NormalMixture.dist([0.5, 0.5], [-3, 3], [0.5, 0.5])
-    with pytest.warns(pmr.UnreliableWeightsWarning, match=r"miss a mode .* b\[\d+\] is about [23]"):
-        pmr.change_prior(fit, {"b": prior}, model=model, **QUIET)
+    sd = np.sqrt(9 + 0.25 / 12 + 11 / 12 / (1 / 0.5**2 + 1 / 0.3**2))
+    assert_moments(pmr.change_prior(fit, {"b": prior}, model=model, **QUIET), "b", 0, sd)
 
 
 def test_a_whole_number_finds_its_other_mode(rng):
@@ -270,7 +255,7 @@ def test_a_hand_written_spike_is_found(rng, form):
 
 @pytest.mark.calibration
 @pytest.mark.parametrize("spike", ["shared", "on a parent"])
-def test_a_spike_off_the_axes_is_reported(rng, spike):
+def test_a_spike_off_the_axes_gets_its_weight(rng, spike):
     with pm.Model() as model:
         pm.Normal("y", pm.Normal("b", 0, 3, shape=3), 1, observed=np.full(3, 1.5))
         pm.Normal("z", pm.Normal("a", 0, 3, shape=3), 1, observed=np.ones(3))
@@ -284,8 +269,17 @@ def test_a_spike_off_the_axes_is_reported(rng, spike):
         ]
         return pm.Mixture.dist([0.5, 0.5], parts)
 
-    with pytest.warns(pmr.UnreliableWeightsWarning, match="miss a spike in the new prior of 'b'"):
-        pmr.change_prior(fit, {"b": prior}, model=model, **QUIET)
+    # In the spike, b is zero, or else one value with a that both of their data see.
+    apart = 3 * (stats.norm.logpdf([1.5, 1], 0, np.sqrt(10))).sum()
+    if spike == "shared":
+        logs, mean, variance = stats.norm.logpdf([1.5, 1], 0, [1, np.sqrt(10)]).sum(), 0, 0
+    else:
+        logs = stats.multivariate_normal.logpdf([1.5, 1], cov=9 + np.eye(2))
+        mean, variance = 2.5 * 9 / 19, 9 / 19
+    shares = special.softmax([apart, 3 * logs])
+    centre = shares @ [1.35, mean]
+    sd = np.sqrt(shares @ [0.9 + 1.35**2, variance + mean**2] - centre**2)
+    assert_moments(pmr.change_prior(fit, {"b": prior}, model=model, **QUIET), "b", centre, sd)
 
 
 @pytest.mark.calibration

@@ -17,11 +17,10 @@ from pymc_reweight.backends.workers import evaluating_on, has_executor
 from pymc_reweight.io.source import Draws
 from pymc_reweight.model.data_cut import cut_where_data_enter
 from pymc_reweight.model.graph import ModelGraph
-from pymc_reweight.moves.arrivals import thinned_by_weight
-from pymc_reweight.moves.quadratic import Quadratic
 from pymc_reweight.reporting import Progress
 from pymc_reweight.retarget.forecast import Forecast
-from pymc_reweight.retarget.frugal import FrugalRoutes
+from pymc_reweight.smc.population import thinned_by_weight
+from pymc_reweight.smc.quadratic import Quadratic
 from tests.helpers import (
     Regression,
     Z,
@@ -341,18 +340,13 @@ def test_an_executor_s_class_is_not_an_executor(rng):
         pmr.change_prior(fit, {"x": pm.Normal.dist(5, 1)}, model=model, executor=ThreadPoolExecutor)
 
 
-def test_the_bridge_stops_at_the_goal_too(rng, monkeypatch):
-    monkeypatch.setattr(FrugalRoutes, "routes", lambda self: iter(()))
+def test_the_bridge_stops_at_the_goal_too(rng):
     model, fit, _ = counted_model(rng)
-    priors = {"x": pm.Normal.dist(6, 0.5)}
-    frugal, full = (
-        pmr.change_prior(fit, priors, model=model, method=method, **QUIET)
-        for method in ("auto", "bridge")
-    )
-    assert pmr.diagnose(frugal).method == "bridge"
-    assert 950 < pmr.diagnose(frugal).ess < 2000
-    assert evaluations(frugal) < evaluations(full) / 2
-    assert_moments(frugal, "x", 5.0, np.sqrt(0.2))
+    priors, options = {"x": pm.Normal.dist(6, 0.5)}, {"model": model, "method": "bridge", **QUIET}
+    few, many = (pmr.change_prior(fit, priors, min_ess=ess, **options) for ess in (300, 2000))
+    assert 300 <= pmr.diagnose(few).ess < 2000 <= pmr.diagnose(many).ess
+    assert evaluations(few) < evaluations(many)
+    assert_moments(many, "x", 5.0, np.sqrt(0.2))
 
 
 def test_an_ode_is_solved_on_an_executor(rng):

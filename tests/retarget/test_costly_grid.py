@@ -11,7 +11,7 @@ from scipy import stats
 
 import pymc_reweight as pmr
 from pymc_reweight.reporting import Progress
-from pymc_reweight.retarget import standing_in
+from pymc_reweight.retarget import surrogate
 from tests.helpers import Z
 from tests.retarget.counting import counted_model
 from tests.retarget.test_costly import QUIET, evaluations, plain_regression
@@ -45,8 +45,8 @@ def test_shared_work_does_not_depend_on_the_executor(rng):
 
 def test_one_stand_in_serves_a_grid(rng, monkeypatch):
     model, fit, priors, (mean, _) = plain_regression(rng, 20, 600)
-    cuts, cut = [], standing_in.cut_where_data_enter
-    monkeypatch.setattr(standing_in, "cut_where_data_enter", lambda *a: cuts.append(1) or cut(*a))
+    cuts, cut = [], surrogate.cut_where_data_enter
+    monkeypatch.setattr(surrogate, "cut_where_data_enter", lambda *a: cuts.append(1) or cut(*a))
     grid = {"other": {"beta": pm.Normal.dist(0, 0.1)}, "known": priors}
     table = pmr.sensitivity(fit, grid, model=model, min_ess=500, **QUIET)
     assert (set(table["method"]), len(cuts)) == ({"stand_in"}, 1)
@@ -66,8 +66,9 @@ def test_workers_do_not_repeat_the_old_evidence(rng):
 
 def test_an_error_names_its_label(rng):
     model, fit, _ = counted_model(rng)
+    grid = {"far": {"x": pm.Uniform.dist(20, 21)}}
     with pytest.raises(ValueError, match="Under label 'far': All weights are zero"):
-        pmr.sensitivity(fit, {"far": {"x": pm.Uniform.dist(20, 21)}}, model=model, **QUIET)
+        pmr.sensitivity(fit, grid, model=model, method="ratio", **QUIET)
 
 
 def test_the_bar_of_a_job_fills_its_part_of_the_whole(capsys):

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import pymc_reweight as pmr
-from pymc_reweight.moves import mode_jumps
+from pymc_reweight.smc.kernels.mode_jump import ModeJump
 from tests.helpers import assert_moments, posterior, quadrature
 
 pytestmark = pytest.mark.once
@@ -43,7 +43,7 @@ def test_both_branches_get_their_weight(rng, lean, min_ess):
 
 
 def test_modes_that_no_jump_joins_are_reported(rng, monkeypatch):
-    monkeypatch.setattr(mode_jumps, "_MOST_PARAMETERS", 0)
+    monkeypatch.setattr(ModeJump, "step", lambda self, evaluate, particles, *_: particles)
     model, fit = parabola(rng, 0.15)
-    with pytest.warns(pmr.UnreliableWeightsWarning, match="do not mix|miss a mode"):
+    with pytest.warns(pmr.UnreliableWeightsWarning, match="do not mix"):
         pmr.change_prior(fit, PRIORS, model=model, min_ess=1000, random_seed=rng, progressbar=False)

@@ -9,11 +9,10 @@ from scipy import stats
 
 import pymc_reweight as pmr
 from pymc_reweight.demo import EFFECTS, ERRORS, eight_schools
-from pymc_reweight.moves.moment_matching import match_moments
-from pymc_reweight.moves.particles import Evaluator
-from pymc_reweight.moves.unseen_mass import unseen_mass
 from pymc_reweight.reporting import Progress
-from pymc_reweight.retarget import moving
+from pymc_reweight.smc.moment_matching import match_moments
+from pymc_reweight.smc.particles import Budget, Evaluator
+from pymc_reweight.smc.unseen_mass import unseen_mass
 from tests.helpers import Regression, Z, eight_schools_truth, posterior
 
 pytestmark = pytest.mark.once
@@ -54,16 +53,11 @@ def test_matched_draws_that_lack_a_tail_are_not_called_reliable(rng):
     assert "The matched draws miss about" in " ".join(advice)
 
 
-def test_auto_goes_on_from_holes_to_the_pooled_model_s_bayes_factor(rng, monkeypatch):
-    # Pareto k stops nine in ten of these by itself, and would leave the holes untested.
-    monkeypatch.setattr(moving, "_MATCHED_K_LIMIT", np.inf)
-    monkeypatch.setattr(moving, "_MATCHED_ESS_SHARE", 0)
-    monkeypatch.setattr(moving.Mover, "may_match_moments", True)
+def test_the_pooled_model_s_bayes_factor(rng):
     pooled = stats.multivariate_normal(np.zeros(8), np.diag(ERRORS**2) + 20**2).logpdf(EFFECTS)
     truth = pooled - eight_schools_truth(20, OLD_TAU.logpdf)["log_evidence"]
     for _ in range(2):
         found = pmr.log_bayes_factor(exact_fit(rng), {"tau": 0}, model=eight_schools(), **QUIET)
-        assert found.diagnostics.path[-2:] == ("moment_match", "bridge")
         assert abs(found.value - truth) < Z * found.mcse
 
 
@@ -80,7 +74,7 @@ class Gaussians:
 @pytest.mark.parametrize("dimension", [3, 12])
 def test_maps_can_be_undone_and_leave_no_hole_between_gaussians(rng, dimension):
     points, log_base = rng.normal(size=(4000, dimension)), np.zeros(4000)
-    evaluate = Evaluator(Gaussians(), np.zeros(dimension, dtype=bool), 10**6)
+    evaluate = Evaluator(Gaussians(), np.zeros(dimension, dtype=bool), Budget(10**6))
     matched = match_moments(evaluate, points, log_base, 10, Progress(False))[-1]
     assert not np.allclose(matched.points, points)
     np.testing.assert_allclose(matched.origins(matched.points, np.arange(4000))[0], points)

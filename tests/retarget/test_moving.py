@@ -28,18 +28,13 @@ def change(*args, **options):
 
 
 @pytest.mark.parametrize(
-    ("dimension", "mean", "sd", "path"),
-    [
-        (3, 0, 2, ("ratio",)),
-        (3, 2, 0.4, ("ratio", "moment_match")),
-        (3, 9, 0.2, ("ratio", "bridge")),
-        (60, 0.5, 0.3, ("ratio", "bridge")),
-    ],
+    ("dimension", "mean", "sd", "moves"),
+    [(3, 0, 2, False), (3, 2, 0.4, True), (3, 9, 0.2, True), (60, 0.5, 0.3, True)],
 )
-def test_auto_stops_at_the_first_reliable_step(rng, dimension, mean, sd, path, tmp_path):
+def test_auto_moves_draws_only_where_weights_fail(rng, dimension, mean, sd, moves, tmp_path):
     case = Regression.simulate(rng, dimension)
     new = change(case.fit(rng), {"beta": pm.Normal.dist(mean, sd)}, model=case.model())
-    assert pmr.diagnose(reloaded(new, tmp_path)).path == path
+    assert (pmr.diagnose(reloaded(new, tmp_path)).path != ("ratio",)) == moves
     assert_moments(new, "beta", *case.moments(mean, sd))
     fitted = group(new, "posterior")["beta"].values @ case.x.T
     np.testing.assert_allclose(group(new, "posterior")["fitted"], fitted, atol=1e-10)
@@ -244,5 +239,5 @@ def test_seed_and_progress(rng, capsys):
     first = change(fit, priors, model=model)
     assert capsys.readouterr().out == ""
     second = change(fit, priors, model=model, progressbar=True)
-    assert "bridge" in capsys.readouterr().out
+    assert "evaluations" in capsys.readouterr().out
     assert group(first, "posterior").equals(group(second, "posterior"))

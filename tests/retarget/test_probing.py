@@ -6,9 +6,10 @@ import pytest
 
 import pymc_reweight as pmr
 from pymc_reweight.adapters.registry import adapter_for, alternative_for
+from pymc_reweight.retarget.beyond.scans import scan_new_model
 from pymc_reweight.retarget.change import Change
 from pymc_reweight.retarget.priors import checked_fit
-from pymc_reweight.retarget.search import Search
+from pymc_reweight.retarget.problem import Problem
 from tests.helpers import assert_moments, posterior
 from tests.retarget.counting import CountedLikelihood
 
@@ -51,7 +52,9 @@ def test_weights_that_round_to_zero_do_not_narrow_the_search(rng):
         pm.Normal("y", pm.Normal("x", 0, 100), observed=30.0)
     adapter = adapter_for(model)
     fit = checked_fit(posterior(x=rng.normal(30, 1, 4000)), adapter, "posterior")
-    search = Search(Change.to(fit, alternative_for(adapter, {"x": pm.Normal.dist(0, 1e-3)})), 10**6)
-    assert np.count_nonzero(search.weights) == 1
-    (line,) = search.look().lines
+    problem = Problem(
+        Change.to(fit, alternative_for(adapter, {"x": pm.Normal.dist(0, 1e-3)})), 10**6
+    )
+    assert np.count_nonzero(problem.weights) == 1
+    (line,) = scan_new_model(problem, problem.old_cloud).lines
     np.testing.assert_allclose(line.table.ppf(np.array([0.16, 0.84])), [-1e-3, 1e-3], atol=1e-4)

@@ -11,7 +11,7 @@ import pymc_reweight as pmr
 from pymc_reweight.checks.stein import misfit
 from pymc_reweight.demo import eight_schools
 from pymc_reweight.io.container import groups_of
-from pymc_reweight.moves.particles import Evaluator
+from pymc_reweight.smc.particles import Budget, Evaluator
 from tests.helpers import (
     assert_moments,
     autocorrelated,
@@ -166,7 +166,9 @@ def test_the_test_tells_right_draws_from_wrong_ones(rng, name):
     for off in (0, 0, 0, 1):
         x = draw(rng, off)
         discrete = np.full(x.shape[1], name.startswith("counts"))
-        assert misfit(Evaluator(Density(function), discrete, 10**6), x, 4000, rng) == bool(off)
+        assert misfit(Evaluator(Density(function), discrete, Budget(10**6)), x, 4000, rng) == bool(
+            off
+        )
 
 
 @pytest.mark.parametrize(

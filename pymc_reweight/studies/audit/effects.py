@@ -11,7 +11,7 @@ from ...arrays import AllWeightsZero, Array
 from ...results.errors import WeightedSample
 from ...results.report import column_blocks, labels_of
 from ...retarget.effort import Effort
-from ...retarget.search import Search
+from ...retarget.problem import Problem
 from ..study import Answer, Study
 
 # Within this of 0 or 1, a probability supports the same conclusion whatever its digits.
@@ -60,9 +60,9 @@ def units_of(study: Study) -> pd.DataFrame:
     )
 
 
-def effects_of(study: Study, old: pd.DataFrame, search: Search, effort: Effort) -> pd.DataFrame:
+def effects_of(study: Study, old: pd.DataFrame, problem: Problem, effort: Effort) -> pd.DataFrame:
     try:
-        found = study.answer(search, effort)
+        found = study.answer(problem, effort)
     except AllWeightsZero as failure:
         numbers = [
             "mean",

@@ -23,8 +23,8 @@ from ...results.weighting import stored_problems
 from ...retarget.change import Change
 from ...retarget.effort import LEAST_ESS, Effort, budget_for, checked_min_ess
 from ...retarget.priors import checked_fit
+from ...retarget.problem import Problem
 from ...retarget.repair import repaired
-from ...retarget.search import Search
 from ..study import Study, measured, under_label
 from .alternatives import Trial, alternatives_for, describe, describe_target
 from .diagnosis import CONFLICT, DOMINATES, ROBUST, diagnosed, severity
@@ -97,8 +97,8 @@ def audit_priors(
         method = "ratio" if faults or stored_problems(fit.draws) else "auto"
         study = replace(study.on(fit), method=method)
         progress.update(0.0, "building the alternatives")
-        searches = {
-            (part.label, trial.label): Search(
+        problems = {
+            (part.label, trial.label): Problem(
                 _change(fit, adapter, part, trial, own is None), budget, is_rough=True
             )
             for part, own in asked.items()
@@ -106,9 +106,9 @@ def audit_priors(
         }
         effort = Effort(progress, runner.rng, wanted)
         measure = partial(effects_of, study, units_of(study))
-        by_label = dict(zip(map(repr, searches), searches.values()))
+        by_label = dict(zip(map(repr, problems), problems.values()))
         tables = measured(study, measure, by_label, effort, runner, executor)
-    trials = pd.concat(dict(zip(searches, tables)), names=["prior", "alternative", "quantity"])
+    trials = pd.concat(dict(zip(problems, tables)), names=["prior", "alternative", "quantity"])
     table = _table(study, list(asked), trials, runner.rng)
     audited = {part.name for part in asked}
     described = {name: describe(fit, name) for name in fit.graph.free} | {

@@ -1,1 +1,0 @@
-"""Move arrays of points to a new density: affine maps, Markov kernels and a tempered bridge."""

@@ -1,0 +1,1 @@
+"""The search beyond the draws, for one change of a model."""

@@ -1,0 +1,167 @@
+"""Take ever costlier steps, from weights to Markov chains, until the answer is reliable."""
+
+from dataclasses import replace
+
+from ..arrays import AllWeightsZero
+from ..reporting import Findings
+from ..results.inheritance import inherit, lasting_faults
+from ..smc.particles import BudgetExhausted
+from ..smc.population import NotSuited
+from ..smc.regions import Region
+from .beyond.scans import BEYOND
+from .beyond.search import Search
+from .by_weights import by_weights
+from .effort import Effort
+from .judge import NAMED_REGIONS, judge
+from .moment_match import moment_matched
+from .outcome import Outcome
+from .placement import CannotMove
+from .plan import ROUTES
+from .problem import Problem
+from .steps import Steps
+
+# Chains run again if their draws show a region that their tuning did not.
+_MOST_RUNS = 3
+# Two estimates of one ESS differ by about this much.
+_NEAR_ENOUGH = 0.85
+_NOT_MOVED = (
+    "What moving the draws would give, since the fit's own faults would remain. method='bridge' "
+    "moves them all the same."
+)
+_NO_BASELINE = (
+    "The new posterior was sampled afresh. The fit's own draws do not follow the old one, so a "
+    "comparison with them does not show what the change did."
+)
+
+
+def answer(problem: Problem, method: str, effort: Effort) -> Outcome:
+    """The answer to the problem's change, with all that it inherits from the fit."""
+    change, route, draws = problem.change, ROUTES[method], problem.change.fit.draws
+    if route.needs_samples and not change.sample_priors:
+        raise ValueError(f"method={method!r} estimates a prior from samples, and none was given.")
+    needs_weights = change.has_weights or method not in ("auto", "bridge")
+    weighted = by_weights(problem, route.estimator, effort) if needs_weights else None
+    origin = problem.check_draws(may_use_likelihood=route.moves)
+    funnels = problem.check_funnels(may_move=route.moves)
+    if weighted is not None:
+        weighted = weighted.noting(funnels).noting(origin)
+    if route.moves:
+        outcome = _searched(problem, method, effort, weighted, bool(funnels.faults))
+    else:
+        assert weighted is not None
+        unchecked = f"{BEYOND}, which weights cannot see. method='auto' looks for it."
+        outcome = weighted.noting(Findings(unchecked=(unchecked,)))
+    if outcome.moved is not None:
+        # Moment matching only maps the fit's own draws, and keeps what is wrong with them.
+        faults = origin.faults + funnels.faults if method == "moment_match" else ()
+        outcome = outcome.noting(replace(origin, faults=faults))
+    weighting = inherit(outcome.weighting, draws, moved=outcome.moved is not None)
+    outcome = replace(outcome, weighting=weighting, old_faults=origin.faults)
+    return _annotated(outcome, problem, effort) if route.moves else outcome
+
+
+def _searched(
+    problem: Problem, method: str, effort: Effort, weighted: Outcome | None, has_funnels: bool
+) -> Outcome:
+    """The answer by weights if the search finds nothing against it, and else by moving."""
+    search, missed, is_auto = Search(problem), {}, ROUTES[method].stops_early
+    needs_repair = has_funnels or problem.change.fit.repair.faults
+    if weighted is not None and needs_repair and (obstacle := problem.obstacle()):
+        return weighted.noting(Findings((f"The fit cannot be repaired. {obstacle}",)))
+    if weighted is not None and is_auto:
+        found = weighted.weighting
+        if found.is_sound and found.weights.ess >= (effort.min_ess or 0) and not problem.must_move:
+            effort.progress.update(0.0, "looking beyond the draws")
+            if not (missed := search.missed_by(None)):
+                return weighted.noting(search.findings)
+        if lasting_faults(problem.change.fit.draws) and not problem.faults:
+            # No move could make the verdict reliable, so none is paid for.
+            return weighted.noting(Findings(tuple(missed.values())[:NAMED_REGIONS], (_NOT_MOVED,)))
+    path = [weighted.weighting.method] if weighted is not None and is_auto else []
+    try:
+        outcome = _moved(problem, method, effort, search, missed, path)
+        return outcome.noting(search.findings).with_verdict(path=tuple(path))
+    except BudgetExhausted:
+        reason = (
+            f"The budget of {problem.budget.limit:,} evaluations ran out before the draws arrived."
+        )
+        next_step = "Raise budget, or refit with with_priors."
+    except CannotMove as failure:
+        reason, next_step = str(failure), failure.next_step
+        if not is_auto:
+            raise ValueError(f"{reason} {next_step}") from None
+    if weighted is None:
+        raise AllWeightsZero(
+            f"All weights are zero, since the new model allows no draw. {reason} {next_step}"
+        )
+    faults = Findings((*list(missed.values())[:NAMED_REGIONS], reason))
+    return (
+        weighted.noting(faults)
+        .noting(search.findings)
+        .with_verdict(next_step=next_step, path=tuple(path))
+    )
+
+
+def _moved(
+    problem: Problem,
+    method: str,
+    effort: Effort,
+    search: Search,
+    missed: dict[Region, str],
+    path: list[str],
+) -> Outcome:
+    """The first sound answer of the method's steps, or else the last. Each is added to `path`."""
+    steps, population = Steps(problem, effort, search), problem.population
+    if method == "moment_match":
+        path.append(method)
+        return moment_matched(problem, search, steps.evaluate, effort)
+    names = (
+        [*steps.plan(any(region.has_modes for region in missed))] if method == "auto" else [method]
+    )
+    regions: list[Region] = []
+    runs = 0
+    while True:
+        name, spent = names[0], problem.budget.spent
+        path += [name] * (name not in path)
+        try:
+            population = steps.take(name, population, regions)
+        except NotSuited:
+            names.pop(0)
+            if problem.budget.spent == spent:
+                path.pop()
+            continue
+        missed = search.missed_by(population)
+        weighting = judge(name, population, list(missed.values()), steps.goal)
+        is_last, runs = name in ("chains", "bridge"), runs + (name in ("chains", "bridge"))
+        if (
+            weighting.is_sound
+            or search.findings.faults
+            or (is_last and not missed)
+            or runs == _MOST_RUNS
+        ):
+            outcome = Outcome.at(population.points, weighting, population.stages, problem)
+            centred = tuple(problem.coordinates.centrings)
+            return replace(outcome, log_integral=population.log_integral, centred=centred)
+        if is_last:
+            regions = [*population.regions, *missed]
+        else:
+            names.pop(0)
+
+
+def _annotated(outcome: Outcome, problem: Problem, effort: Effort) -> Outcome:
+    """With what a reader should know of a searched answer, though it is no fault."""
+    change, found = problem.change, outcome.weighting
+    lines, unchecked = problem.scans.lines if problem.scans else [], []
+    if problem.is_rough and any(line.has_rare_variance for line in lines):
+        unchecked.append("The sds, which may owe much to a rare tail that the draws miss.")
+    if unscanned := [n for n in change.direct_variables if n not in change.scanned_variables]:
+        unchecked.append(f"{BEYOND}, along {unscanned[0]!r}.")
+    remarks = [_NO_BASELINE] if outcome.old_faults else []
+    if found.weights.ess < _NEAR_ENOUGH * (effort.min_ess or 0):
+        remarks.append(f"The ESS stops short of min_ess={effort.min_ess:,.0f}.")
+    return outcome.noting(Findings(unchecked=tuple(unchecked))).with_verdict(
+        heavy_tails=(*found.heavy_tails, *(line.label for line in lines if line.has_no_variance)),
+        settings={**found.settings, "evaluations": problem.budget.spent},
+        remark=" ".join(remarks) or found.remark,
+        path=("repair",) * change.fit.repair.succeeded + (found.path or (found.method,)),
+    )

@@ -1,0 +1,1 @@
+"""Find where a density has mass that given points miss, and ways to jump there."""

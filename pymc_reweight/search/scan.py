@@ -1,0 +1,294 @@
+"""Choose where a ridge is evaluated: everywhere coarsely, then finely where the mass may be.
+
+A coordinate's new log density is split in two. Its prior is cheap, and is tabulated as finely as a
+spike needs. The remainder holds the likelihood, and is interpolated between the scan's positions.
+One ridge serves any number of priors.
+"""
+
+from collections.abc import Sequence
+from typing import Protocol
+
+import numpy as np
+from scipy.interpolate import PchipInterpolator
+from scipy.signal import find_peaks
+
+from ..arrays import Array
+from ..smc.cloud import Cloud, local_width
+from ..smc.particles import Evaluator
+from .profile import DENSE_DIMENSION, Ridge
+from .spreads import DenseSpread
+from .tables import LOG_ZERO, Table, can_halve, floored, log_masses, resolved
+
+# Stretches that hold less than exp(this) of the mass and of the variance are left coarse.
+_RELEVANT = np.log(1e-4)
+# How far, in nats, a position may lie from the straight line between its neighbours.
+_TOLERANCE = 0.2
+# A climb may stop at a position this many nats short of mattering.
+_OUT_OF_REACH = 40.0
+# A peak between two positions may rise this far above the parabola through them.
+_HIDDEN_PEAK = 8.0
+# Between positions, a peak's flank may be this many times as steep as it is seen to be.
+_STEEPENING = 10.0
+# A mirror mode lies twice as far out as the valley before it, so the first steps must be shorter
+# than half of log(2). The finest are a third of the draws' width, near the draws.
+_FIRST_STEP, _FIRST_REACH, _FINEST_STEP = 0.33, 1e5, 0.11
+# Beyond this many widths, a Gaussian falls by far more nats than these, and a few t errors by less.
+_BULK_WIDTHS, _LEAST_FALL = 8.0, 15.0
+# A scan of a plain likelihood needs about this many evaluations.
+FEWEST_PER_LINE = 300
+_MOST_HALVINGS, _MOST_KNOTS, _MOST_POSITIONS = 16, 20, 4000
+# What a position and a knot usually cost: in pairs of gradients, and in rounds of a fit.
+_PAIRS_PER_POSITION, _ROUNDS_PER_KNOT = 4, 3
+# A scatter whose scales change by less than 10% from knot to knot needs no more knots.
+_STEADY_SPREAD = 0.1
+# A profile that sags by this many nats between knots may owe that to a poor scatter there.
+_KNOT_PASSES, _DIP = 3, 0.5
+# Steps of this many widths can pass over a mode, which is a peak this many nats above its valleys.
+_WIDEST_STEP, _VALLEY = 12.0, 2.0
+
+
+class Question(Protocol):
+    """A prior for the coordinate."""
+
+    @property
+    def nodes(self) -> Array:
+        """Rising positions that resolve the prior, over all the range that is worth a look."""
+
+    @property
+    def even(self) -> tuple[float, float]:
+        """That part of the range where the prior has most of its mass, or the draws lie."""
+
+    @property
+    def landmarks(self) -> Array:
+        """Positions that the scan must visit."""
+
+    def log_prior(self, t: Array) -> Array: ...
+
+    def value(self, t: Array) -> Array: ...
+
+    def remainder(self, ridge: Ridge) -> Array:
+        """The new log marginal density at the ridge's positions, less `log_prior`."""
+
+
+def _hidden_rises(t: Array, heights: Array) -> Array:
+    """For each inner position that is higher than its neighbours, how much higher a peak may be."""
+    rises, slopes = np.diff(heights), np.diff(heights) / np.diff(t)
+    drop = (rises[:-1] - rises[1:]) / 2
+    peak = (rises[:-1] > 0) & (rises[1:] <= 0) & (drop < -LOG_ZERO / 4)
+    bend = np.where(peak, (slopes[:-1] - slopes[1:]) / (t[2:] - t[:-2]), 1.0)
+    to_vertex = np.square(slopes[:-1] - bend * np.diff(t)[:-1]) / (4 * bend)
+    # Twice what the parabola through the three gains, and a margin for a lopsided or sharp peak.
+    hope = 2 * to_vertex + drop / 10
+    # A climb that stalled leaves a cliff beside a plateau. A true peak is steep on both sides.
+    steep = np.pad(slopes, 1, constant_values=(np.inf, -np.inf))
+    gentler = np.minimum(np.maximum(steep[:-3], steep[1:-2]), -np.minimum(steep[2:-1], steep[3:]))
+    most = _STEEPENING * gentler * np.maximum(np.diff(t)[:-1], np.diff(t)[1:])
+    return np.where(peak, np.minimum(hope, most) + _HIDDEN_PEAK, 0.0)
+
+
+def reshaping_cost(dimension: int) -> int:
+    """The allowance at which a scan can fit the others' spread; 0 if they are too many for that."""
+    return 4 * dimension * _ROUNDS_PER_KNOT * _MOST_KNOTS if dimension <= DENSE_DIMENSION else 0
+
+
+class Scan:
+    """A ridge traced for `questions`, in about `allowance` gradients."""
+
+    def __init__(
+        self,
+        evaluate: Evaluator,
+        cloud: Cloud,
+        column: int,
+        questions: Sequence[Question],
+        allowance: int,
+    ) -> None:
+        self._questions, self._evaluate = questions, evaluate
+        self._priors: dict[Question, Array] = {}
+        self._discrete = bool(evaluate.discrete[column])
+        self.width = 1.0 if self._discrete else float(local_width(cloud.points[:, column]))
+        self._visited, drawn = (np.inf, -np.inf), cloud.points[:, column]
+        if evaluate.shortfall is not None:
+            # A surrogate's chains have arrived, and would have crossed any valley this near.
+            self._visited = drawn.min() - np.ptp(drawn) / 2, drawn.max() + np.ptp(drawn) / 2
+        self.ridge = ridge = Ridge(evaluate, cloud, column)
+        self._limit, size = (
+            evaluate.spent + allowance * evaluate.gradient_cost,
+            len(ridge.path.rest),
+        )
+        climbing = 2 * _PAIRS_PER_POSITION * evaluate.gradient_cost
+        self._cost = climbing if ridge.follows else 4 if size else 1
+        self.reshaped = ridge.can_reshape and allowance >= reshaping_cost(size)
+        ridge.start(self.reshaped)
+        self._extend(self._outwards(_MOST_KNOTS))
+        if self.reshaped:
+            ridge.reshape(ridge.path.positions)
+            ridge.settle_again(self._floors(ridge.path.positions))
+        self._extend(self._outwards(_MOST_POSITIONS, _FIRST_STEP, _FIRST_REACH))
+        self._extend(
+            np.concatenate(
+                [
+                    q.landmarks[(q.nodes[0] < q.landmarks) & (q.landmarks < q.nodes[-1])]
+                    for q in questions
+                ]
+            )
+        )
+        self._coarseness = 0.0
+        if not all(map(self._only_falls, questions)):
+            count = min(self._affordable() // 2, _MOST_POSITIONS)
+            self._extend(np.append(self._outwards(count // 3), self._evenly(2 * count // 3)))
+        self._refine()
+        for later in range(_KNOT_PASSES if self.reshaped else 0):
+            if not len(knots := self._further_knots(only_at_dips=bool(later))):
+                break
+            ridge.reshape(knots)
+            ridge.settle_again(self._floors(ridge.path.positions))
+            self._refine()
+
+    def _affordable(self) -> int:
+        return max(0, self._limit - self._evaluate.spent) // self._cost
+
+    def _only_falls(self, question: Question) -> bool:
+        """Whether the likelihood keeps falling on both sides, with no floor and no ripples.
+
+        Each position is compared with the best of those one to two e-folds nearer to the top, since
+        a climb that stopped early leaves a dip.
+        """
+        t, remainder = self.ridge.path.positions, floored(question.remainder(self.ridge))
+        offsets, (low, high) = t - t[remainder.argmax()], question.even
+        far = (np.abs(offsets) > _BULK_WIDTHS * self.width) & (low <= t) & (t <= high)
+        with np.errstate(divide="ignore"):
+            folds = np.log(offsets[far, None] / offsets)
+        nearer = np.where((folds > 1) & (folds < 2), remainder, -np.inf).max(axis=1)
+        falls = (remainder[far] < nearer - _LEAST_FALL) | (remainder[far] < LOG_ZERO / 2)
+        return bool(falls.all()) and remainder.argmax() not in (0, len(t) - 1)
+
+    def _outwards(self, count: int, step: float = _FINEST_STEP, reach: float = np.inf) -> Array:
+        """Up to `count` positions within `reach` widths, each `step` e-folds beyond the last."""
+        origin = self.ridge.origin[0]
+        ends = min(q.nodes[0] for q in self._questions), max(q.nodes[-1] for q in self._questions)
+        low, high = np.arcsinh((np.array(ends) - origin) / (3 * self.width))
+        low, high = np.clip([low, high], -np.arcsinh(reach / 3), np.arcsinh(reach / 3))
+        steps = np.linspace(low, high, int(np.clip(count, 3, max(3, (high - low) / step))))
+        return np.clip(origin + 3 * self.width * np.sinh(steps), *ends)
+
+    def _evenly(self, count: int) -> Array:
+        """Positions evenly spaced in the parameter's own values, as aliases of a frequency are."""
+        low, high = min(q.even[0] for q in self._questions), max(q.even[1] for q in self._questions)
+        fine, value = np.linspace(low, high, 2001), self._questions[0].value
+        values = value(fine)
+        step = np.ptp(value(self.ridge.origin + np.array([-0.5, 0.5]) * self.width))
+        needed = np.ptp(values) / step if step > 0 else 0
+        self._coarseness = needed / max(count, 1)
+        targets = np.linspace(values[0], values[-1], int(min(count, np.nan_to_num(needed) + 2)))
+        sign = np.sign(values[-1] - values[0])
+        return np.interp(sign * targets, sign * values, fine)
+
+    def _extend(self, t: Array) -> None:
+        t = np.unique(np.round(t) if self._discrete else t[np.isfinite(t)])
+        if len(t):
+            self.ridge.extend(t, self._floors(t))
+
+    def _floors(self, t: Array) -> Array:
+        """The profile below which a position would not matter under any of the priors."""
+        ridge = self.ridge
+        if len(ridge.profile) < 3:
+            return np.full(len(t), -np.inf)
+        # The priors lift the profile by a known amount. Between positions, assume the most.
+        lift = np.max([self._scores(q)[0] for q in self._questions], axis=0)
+        floors = np.minimum(ridge.profile[1:], ridge.profile[:-1]) - lift - _OUT_OF_REACH
+        return floors[np.clip(np.searchsorted(ridge.path.positions, t) - 1, 0, len(floors) - 1)]
+
+    def _tabulated(self, question: Question) -> Array:
+        """Rows: the question's nodes and the positions together, its log prior, and its values."""
+        t, known = self.ridge.path.positions, self._priors.get(question, np.empty((3, 0)))
+        nodes = np.union1d(np.clip(question.nodes, t[0], t[-1]), t)
+        if len(new := np.setdiff1d(nodes, known[0])):
+            values = np.clip(np.nan_to_num(question.value(new)), -1e100, 1e100)
+            known = np.hstack([known, [new, floored(question.log_prior(new)), values]])
+            known = self._priors[question] = known[:, np.argsort(known[0])]
+        return known[:, np.searchsorted(known[0], nodes)]
+
+    def _scores(self, question: Question) -> tuple[Array, Array]:
+        """Each stretch's largest possible log share of mass or variance, and the remainder."""
+        t, remainder = self.ridge.path.positions, floored(question.remainder(self.ridge))
+        nodes, prior, values = self._tabulated(question)
+        table = Table.through(nodes, prior + np.interp(nodes, t, remainder))
+        total = np.logaddexp.reduce(log_masses(nodes, prior + np.interp(nodes, t, remainder)))
+        centred = values[1:] - table.masses @ values[1:]
+        leverage = np.log1p(centred**2 / max(table.masses @ centred**2, 1e-100))
+        cells = log_masses(nodes, prior) + leverage
+        stretches = np.logaddexp.reduceat(cells, np.searchsorted(nodes, t[:-1]))
+        return stretches + np.maximum(remainder[1:], remainder[:-1]) - total, remainder
+
+    def _refine(self) -> None:
+        for _ in range(_MOST_HALVINGS):
+            t = self.ridge.path.positions
+            if len(t) < 3:
+                return
+            needs: Array = np.max([self._needs(question) for question in self._questions], axis=0)
+            wide = np.diff(t) > 1 if self._discrete else can_halve(t)
+            wide &= (t[:-1] < self._visited[0]) | (t[1:] > self._visited[1])
+            split = np.flatnonzero((needs > _RELEVANT) & wide)
+            # Half of what is left, so that the best candidates are followed to the end.
+            room = min(max(self._affordable() // 2, 4), _MOST_POSITIONS)
+            split = split[np.argsort(-needs[split])[:room]]
+            if not len(split):
+                return
+            self._extend((t[split] + t[split + 1]) / 2)
+
+    def _needs(self, question: Question) -> Array:
+        """For each stretch, the log of what it may hold, or -inf if it is known well enough."""
+        scores, remainder = self._scores(question)
+        path, t = self.ridge.path, self.ridge.path.positions
+        share = (t[1:-1] - t[:-2]) / (t[2:] - t[:-2])
+        error = np.abs(remainder[1:-1] - remainder[:-2] - share * (remainder[2:] - remainder[:-2]))
+        chord = path.centres[:-2] + share[:, None] * (path.centres[2:] - path.centres[:-2])
+        # The climbs leave some noise, so only a clear bend of the ridge counts.
+        error += np.square(path.spread.whiten(t[1:-1], path.centres[1:-1] - chord)).sum(axis=1) / 8
+        # Beside a climb that fell short, any position looks like a peak.
+        doubtful = self.ridge.unfinished[:-2] | self.ridge.unfinished[2:]
+        hope = np.minimum(_hidden_rises(t, remainder), np.where(doubtful, _HIDDEN_PEAK, np.inf))
+        error, hope = np.pad(np.nan_to_num(error), 1, "edge"), np.pad(hope, 1)
+        rough = np.maximum(error[1:], error[:-1]) > _TOLERANCE
+        return np.where(rough, scores + np.maximum(hope[1:], hope[:-1]), -np.inf)
+
+    def _further_knots(self, only_at_dips: bool) -> Array:
+        """Positions where the mass is, or would be if the scatter between knots is too rough."""
+        t, spread = self.ridge.path.positions, self.ridge.path.spread
+        if not isinstance(spread, DenseSpread) or spread.variation < _STEADY_SPREAD or len(t) < 3:
+            return np.empty(0)
+        found = []
+        for question in self._questions:
+            scores, remainder = self._scores(question)
+            dips = np.interp(t, spread.knots, np.interp(spread.knots, t, remainder)) - remainder
+            dips = np.maximum(np.minimum(dips[1:], dips[:-1]), 0)
+            found.append(np.where(only_at_dips & (dips < _DIP), -np.inf, scores + dips))
+        if (scores := np.max(found, axis=0)).max() < _RELEVANT or not self._affordable():
+            return np.empty(0)
+        # Flattened, so that a small mode gets a knot too.
+        levels = np.cumsum(np.exp(np.minimum(scores, 0) / 3))
+        return t[np.searchsorted(levels / levels[-1], np.arange(0.5, _MOST_KNOTS) / _MOST_KNOTS)]
+
+    def is_too_coarse(self, question: Question) -> bool:
+        """Whether there are several modes, and room for more between the positions."""
+        if self._coarseness < _WIDEST_STEP or len(self.ridge.profile) < 3:
+            return False
+        scores, remainder = self._scores(question)
+        # A climb that fell short leaves a dip, which is no valley.
+        known = np.flatnonzero(~self.ridge.unfinished)
+        peaks = known[find_peaks(remainder[known], prominence=_VALLEY)[0]]
+        return bool(np.count_nonzero(scores[peaks] > _RELEVANT) > 2)
+
+    def table(self, question: Question) -> Table:
+        t, remainder = self.ridge.path.positions, floored(question.remainder(self.ridge))
+        nodes = np.union1d(question.nodes, np.clip(t, question.nodes[0], question.nodes[-1]))
+        between = PchipInterpolator(t, remainder) if len(t) > 1 else lambda x: remainder + 0 * x
+
+        def log_density(x: Array) -> Array:
+            return question.log_prior(x) + between(np.clip(x, t[0], t[-1]))
+
+        if self._discrete:
+            # A whole number stands for all that rounds to it.
+            nodes = np.union1d(nodes - 0.499, nodes + 0.499)
+            return Table.through(nodes, floored(log_density(np.round(nodes))))
+        return Table.through(*resolved(log_density, nodes))

@@ -1,0 +1,154 @@
+"""Jumps of one parameter to any mode, spike or tail that its table shows.
+
+The Metropolis rule uses the real density, so a poor table costs time and never truth.
+"""
+
+from contextlib import suppress
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from ..arrays import Array
+from ..smc.cloud import local_width
+from ..smc.kernels.base import log_acceptance, metropolis
+from ..smc.particles import BudgetExhausted, Evaluator, Particles
+from ..smc.population import Population, evenly
+from ..smc.regions import MISSED_MASS, TRIAL_JUMPS, Region
+from .marginal import Holes, Marginal
+from .tables import Table
+
+# The correlation of a position's normal score with the last. Most jumps are independent draws, and
+# the short ones serve a parameter that the others pin more tightly than its marginal is wide.
+_PERSISTENCE, _PERSISTENCE_SHARES = (0.0, 0.8, 0.98), (0.8, 0.12, 0.08)
+# Shares of the proposal for a flattened table, and for where the particles are.
+_FLATTENED_SHARE, _PARTICLE_SHARE = 0.05, 0.6
+_BIN_LEVELS = np.linspace(0, 1, 41)
+# Neither carrying the others along nor leaving them is ever given up.
+_LEAST_SHARE = 0.1
+# Beyond this many widths from any draw, a refused jump does not show that there is no mass.
+_FAR_WIDTHS = 4.0
+# Where fewer jumps than this are accepted, this share of the chains is put there by force.
+_LEAST_ACCEPTANCE, _SEEDED_SHARE = 0.1, 0.25
+
+
+class TableJump(Region):
+    """A subclass says what a point's position is, and how it is moved to another."""
+
+    def __init__(self, marginal: Marginal) -> None:
+        self.marginal, self.label, self._table = marginal, marginal.extent, marginal.table
+        self.has_rare_variance = marginal.has_rare_variance
+        self.acceptance, self._carried_share = 1.0, 0.7
+
+    def positions(self, points: Array) -> Array:
+        raise NotImplementedError
+
+    def moved(self, points: Array, end: Array, carried: Array) -> tuple[Array, Array]:
+        """The points at the positions `end`, and the map's log Jacobian.
+
+        In the rows that are `carried`, other parameters follow along their ridge.
+        """
+        raise NotImplementedError
+
+    def features(self, points: Array) -> list[Array]:
+        # Ranks see through a long tail, and the table's height tells a spike apart.
+        t, table = self.positions(points), self.marginal.table
+        return [table.cdf(t), table.logpdf(t)]
+
+    def squares(self, points: Array) -> Array:
+        marginal = self.marginal
+        return np.interp(self.positions(points), marginal.table.middles, marginal.bounded_squares)
+
+    def _far_holes(self, drawn: Array) -> Holes:
+        width = max(float(local_width(drawn)), self.marginal.discrete)
+        return self.marginal.holes(drawn, margin=_FAR_WIDTHS * width)
+
+    def _jumps_into(
+        self, holes: Holes, evaluate: Evaluator, start: Particles, rng: np.random.Generator
+    ) -> tuple[Particles, Array]:
+        """Proposals, and the log ratios by which they would be accepted."""
+        table, count = self.marginal.table, len(start.points)
+        end = table.ppf(holes.levels(count, rng))
+        points, volume = self.moved(start.points, end, np.ones(count, dtype=bool))
+        correction = volume + table.logpdf(self.positions(start.points)) - table.logpdf(end)
+        return (proposal := evaluate(points)), log_acceptance(start, proposal, correction)
+
+    def missed_by(
+        self, population: Population, evaluate: Evaluator, rng: np.random.Generator
+    ) -> str | None:
+        drawn = self.positions(population.visited)
+        if self._far_holes(drawn).matter():
+            return self.marginal.describe(self.marginal.holes(drawn))
+        if not self.marginal.holes(drawn).matter():
+            return None
+        holes = self.marginal.holes(drawn, np.inf if population.is_original else population.ess)
+        with suppress(BudgetExhausted):
+            if not holes.matter() or not holes.matter(self._real(holes, population, evaluate, rng)):
+                return None
+        return self.marginal.describe(holes)
+
+    def _real(
+        self, holes: Holes, population: Population, evaluate: Evaluator, rng: np.random.Generator
+    ) -> float:
+        """The mean ratio of jumps into the holes is their real mass over the table's."""
+        start = evaluate(evenly(population.cloud.points, TRIAL_JUMPS))
+        logs = self._jumps_into(holes, evaluate, start, rng)[1]
+        if not (allowed := np.isfinite(logs)).any():
+            return 0.0
+        # The mean of a log-normal, since a plain mean is mostly too low where the ratios vary.
+        log_mean = logs[allowed].mean() + logs[allowed].var() / 2
+        return float(allowed.mean() * np.exp(min(log_mean, 0)))
+
+    def seeded(
+        self, evaluate: Evaluator, particles: Particles, rng: np.random.Generator
+    ) -> Particles:
+        holes = self._far_holes(self.positions(particles.points))
+        if self.marginal.is_partial or holes.masses.sum() < MISSED_MASS:
+            return particles
+        proposal, logs = self._jumps_into(holes, evaluate, particles, rng)
+        if np.exp(np.minimum(logs, 0)).mean() > _LEAST_ACCEPTANCE:
+            return particles
+        chosen = np.isfinite(logs) & (rng.random(len(logs)) < _SEEDED_SHARE)
+        return particles.accepting(proposal, chosen)
+
+    def adapt(self, particles: Particles) -> None:
+        """Make the proposal cover the particles, and lean towards them if the table is partial."""
+        t, table = self.positions(particles.points), self.marginal.table
+        if self.has_rare_variance:
+            table = table.times(1 + self.marginal.bounded_squares / 2)
+        low, high = min(table.edges[0], t.min()), max(table.edges[-1], t.max())
+        edges = np.hstack([low - 1 - 1e-9 * abs(low), table.edges, high + 1 + 1e-9 * abs(high)])
+        masses = np.pad(table.masses, 1)
+        flattened = masses ** (1 / 3)
+        # A particle in a cell that the table thinks empty must still be able to leave.
+        masses = masses + _FLATTENED_SHARE * flattened / flattened.sum() + 1e-12
+        counts = np.bincount(np.searchsorted(edges, t) - 1, minlength=len(masses)) / len(t)
+        masses += np.where(masses < 1e-3 * counts, counts, 0)
+        if self.marginal.is_partial:
+            # Bins of equal counts are as narrow as a spike, where there is one.
+            histogram = np.diff(np.interp(edges, np.quantile(t, _BIN_LEVELS), _BIN_LEVELS))
+            masses = (1 - _PARTICLE_SHARE) * masses + _PARTICLE_SHARE * histogram
+        self._table = Table(edges, masses / masses.sum())
+
+    def step(
+        self, evaluate: Evaluator, particles: Particles, rng: np.random.Generator, tune: bool
+    ) -> Particles:
+        table, count = self._table, len(particles.points)
+        t = self.positions(particles.points)
+        t = t + rng.uniform(-0.5, 0.5, count) if self.marginal.discrete else t
+        scores = ndtri(np.clip(table.cdf(t), 1e-16, 1 - 1e-16))
+        kept = rng.choice(_PERSISTENCE, count, p=_PERSISTENCE_SHARES)
+        landed = kept * scores + np.sqrt(1 - kept**2) * rng.normal(size=count)
+        end, carried = table.ppf(ndtr(landed)), rng.random(count) < self._carried_share
+        points, volume = self.moved(particles.points, end, carried)
+        correction = volume + table.logpdf(t) - table.logpdf(end)
+        particles, accepted = metropolis(particles, evaluate(points), correction, rng)
+        if tune:
+            self.acceptance = 0.8 * self.acceptance + 0.2 * float(accepted.mean())
+            travelled = accepted * np.square(landed - scores)
+            along, alone = (
+                (travelled[rows].sum() / (rows.sum() + 1) + 1e-9) ** 2
+                for rows in (carried, ~carried)
+            )
+            share = np.clip(along / (along + alone), _LEAST_SHARE, 1 - _LEAST_SHARE)
+            self._carried_share = float(share)
+        return particles

@@ -1,0 +1,1 @@
+"""Move arrays of points to a new density, by importance sampling or Markov chains."""

@@ -1,0 +1,236 @@
+"""Independent draws for a few parameters, from values of the density alone.
+
+A quadratic through the log density's values stands in for it, and leads a Student t to the new
+posterior in a few steps. The t's own draws are then weighted by the real density, so a poor fit
+costs time and never truth.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import logsumexp
+
+from ..arrays import Array, kish_ess
+from ..proposals.base import Proposal
+from ..proposals.gaussian import LowRankGaussian, StudentT
+from ..proposals.mixture import Mixture
+from ..reporting import Progress
+from ..weights.container import normalise
+from ..weights.resampling import systematic_resample, tempering_power
+from .pool import SharedPool, Target
+from .population import Goal, NotSuited, Population, has_heavy_tail, thinned_by_weight
+
+_FREEDOM = 7.0
+# A share of much wider draws bounds the weights, and finds the tails that the fit has missed.
+_WIDE_SHARE, _WIDE_SCALE, _WIDE_FREEDOM = 0.1, 1.5, 3.0
+_FEWEST_PER_ROUND, _POINTS_PER_COEFFICIENT, _MOST_ROUNDS = 100, 3, 14
+# The lowest points lie in tails that no quadratic follows.
+_FITTED_SHARE = 0.8
+# In one round, the centre moves by at most this many sds, and a variance by at most this factor.
+_LONGEST_STEP, _MOST_WIDENING, _MOST_NARROWING = 3.0, 4.0, 100.0
+# Shares of a round's draws that its weights keep. Above the first, their moments are better than
+# the quadratic. Above the second, no refit would repay its round.
+_USABLE_SHARE, _GOOD_SHARE = 0.15, 0.6
+# Moments from this ESS for each parameter lose about a tenth of the final ESS to noise.
+_ESS_PER_PARAMETER = 12
+# Below this ESS for each draw, the proposal gets a patch. That takes this share of the next draws,
+# and is fitted to about this many points for each parameter.
+_POOR_YIELD, _PATCH_SHARE, _MENDING_POINTS = 0.45, 0.4, 3
+_PATCH_FREEDOM = 4.0
+# Other targets' draws are enough if they give this share of the ESS that would be welcome.
+_INHERITED_SHARE = 0.7
+# So few draws cannot measure a part of the posterior, and this share of a variance is 3% of an sd.
+_FEW_DRAWS, UNSEEN_VARIANCE = 3, 0.06
+# In nats above the largest weight drawn.
+_CLEARLY_UNSEEN = 1.0
+
+
+def draw_by_importance(
+    target: Target,
+    pool: SharedPool,
+    old: tuple[Array, Array],
+    shape: tuple[int, int],
+    ess: Goal,
+    batch: int,
+    rng: np.random.Generator,
+    progress: Progress,
+) -> Population:
+    """Draws from `pool`, which grows until they are worth `ess`.
+
+    `old` are points, and log weights that carry them to the target, however poorly. A `batch` of
+    points costs little more than one.
+    """
+    old_points, old_log_weights = old
+    ess = replace(ess, welcome=ess.at(1 / _GOOD_SHARE))
+    dimension = old_points.shape[1]
+    size = max(
+        _FEWEST_PER_ROUND, batch, _POINTS_PER_COEFFICIENT * (dimension + 1) * (dimension + 2) // 2
+    )
+    spread = normalise(tempering_power(old_log_weights, 0.3) * old_log_weights)
+    rows = np.unique(systematic_resample(spread, size, rng))
+    seen, at_seen = old_points[rows], target(old_points[rows])
+
+    def from_afar() -> tuple[Proposal, float]:
+        start = _newton_step(_moments(old_points, spread), seen, at_seen)
+        return _adapted(target, start, size, rng, progress)
+
+    logs, population = _grown(pool, target, from_afar, shape, ess, size, rng, progress)
+    # Each of these old draws stands for all that had its chance of being chosen.
+    masses = normalise(old_log_weights[rows] - np.log(np.minimum(spread[rows], 1 / size)))
+    old_logs = at_seen - pool.log_intensity(seen)
+    masses *= is_unseen(old_logs, logs)
+    beyond = old_logs > logs.max() + _CLEARLY_UNSEEN
+    if has_heavy_tail(logs) or _miss_old_draws(population, seen, masses, beyond):
+        raise NotSuited
+    error = np.sqrt(1 / kish_ess(normalise(logs)))
+    return replace(population, log_integral=(float(logsumexp(logs)), float(error)))
+
+
+def _grown(
+    pool: SharedPool,
+    target: Target,
+    from_afar: Callable[[], tuple[Proposal, float]],
+    shape: tuple[int, int],
+    ess: Goal,
+    size: int,
+    rng: np.random.Generator,
+    progress: Progress,
+) -> tuple[Array, Population]:
+    """The pool's log weights once it has drawn enough, and the draws that stand for it."""
+    logs, population, found = _weighted(pool, target, shape, rng)
+    inherited, before = found, len(pool)
+    if (
+        population
+        and found > _ESS_PER_PARAMETER * pool.points.shape[1]
+        and not has_heavy_tail(logs)
+    ):
+        if found >= max(ess.needed, _INHERITED_SHARE * ess.welcome):
+            return logs, population
+        proposal, share = _mended(pool.points, logs), _GOOD_SHARE
+    else:
+        (proposal, share), inherited, found = from_afar(), 0.0, 0.0
+    # A first batch that falls short shows where the proposal needs mending.
+    most = ess.welcome
+    while True:
+        progress.update(0.3 + 0.5 * found / ess.welcome, "weighting new draws")
+        wanted = 1.05 * (ess.welcome - found) / share
+        pool.draw(proposal, int(np.clip(wanted, size, most + size)), target, rng)
+        logs, population, found = _weighted(pool, target, shape, rng)
+        is_spent = (drawn := len(pool) - before) > ess.welcome / _USABLE_SHARE
+        if population is None or (is_spent and found < ess.needed):
+            raise NotSuited
+        if is_spent or found >= ess.welcome:
+            return logs, population
+        share, most = (found - inherited) / drawn, 2 * ess.welcome
+        if share < _POOR_YIELD:
+            proposal, share = _mended(pool.points, logs), _POOR_YIELD
+
+
+def _weighted(
+    pool: SharedPool, target: Target, shape: tuple[int, int], rng: np.random.Generator
+) -> tuple[Array, Population | None, float]:
+    """The pool's log weights, the draws that stand for it if any have weight, and their ESS."""
+    logs = pool.log_weights(target) if len(pool) else np.empty(0)
+    if not np.isfinite(logs).any():
+        return logs, None, 0.0
+    kept, kept_logs = thinned_by_weight(logs, shape[0] * shape[1], rng)
+    # In their own order, batches from different proposals would look like drift.
+    order = rng.permutation(len(kept))
+    population = Population.laid_out(pool.points[kept[order]], kept_logs[order], shape)
+    return logs, population, min(population.ess, kish_ess(normalise(logs)))
+
+
+def _mended(x: Array, log_weights: Array) -> Proposal:
+    """A proposal with more draws where those so far add most to the error of a mean."""
+    bulk = _moments(x, normalise(log_weights))
+    blame = 2 * log_weights + np.log1p(np.square(bulk.whiten(x)).max(axis=1))
+    share = min(_MENDING_POINTS * (x.shape[1] + 2) / np.isfinite(blame).sum(), 0.5)
+    patch = _moments(x, normalise(tempering_power(blame, share) * blame))
+    parts = [_around(bulk), StudentT(patch, _PATCH_FREEDOM)]
+    return Mixture(parts, [1 - _PATCH_SHARE, _PATCH_SHARE])
+
+
+def is_unseen(log_weights: Array, drawn: Array) -> Array:
+    """Which points' weights would be among the few largest of a proposal's own, `drawn`."""
+    return log_weights > np.sort(drawn)[-_FEW_DRAWS:][0]
+
+
+def _adapted(
+    log_density: Callable[[Array], Array],
+    gaussian: LowRankGaussian,
+    size: int,
+    rng: np.random.Generator,
+    progress: Progress,
+) -> tuple[Proposal, float]:
+    """A proposal, and the share of its draws that their weights should keep."""
+    points: list[Array] = []
+    weights: list[Array] = []
+    for round_ in range(_MOST_ROUNDS):
+        progress.update(0.3 * round_ / _MOST_ROUNDS, "following a quadratic surrogate")
+        proposal = _around(gaussian)
+        values = log_density(x := proposal.sample(size, rng))
+        if np.isneginf(values).all():
+            break
+        w = normalise(values - proposal.logpdf(x))
+        if (share := kish_ess(w) / size) > _GOOD_SHARE:
+            return proposal, share
+        if share < _USABLE_SHARE and not points:
+            gaussian = _newton_step(gaussian, x, values)
+            continue
+        points, weights = [*points, x], [*weights, kish_ess(w) * w]
+        pooled = np.concatenate(weights)
+        if pooled.sum() > _ESS_PER_PARAMETER * x.shape[1] / 2:
+            gaussian = _moments(np.vstack(points), pooled / pooled.sum())
+        if pooled.sum() > _ESS_PER_PARAMETER * x.shape[1] and len(points) > 1:
+            return _around(gaussian), max(share, pooled.sum() / len(pooled))
+    raise NotSuited
+
+
+def _around(gaussian: LowRankGaussian) -> Proposal:
+    wide = StudentT(replace(gaussian, scale=_WIDE_SCALE * gaussian.scale), _WIDE_FREEDOM)
+    return Mixture([StudentT(gaussian, _FREEDOM), wide], [1 - _WIDE_SHARE, _WIDE_SHARE])
+
+
+def _moments(x: Array, weights: Array) -> LowRankGaussian:
+    if kish_ess(weights) < x.shape[1] + 2:
+        raise NotSuited
+    return LowRankGaussian.fit(x, weights=weights, rank="full", standardise=True)
+
+
+def _newton_step(gaussian: LowRankGaussian, x: Array, values: Array) -> LowRankGaussian:
+    """A step from `gaussian` towards the one whose log density best fits `values` at `x`."""
+    best = np.argsort(-values)[: int(_FITTED_SHARE * np.isfinite(values).sum())]
+    z, dimension = gaussian.whiten(x[best]), x.shape[1]
+    rows, columns = np.triu_indices(dimension)
+    design = np.column_stack([np.ones(len(z)), z, z[:, rows] * z[:, columns]])
+    if len(design) < 1.5 * design.shape[1]:
+        return gaussian
+    fitted = np.linalg.lstsq(design, values[best] - values[best[0]])[0]
+    upper = np.zeros((dimension, dimension))
+    upper[rows, columns] = fitted[1 + dimension :]
+    curvatures, axes = np.linalg.eigh(-upper - upper.T)
+    curvatures = np.maximum(curvatures, 1 / _MOST_WIDENING)
+    step = axes @ (fitted[1 : 1 + dimension] @ axes / curvatures)
+    step /= max(1.0, np.linalg.norm(step) / _LONGEST_STEP)
+    factor = gaussian.colour((axes / np.sqrt(np.minimum(curvatures, _MOST_NARROWING))).T)
+    return _with_factor(gaussian.mean + gaussian.colour(step[None])[0], factor)
+
+
+def _with_factor(mean: Array, factor: Array) -> LowRankGaussian:
+    """The Gaussian whose covariance is factor' factor."""
+    scale = np.linalg.norm(factor, axis=0)
+    _, sds, directions = np.linalg.svd(factor / scale)
+    return LowRankGaussian(mean, directions.T, np.square(sds), 1.0, scale)
+
+
+def _miss_old_draws(
+    population: Population, old: Array, unseen_masses: Array, beyond: Array
+) -> bool:
+    """Whether the fit's own draws show much variance where the proposal seldom goes."""
+    mean = population.weights @ population.points
+    variance = population.weights @ np.square(population.points - mean)
+    parts = unseen_masses[:, None] * np.square(old - mean)
+    # One far draw is often there by chance, unless it lies `beyond` any that the proposal made.
+    missed = parts.sum(axis=0) - parts[~beyond].max(axis=0, initial=0)
+    return bool((missed > UNSEEN_VARIANCE * variance).any())

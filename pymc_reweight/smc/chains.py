@@ -1,0 +1,209 @@
+"""Markov chains that start near the target, and stop at the ESS asked for.
+
+They step together and learn one metric from all their recent states, so they need a small part of
+the tuning that a refit does.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ..arrays import Array
+from ..reporting import Findings, Progress
+from .particles import BudgetExhausted, Evaluator, Particles
+from .population import Goal, Population, evenly
+from .regions import Region, Tilted
+from .stopping import SHORTEST, Mixing
+from .sweep import Sweep
+
+# The sweeps in each window of tuning. The kernels are refitted after each.
+_WINDOWS = (2, 2, 3, 4, 8, 8, 12, 16, 24, 32, 48, 64)
+# Chains that still drift after a window this long are as near as they will soon get.
+_ROUGH_WINDOW = 16
+# The chance that chains which have arrived are taken to be drifting: in tuning, where that costs
+# one more window, and in drawing, where it costs all draws so far.
+_FALSE_DRIFT, _FALSE_FINAL_DRIFT = 0.01, 1e-3
+_MOST_RESTARTS = 2
+_STATES_PER_DIMENSION, _ENOUGH_STATES = 6, 2000
+# This is above a fit's limit, since a tenth of all trajectories take much shorter steps.
+_MOST_DIVERGENT = 0.03
+_MOST_TRACE_VALUES = 2**26
+# Where the fit's shape cannot hold the ESS asked for, longer chains are of no use.
+_MOST_SURPLUS = 8
+_VALUES_PER_GRADIENT = 4
+_NAMED_REGIONS = 2
+# Long chains see more than many do, so the budget must allow this many sweeps.
+FEWEST_CHAINS, _SWEEPS_IN_HAND, _USUAL_LEAPS = 24, 500, 10
+
+
+class Chains:
+    """One chain from each of `starts`. The spread of `guess` is a first guess at the target's."""
+
+    _state: Particles
+
+    def __init__(
+        self,
+        evaluate: Evaluator,
+        starts: Array,
+        guess: Array,
+        rng: np.random.Generator,
+        progress: Progress,
+    ) -> None:
+        self._untilted, self._rng, self._progress = evaluate, rng, progress
+        self._dimension = starts.shape[1]
+        self._history: list[Particles] = []
+        self._trace: list[Array] = []
+        self._use([], starts, guess)
+        self._window = 0
+
+    def _use(self, regions: Sequence[Region], starts: Array, guess: Array) -> None:
+        evaluate, self.regions = self._untilted, regions
+        self._tilted = Tilted(evaluate.density, [r for r in regions if r.has_rare_variance])
+        self._evaluate = evaluate.on(self._tilted)
+        self._sweep = Sweep(evaluate.discrete, evaluate.suits_trajectories, regions)
+        self._sweep.adapt(self._evaluate(guess, self._sweep.needs_gradients))
+        affordable = evaluate.budget.left // (_SWEEPS_IN_HAND * (len(regions) + _USUAL_LEAPS))
+        self.size = min(len(starts), max(FEWEST_CHAINS, affordable))
+        self.restart(evenly(starts, self.size))
+
+    def restart(self, points: Array | None = None) -> None:
+        """Tune again, as is needed once the density has changed."""
+        points = self._state.points if points is None else points
+        self._state = self._evaluate(points, self._sweep.needs_gradients)
+        self._window, self._has_arrived, self._has_settled = _WINDOWS.index(SHORTEST), False, False
+
+    def include(self, regions: Sequence[Region]) -> None:
+        """From now on, each sweep also jumps to these."""
+        if not (added := [region for region in regions if region not in self.regions]):
+            return
+        guess = evenly(self.recent, max(self.size, 200)) if self._history else self._state.points
+        self._use([*self.regions, *added], self._state.points, guess)
+        self._window, self._history, before = 1, [], self._state
+        for region in added:
+            self._state = region.seeded(self._evaluate, self._state, self._rng)
+        if self._state is not before:
+            # Seeds must first spread through their modes, or they would leave them at once.
+            for length in (SHORTEST // 2, SHORTEST):
+                self._history = [self._step(True, may_jump=False) for _ in range(length)][2:]
+                self._sweep.adapt(pooled := Particles.joined(self._history))
+            self._sweep.find_modes(pooled, remember=True)
+
+    @property
+    def recent(self) -> Array:
+        """The positions in the last window of tuning, latest last."""
+        return np.concatenate([state.points for state in self._history])
+
+    def _step(self, tune: bool, may_jump: bool = True) -> Particles:
+        self._state = self._sweep.step(self._evaluate, self._state, self._rng, tune, may_jump)
+        return self._state
+
+    def _features(self, state: Particles) -> Array:
+        own = [feature for region in self.regions for feature in region.features(state.points)]
+        return np.column_stack([state.points, *own, np.maximum(state.values[:, 0], -1e100)])
+
+    def settle(self, roughly: bool = False) -> None:
+        """Tune in ever longer windows, until one shows that the chains have settled.
+
+        `roughly` asks only that they no longer drift.
+        """
+        while not (self._has_arrived if roughly else self._has_settled):
+            length, spent = _WINDOWS[self._window], self._evaluate.spent
+            self._progress.update(0.1 + 0.02 * self._window, "settling the chains")
+            window = [self._step(tune=True) for _ in range(length)]
+            # States from the way here would stretch the metric, so at most one window is reused.
+            wanted = -(-_STATES_PER_DIMENSION * self._dimension // self.size)
+            kept = max(wanted, min(length, -(-_ENOUGH_STATES // self.size)))
+            self._history = (self._history[len(self._history) // 2 :] + window)[-kept:]
+            pooled = Particles.joined(self._history)
+            if length >= SHORTEST:
+                series = np.stack([self._features(state) for state in window], axis=1)
+                self.mixing = found = Mixing.of(series, _FALSE_DRIFT)
+                is_tuned = not self._sweep.retune(found.correlation, found.drifts)
+                self._has_arrived = not found.drifts or length >= _ROUGH_WINDOW
+                self._has_settled = (is_tuned and found.has_settled) or length == _WINDOWS[-1]
+                self._sweep.find_modes(pooled)
+            self._sweep.adapt(pooled)
+            self._sweep_cost = (self._evaluate.spent - spent) / (length * self.size)
+            self._window, self._trace = min(self._window + 1, len(_WINDOWS) - 1), []
+            self._every = 1
+
+    @property
+    def trace(self) -> Array:
+        """The draws (chain, sweep, D) since tuning ended."""
+        return np.stack([features[:, : self._dimension] for features in self._trace], axis=1)
+
+    def log_weights(self, points: Array) -> Array:
+        """Those that carry draws of these chains to the evaluator's own density."""
+        return -self._tilted.log_tilt(points)
+
+    def run(self, sweeps: int) -> None:
+        try:
+            for _ in range(sweeps):
+                states = [self._step(tune=False) for _ in range(self._every)]
+                self._trace.append(self._features(states[-1]))
+        finally:
+            if len(self._trace) >= SHORTEST:
+                self.mixing = Mixing.of(np.stack(self._trace, axis=1), _FALSE_FINAL_DRIFT)
+
+    def run_until(self, ess: float) -> None:
+        """Until the chains agree and are worth `ess`, or it is clear that they will not."""
+        for restarts_left in reversed(range(_MOST_RESTARTS + 1)):
+            self.settle()
+            self.run(max(0, _WINDOWS[self._window] - len(self._trace)))
+            while not (self.mixing.drifts or self.mixing.is_stuck):
+                if not (sweeps := self.mixing.more_sweeps(ess)):
+                    return
+                self._progress.update(0.4 + 0.4 * min(self.mixing.ess / ess, 1), "drawing")
+                if (len(self._trace) + sweeps) * self._trace[0].size > _MOST_TRACE_VALUES:
+                    self._trace, self._every = self._trace[1::2], 2 * self._every
+                    sweeps = max(sweeps // 2, SHORTEST - len(self._trace))
+                self.run(sweeps)
+            if self.mixing.is_stuck or not restarts_left:
+                return
+            self._has_settled = False
+
+    def draw(self, shape: tuple[int, int], goal: Goal) -> Population:
+        self.settle()
+        cost = self._sweep_cost * (_VALUES_PER_GRADIENT if self._sweep.needs_gradients else 1)
+        ess = wanted = goal.at(cost * self.mixing.delay)
+        while True:
+            try:
+                self.run_until(ess)
+            except BudgetExhausted:
+                # Chains that agree are right, though their errors are larger.
+                if len(self._trace) < SHORTEST or not self.mixing.agrees:
+                    raise
+                return self.population(shape)
+            found = self.population(shape)
+            # Weights and thinning take some of the chains' ESS.
+            if found.ess >= goal.needed or found.findings.faults or ess > _MOST_SURPLUS * wanted:
+                return found
+            ess = self.mixing.ess * float(np.clip(goal.needed / max(found.ess, 1), 1.1, 2))
+
+    def population(self, shape: tuple[int, int] | None = None) -> Population:
+        """The draws so far, or else the last window of tuning, thinned to fit in any `shape`."""
+        states = self._trace or [state.points for state in self._history]
+        shape = shape or (1, self.size * len(states))
+        room = min(-(-shape[0] * shape[1] // self.size), len(states))
+        kept = [states[k][:, : self._dimension] for k in evenly(np.arange(len(states))[::-1], room)]
+        points = np.stack(kept[::-1], axis=1).reshape(-1, self._dimension)
+        found = Population.laid_out(points, self.log_weights(points), shape)
+        return replace(found, regions=self.regions, findings=Findings(self.faults))
+
+    @property
+    def faults(self) -> tuple[str, ...]:
+        if lost := np.isneginf(self._state.values[:, 0]).mean():
+            return (f"The model's density is zero or undefined at {lost:.1%} of the chains.",)
+        if not np.ptp(self._state.points, axis=0)[~self._evaluate.discrete].all():
+            return ("The chains collapsed onto one point.",)
+        if self.mixing.drifts:
+            return ("The chains were still drifting when they ended.",)
+        if not self.mixing.agrees:
+            labels = ", ".join(region.label for region in self.regions[:_NAMED_REGIONS])
+            where = f", with {labels}" if labels else ""
+            return (f"The chains do not mix between the parts of the posterior{where}.",)
+        # A trajectory diverges where it cannot enter, but jumps can.
+        if (share := self._sweep.divergent_share) > _MOST_DIVERGENT and not self.regions:
+            return (f"{share:.0%} of the chains' trajectories diverged, as in a funnel.",)
+        return ()

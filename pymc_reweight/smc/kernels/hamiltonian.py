@@ -1,0 +1,146 @@
+"""Hamiltonian steps, which tune their metric, step size and length between sweeps."""
+
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from ...arrays import Array
+from ...proposals.gaussian import LowRankGaussian, positive_scale
+from ..particles import Evaluator, Particles
+from .base import Frame, metropolis
+
+# With fewer, a full matrix is noisier than it is worth.
+_PARTICLES_PER_DIMENSION = 5
+# As in Stan and PyMC.
+_DIVERGENT_ENERGY = 1000.0
+# Above this share of divergent trajectories, steps are shortened, up to the highest acceptance.
+_FEW_DIVERGENT, _HIGHEST_ACCEPTANCE = 0.015, 0.94
+# Trajectories are lengthened while the slowest coordinate's correlation stays above this. Drift
+# raises it, and longer trajectories make spreads mix worse.
+_STUBBORN_CORRELATION, _STUBBORN_IN_DRIFT = 0.6, 0.8
+_MOST_LEAPS, _LONGEST_TIME = 48, 10.0
+
+
+class Hamiltonian:
+    """Leapfrog trajectories of a quarter period or more, with a step size for each particle.
+
+    It moves `columns`. In a `frame`, each particle's metric follows the scatter at its own place.
+    If `within_modes` is set, the metric comes from the gradients alone, since the particles' own
+    spread spans modes that jumps must cross.
+    """
+
+    within_modes = False
+
+    def __init__(self, columns: Array, discrete: Array, frame: Frame | None = None) -> None:
+        self._frame = frame
+        self._columns = slice(None) if columns.all() else columns
+        self._among_gradients = slice(None) if columns.all() else columns[~discrete]
+        self._step, self._time = 1.2 * float(columns.sum()) ** -0.25, np.pi / 2
+        self._acceptance_goal, self._last_yield = 0.8, 0.0
+        self._divergences = self._trajectories = 0
+
+    @property
+    def divergent_share(self) -> float:
+        """Among the trajectories since the last `adapt`."""
+        return self._divergences / max(self._trajectories, 1)
+
+    @property
+    def _leaps(self) -> int:
+        return int(min(np.ceil(self._time / self._step), _MOST_LEAPS))
+
+    def _slopes(self, points: Array, gradients: Array | None) -> Array:
+        assert gradients is not None
+        slopes = gradients[:, 0, self._among_gradients]
+        return slopes if self._frame is None else self._frame.colour_transposed(points, slopes)
+
+    def _velocity(self, points: Array, momentum: Array) -> Array:
+        velocity = self._metric.colour(momentum)
+        return velocity if self._frame is None else self._frame.colour(points, velocity)
+
+    def adapt(self, particles: Particles) -> None:
+        """`particles` must have their gradients."""
+        points, slopes = particles.points, self._slopes(particles.points, particles.gradients)
+        x = points[:, self._columns] if self._frame is None else self._frame.residuals(points)
+        self._metric = (_curvature_metric if self.within_modes else _metric_of)(x, slopes)
+        self._divergences = self._trajectories = 0
+
+    def retune(self, correlation: float, is_drifting: bool) -> bool:
+        """Shorten the steps or lengthen the trajectories, if need be. Says whether it did.
+
+        `correlation` is that of the slowest coordinate from one sweep to the next.
+        """
+        diverges = self.divergent_share > _FEW_DIVERGENT and not is_drifting
+        if diverges and self._acceptance_goal < _HIGHEST_ACCEPTANCE:
+            self._acceptance_goal = (1 + self._acceptance_goal) / 2
+            return True
+        # Effective draws for each gradient. Once lengthening has not raised them, it ends.
+        found = (1 - correlation) / (1 + correlation) / self._leaps
+        if not is_drifting and found <= self._last_yield:
+            self._last_yield = np.inf
+        is_stubborn = correlation > (_STUBBORN_IN_DRIFT if is_drifting else _STUBBORN_CORRELATION)
+        has_room = self._leaps < _MOST_LEAPS and self._time < _LONGEST_TIME
+        if not (is_stubborn and has_room and self._last_yield < np.inf):
+            return False
+        self._time, self._last_yield = 1.5 * self._time, 0.0 if is_drifting else found
+        return True
+
+    def step(
+        self, evaluate: Evaluator, particles: Particles, rng: np.random.Generator, tune: bool
+    ) -> Particles:
+        if particles.gradients is None:
+            particles = evaluate(particles.points, gradients=True)
+        count, leaps = len(particles.points), self._leaps
+        # Some much smaller steps get particles through the neck of a funnel.
+        usual = rng.random(count) > 0.1
+        jitter = np.where(usual, rng.uniform(0.8, 1.3, count), rng.uniform(0.1, 0.5, count))
+        step = min(self._step, 1.1 * self._time / leaps) * jitter[:, None]
+
+        def kick(points: Array, gradients: Array | None) -> Array:
+            return step * self._metric.colour_transposed(self._slopes(points, gradients))
+
+        momentum = rng.normal(size=(count, len(self._metric.mean)))
+        kinetic = np.square(momentum).sum(axis=1) / 2
+        with np.errstate(all="ignore"):
+            points = particles.points.copy()
+            momentum += kick(points, particles.gradients) / 2
+            for leap in range(leaps):
+                if leap:
+                    momentum += kick(points, evaluate.gradients(points))
+                points[:, self._columns] += step * self._velocity(points, momentum)
+            proposal = evaluate(points, gradients=True)
+            momentum += kick(points, proposal.gradients) / 2
+            kinetic -= np.square(momentum).sum(axis=1) / 2
+            rise = proposal.values[:, 0] - particles.values[:, 0]
+            # A trajectory that merely ends behind a wall has not diverged.
+            gain = kinetic + np.where(np.isfinite(rise), rise, 0)
+        self._divergences += int(np.count_nonzero(~(gain > -_DIVERGENT_ENERGY)))
+        self._trajectories += count
+        particles, accepted = metropolis(particles, proposal, kinetic, rng)
+        if tune:
+            surplus = accepted[usual].mean() - self._acceptance_goal
+            self._step = min(1.2, self._step * np.exp(1.5 * surplus))
+        return particles
+
+
+def _metric_of(x: Array, slopes: Array) -> LowRankGaussian:
+    with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
+        metric = LowRankGaussian.from_gradients(x, slopes, 1.5)
+        if np.isfinite(metric.half_log_determinant):
+            return metric
+    # Chains that were stuck leave a few distinct points, whose gradients differ hugely.
+    scale = positive_scale(x.std(axis=0), x.mean(axis=0))
+    return replace(LowRankGaussian.standard(x.shape[1]), scale=scale)
+
+
+def _curvature_metric(x: Array, slopes: Array) -> LowRankGaussian:
+    """The inverse of the gradients' covariance, which is the mean curvature."""
+    scale = 1 / np.maximum(slopes.std(axis=0), 0.5 / positive_scale(x.std(axis=0), x.mean(axis=0)))
+    metric = replace(LowRankGaussian.standard(x.shape[1]), scale=scale)
+    if len(x) < _PARTICLES_PER_DIMENSION * x.shape[1] or not scale.all():
+        return metric
+    curvatures, axes = np.linalg.eigh(np.atleast_2d(np.cov((slopes * scale).T)))
+    spread = np.square(((x - x.mean(axis=0)) / scale) @ axes).mean(axis=0)
+    # A flat direction is no longer than the particles are spread along it.
+    variances = np.minimum(1 / np.maximum(curvatures, 1e-12), 2 * spread + 1)
+    return replace(metric, directions=axes, variances=variances)

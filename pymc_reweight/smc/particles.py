@@ -1,0 +1,167 @@
+"""Points on a path of densities, and the budget that evaluating them draws on."""
+
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Protocol, TypeVar
+
+import numpy as np
+
+from ..arrays import Array
+
+_LEAST_RELATIVE_NUDGE = 1e-10
+
+Found = TypeVar("Found")
+
+
+class BudgetExhausted(Exception):
+    """The next batch of evaluations would pass the cap."""
+
+
+@dataclass
+class Budget:
+    """A hard cap on evaluated points. What a part spends, its `whole` spends too."""
+
+    limit: int
+    spent: int = 0
+    whole: "Budget | None" = None
+
+    @property
+    def left(self) -> int:
+        own = self.limit - self.spent
+        return own if self.whole is None else min(own, self.whole.left)
+
+    def part(self, share: float) -> "Budget":
+        return Budget(int(share * self.left), whole=self)
+
+    def charge(self, count: int) -> None:
+        if count > self.left:
+            raise BudgetExhausted
+        self.spent += count
+        if self.whole is not None:
+            self.whole.charge(count)
+
+
+class Density(Protocol):
+    """Columns: the target's log density, and its log ratio to the starting density."""
+
+    @property
+    def has_gradient(self) -> bool: ...
+
+    def __call__(self, points: Array) -> Array: ...
+
+    def with_gradients(self, points: Array) -> tuple[Array, Array]: ...
+
+    def gradients(self, points: Array) -> Array: ...
+
+
+def tempered(values: Array, beta: float) -> Array:
+    """start x ratio^beta, from log densities (n, 2) or their gradients (n, 2, d)."""
+    if beta == 1:
+        return values[:, 0]
+    with np.errstate(invalid="ignore"):
+        mixed = values[:, 0] - (1 - beta) * values[:, 1]
+    return mixed if mixed.ndim > 1 else np.where(np.isfinite(mixed), mixed, -np.inf)
+
+
+@dataclass(frozen=True)
+class Particles:
+    points: Array
+    values: Array
+    gradients: Array | None = None
+
+    def take(self, index: Array) -> "Particles":
+        gradients = None if self.gradients is None else self.gradients[index]
+        return Particles(self.points[index], self.values[index], gradients)
+
+    @classmethod
+    def joined(cls, parts: Sequence["Particles"]) -> "Particles":
+        slopes = [part.gradients for part in parts if part.gradients is not None]
+        return cls(
+            np.concatenate([part.points for part in parts]),
+            np.concatenate([part.values for part in parts]),
+            np.concatenate(slopes) if len(slopes) == len(parts) else None,
+        )
+
+    def accepting(self, proposal: "Particles", accepted: Array) -> "Particles":
+        gradients = None
+        if self.gradients is not None and proposal.gradients is not None:
+            gradients = np.where(accepted[:, None, None], proposal.gradients, self.gradients)
+        return Particles(
+            np.where(accepted[:, None], proposal.points, self.points),
+            np.where(accepted[:, None], proposal.values, self.values),
+            gradients,
+        )
+
+
+@dataclass
+class Evaluator:
+    """A density under a budget. `discrete` marks its integer coordinates.
+
+    With `nudges`, a small step for each continuous coordinate, gradients are finite differences.
+    With `shortfall`, the density is only a surrogate, and that gives the real one's excess.
+    """
+
+    density: Density
+    discrete: Array
+    budget: Budget
+    nudges: Array | None = None
+    shortfall: Callable[[Array], Array] | None = None
+    # Told the size and seconds of each batch.
+    observer: Callable[[int, float], None] | None = None
+
+    @property
+    def spent(self) -> int:
+        return self.budget.spent
+
+    def shortfall_at(self, points: Array) -> Array:
+        assert self.shortfall is not None
+        return self.shortfall(points)
+
+    @property
+    def has_gradient(self) -> bool:
+        return self.nudges is not None or self.density.has_gradient
+
+    @property
+    def gradient_cost(self) -> int:
+        """The evaluations that one gradient counts as."""
+        return 1 if self.nudges is None else len(self.nudges) + 1
+
+    @property
+    def suits_trajectories(self) -> bool:
+        """Whether Hamiltonian steps are possible, and worth building a gradient for."""
+        return int(np.count_nonzero(~self.discrete)) > 1 and self.has_gradient
+
+    def on(self, density: Density) -> "Evaluator":
+        """Another density under the same budget."""
+        return replace(self, density=density)
+
+    def __call__(self, points: Array, gradients: bool = False) -> Particles:
+        if gradients and self.nudges is not None:
+            return self._by_differences(points, self.nudges)
+        if gradients:
+            return Particles(points, *self.paid(self.density.with_gradients, points))
+        return Particles(points, self.paid(self.density, points))
+
+    def gradients(self, points: Array) -> Array:
+        """The density's own, without its values."""
+        return self.paid(self.density.gradients, points)
+
+    def paid(self, function: Callable[[Array], Found], points: Array) -> Found:
+        """Any function that costs as much as the density, charged to the budget."""
+        self.budget.charge(len(points))
+        start, found = time.perf_counter(), function(points)
+        if self.observer is not None:
+            self.observer(len(points), time.perf_counter() - start)
+        return found
+
+    def _by_differences(self, points: Array, nudges: Array) -> Particles:
+        columns = np.flatnonzero(~self.discrete)
+        # Far out, a fixed step would be lost to rounding.
+        steps = np.maximum(nudges, _LEAST_RELATIVE_NUDGE * np.abs(points[:, columns]))
+        around = np.tile(points, (len(columns) + 1, 1, 1))
+        around[1 + np.arange(len(columns)), :, columns] += steps.T
+        values = self(around.reshape(-1, points.shape[1])).values.reshape(*around.shape[:2], -1)
+        with np.errstate(invalid="ignore", over="ignore"):
+            slopes = (values[1:] - values[0]).transpose(1, 2, 0) / steps[:, None]
+        return Particles(points, values[0], np.where(np.isfinite(slopes), slopes, 0))
