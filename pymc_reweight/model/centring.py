@@ -67,8 +67,7 @@ class Centring:
             volumes.append(pt.constant(np.log(effect.unit) * np.prod(effect.shape)))
         x = x if effect.basis is None else pt.dot(x, effect.basis.T)
         if effect.is_centred:
-            # Where rounding makes the effect equal its location, its prior would seem far too high.
-            is_lost = [pt.any(c.scale < self._least_scale(c, x)) for c in found]
+            is_lost = [pt.any(self._is_lost(c, x)) for c in found]
             volumes.append(pt.switch(pt.any(is_lost), -np.inf, 0.0))
         return point.type.filter_variable(x.astype(point.dtype)), sum(volumes)
 
@@ -81,17 +80,22 @@ class Centring:
         return points
 
     def is_near_rounding(self, x: Array, values: Mapping[str, Array]) -> Array:
-        """For each draw, whether its scale is close to the least that these coordinates allow."""
+        """For each draw, whether its scale is close to a limit of what these coordinates allow."""
         near = [
-            (c.scale < _NEAR * self._least_scale(c, x)).reshape(len(x), -1).any(axis=1)
+            self._is_lost(c, x, _NEAR).reshape(len(x), -1).any(axis=1)
             for c in self.components_at(x, values)
         ]
         return np.any(near, axis=0) & self.effect.is_centred
 
-    def _least_scale(self, part: Component, x: Any) -> Any:
-        if self.effect.basis is None:
-            return _ROUNDING * abs(part.loc) + self.effect.least_scale
-        return _ROUNDING * abs(x).max(axis=-1, keepdims=True)
+    def _is_lost(self, part: Component, x: Any, margin: float = 1.0) -> Any:
+        """Where rounding would make the density seem far too high.
+
+        At a tiny scale, the effect equals its location. At a huge one, the log of a Gamma or Beta
+        effect swamps all other terms.
+        """
+        least = margin * self.effect.least_scale
+        size = abs(part.loc) if self.effect.basis is None else abs(x).max(axis=-1, keepdims=True)
+        return (part.scale < margin * _ROUNDING * size + least) | (part.scale * least > 1)
 
     def components_at(self, x: Array, values: Mapping[str, Array]) -> list[Component]:
         effect = self.effect

@@ -42,7 +42,8 @@ class Effort:
             some = points[:, :: -(-points.shape[1] // _MEASURED_COLUMNS)]
             efficiency = min(1.0, relative_efficiency(some.reshape(*fit.draws.shape, -1)).min())
             needed = min(needed, efficiency * kish_ess(normalise(fit.draws.log_ratios)))
-        return Goal(min(max(LEAST_ESS, needed), welcome), welcome, _FREE_SECONDS / price.draw)
+        free = 0.0 if price.is_guessed else _FREE_SECONDS / price.draw
+        return Goal(min(max(LEAST_ESS, needed), welcome), welcome, free)
 
 
 def is_costly(price: Price) -> bool:

@@ -15,7 +15,7 @@ from .effort import Effort
 from .judge import NAMED_REGIONS, judge
 from .moment_match import moment_matched
 from .outcome import Outcome
-from .placement import CannotMove
+from .placement import REFIT, CannotMove
 from .plan import ROUTES
 from .problem import Problem
 from .steps import Steps
@@ -73,7 +73,7 @@ def _searched(
         if found.is_sound and found.weights.ess >= (effort.min_ess or 0) and not problem.must_move:
             effort.progress.update(0.0, "looking beyond the draws")
             if not (missed := search.missed_by(None)):
-                return weighted.noting(search.findings)
+                return weighted.noting(search.findings).with_verdict(next_step=REFIT)
         if lasting_faults(problem.change.fit.draws) and not problem.faults:
             # No move could make the verdict reliable, so none is paid for.
             return weighted.noting(Findings(tuple(missed.values())[:NAMED_REGIONS], (_NOT_MOVED,)))

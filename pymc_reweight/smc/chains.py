@@ -155,6 +155,9 @@ class Chains:
                 if not (sweeps := self.mixing.more_sweeps(ess)):
                     return
                 self._progress.update(0.4 + 0.4 * min(self.mixing.ess / ess, 1), "drawing")
+                if sweeps == len(self._trace):
+                    # The window that ended the tuning was too short to show how slow they are.
+                    self._sweep.retune(self.mixing.correlation, is_drifting=False)
                 if (len(self._trace) + sweeps) * self._trace[0].size > _MOST_TRACE_VALUES:
                     self._trace, self._every = self._trace[1::2], 2 * self._every
                     sweeps = max(sweeps // 2, SHORTEST - len(self._trace))

@@ -95,12 +95,19 @@ def test_power_scaling_finds_the_mode_that_a_stronger_likelihood_favours(rng):
     assert_moments(result, "x", *GRID.row(masses)[:2])
 
 
-@pytest.mark.parametrize("options", [{"method": "moment_match"}, {"budget": 5000}])
-def test_mass_that_cannot_be_included_is_located(rng, options):
+def test_mass_that_cannot_be_included_is_located(rng):
     model, fit = scalar_model("sign", rng)
     place = r"miss part of the new posterior of x: about 50% .* between -2\.\d+ and -1\.\d+"
     with pytest.warns(pmr.UnreliableWeightsWarning, match=place):
-        pmr.change_prior(fit, {"x": pm.Normal.dist(0, 3)}, model=model, **options, **QUIET)
+        pmr.change_prior(
+            fit, {"x": pm.Normal.dist(0, 3)}, model=model, method="moment_match", **QUIET
+        )
+
+
+def test_a_budget_that_allows_no_search_gives_no_reliable_answer(rng):
+    model, fit = scalar_model("sign", rng)
+    with pytest.warns(pmr.UnreliableWeightsWarning, match="too small for any search"):
+        pmr.change_prior(fit, {"x": pm.Normal.dist(0, 3)}, model=model, budget=1500, **QUIET)
 
 
 @pytest.mark.parametrize("seed", range(9, 27))

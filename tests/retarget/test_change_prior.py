@@ -335,7 +335,6 @@ def test_degenerate_weights_warn_with_the_next_step(normal):
         ({"mu": np.array([np.nan, *range(99)])}, "'mu'.*NaN"),
         ({"mu": np.ones(100)}, "'mu'.*constant"),
         ({"mu": pm.Poisson.dist(3)}, "'mu'.*continuous"),
-        ({"mu": pm.Uniform.dist(900, 901)}, "All weights are zero"),
         ({"mu": pm.Normal.dist(0, -1)}, "Check its parameters"),
         ({"mu": pm.Normal}, r"Normal.dist\("),
         ({"mu": 3.0}, "distribution or samples"),

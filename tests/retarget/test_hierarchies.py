@@ -89,9 +89,9 @@ def test_a_model_that_now_holds_other_data_cannot_repair_its_fit(centred):
 
 def test_a_repair_keeps_to_the_budget(centred):
     fit, options = centred
-    with unreliable("budget of 3,000 evaluations ran out"):
-        result = pmr.change_prior(fit, {"tau": pm.HalfNormal.dist(5)}, budget=3000, **options)
-    assert json.loads(group(result, "weights").attrs["settings"])["evaluations"] <= 3000
+    with unreliable("budget of 1,000 evaluations ran out"):
+        result = pmr.change_prior(fit, {"tau": pm.HalfNormal.dist(5)}, budget=1000, **options)
+    assert json.loads(group(result, "weights").attrs["settings"])["evaluations"] <= 1000
 
 
 def test_heavier_tails_for_the_effects_themselves(centred):

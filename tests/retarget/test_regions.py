@@ -195,3 +195,27 @@ def test_nothing_is_spent_on_a_fit_whose_verdict_cannot_become_reliable(rng):
     with unreliable("R-hat"):
         pmr.change_prior(fit, {"x": pm.Normal.dist(9, 0.2)}, model=model, **QUIET)
     assert likelihood.calls <= CHECKED_ROWS
+
+
+@pytest.mark.parametrize("family", ["beta-binomial", "centred Beta", "Student t"])
+def test_no_mode_is_found_where_only_rounding_makes_one(rng, family):
+    """The search reaches shapes of 1e20 and 1e-20, at which these densities have no digits."""
+    deaths, y = np.array([0, 18, 8, 46, 8, 13, 9, 31]), rng.standard_t(8, 50)
+    with pm.Model() as model:
+        k = pm.LogNormal("k", 3, 0.5)
+        if family == "Student t":
+            pm.StudentT("y", k, observed=y)
+        elif family == "beta-binomial":
+            pm.BetaBinomial("y", 0.1 * k, 0.9 * k, 150, observed=deaths)
+        else:
+            pm.Binomial("y", 150, pm.Beta("p", 0.1 * k, 0.9 * k, shape=8), observed=deaths)
+    t = np.arange(-3, 18, 0.005)
+    k = np.exp(t)[:, None]
+    logs = stats.betabinom.logpmf(deaths, 150, 0.1 * k, 0.9 * k).sum(axis=1)
+    logs = stats.t.logpdf(y, k).sum(axis=1) if family == "Student t" else logs
+    k = np.exp(drawn(rng, logs + N(t, 3, 0.5), t=t)["t"])[:, None]
+    p = {"p": rng.beta(0.1 * k + deaths, 0.9 * k + 150 - deaths)} if "centred" in family else {}
+    priors = {"k": pm.LogNormal.dist(5, 1)}
+    result = pmr.change_prior(posterior(k=k[:, 0], **p), priors, model=model, **QUIET)
+    row = pmr.summary(result, var_names=[], quantities={"t": lambda d: np.log(d["k"])}).loc["t"]
+    assert abs(row["mean"] - moments(t, logs + N(t, 5, 1))[0]) < Z * row["mcse_mean"] < 0.2

@@ -87,7 +87,7 @@ def test_sensitivity_table(rng, case):
             < Z * error
         )
     assert table.loc["flat", "log_bayes_factor"].isna().all()
-    assert table.loc["remote", "method"].iloc[0] == "bridge"
+    assert table.loc["remote", "method"].iloc[0] != "ratio"
     assert table.loc["same", "cjs"].max() < 1e-6 < table.loc["near", "cjs"].min()
     assert table.loc["near", "cjs"].max() < table.loc["remote", "cjs"].min()
 

@@ -78,7 +78,7 @@ def rough_line(column=0, spike=None):
 
 def about(table):
     ends = np.zeros(len(table.masses), bool)
-    return dict(label="t", table=table, values=table.middles, cut_short=ends, is_partial=True)
+    return {"label": "t", "table": table, "values": table.middles, "cut_short": ends}
 
 
 def assert_standard_normal(scores):

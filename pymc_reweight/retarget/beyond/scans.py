@@ -199,7 +199,9 @@ def _findings(
                 f"The new posterior of {line.label} reaches into a funnel whose neck is narrower "
                 "than rounding. Use a non-centred model."
             )
-    if len(found) < wanted:
+    if wanted and not found:
+        faults.append("The budget is too small for any search beyond the draws.")
+    elif len(found) < wanted:
         left = f"{wanted - len(found)} of the {wanted} parameters that could have some"
         unchecked.append(f"{BEYOND}, for {left}.")
         if odd := [line.label for *_, line in found if line.has_separate_parts]:

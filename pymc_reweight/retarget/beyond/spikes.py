@@ -18,7 +18,6 @@ from ...model.support import support_of
 from ...model.unconstrained import Coordinates
 from ...proposals.gaussian import LowRankGaussian, StudentT
 from ...smc.kernels.base import log_acceptance, metropolis
-from ...smc.kernels.crank_nicolson import CrankNicolson
 from ...smc.particles import Evaluator, Particles
 from ...smc.population import Population, evenly
 from ...smc.regions import MISSED_MASS, Region
@@ -28,6 +27,8 @@ _DRAWS = 1000
 # A prior density this many nats above that at nearly every draw is in a spike.
 _ABOVE_THE_DRAWS, _NEARLY_ALL = 2.0, 0.99
 _FREEDOM = 8.0
+# The lengths of the parents' steps, in their sds.
+_STEPS = (0.0, 1.5, 2.5)
 
 
 def may_hide_spikes(lines: PriorLines) -> bool:
@@ -47,7 +48,6 @@ class Redraw(Region):
         parents = [n for n in coordinates.graph.parents(name) if n != name]
         self._parents = np.isin(coordinates.owners, parents) & ~coordinates.discrete
         self.held = list(np.flatnonzero(self._own | self._parents))
-        self._small = CrankNicolson(self._parents)
 
     @cached_property
     def _draw(self) -> tuple[Callable[..., Array], list[tuple[str, str]]]:
@@ -101,8 +101,8 @@ class Redraw(Region):
 
     def adapt(self, particles: Particles) -> None:
         self._usual = self._fit(particles.points)
-        if self._parents.any():
-            self._small.adapt(particles)
+        sds = particles.points.std(axis=0) * self._parents
+        self._steps = sds / np.sqrt(self._parents.sum() or 1)
 
     def _log_proposal(self, points: Array) -> Array:
         return np.logaddexp(self._log_prior(points), self._usual.logpdf(points[:, self._own]))
@@ -110,14 +110,12 @@ class Redraw(Region):
     def step(
         self, evaluate: Evaluator, particles: Particles, rng: np.random.Generator, tune: bool
     ) -> Particles:
-        points = particles.points.copy()
+        # The parents move too, or a particle inside a spike that follows them never could.
+        noise = self._steps * rng.normal(size=particles.points.shape)
+        points = particles.points + rng.choice(_STEPS, (len(noise), 1)) * noise
         points[:, self._own] = self._usual.sample(len(points), rng)
         if (rows := rng.random(len(points)) < 0.5).any():
-            points[rows] = self._from_prior(particles.points[rows])
+            points[rows] = self._from_prior(points[rows])
         with np.errstate(invalid="ignore"):
             correction = self._log_proposal(particles.points) - self._log_proposal(points)
-        particles = metropolis(particles, evaluate(points), correction, rng)[0]
-        # Untuned, so that these steps keep their length for the particles outside the spike.
-        return (
-            self._small.step(evaluate, particles, rng, False) if self._parents.any() else particles
-        )
+        return metropolis(particles, evaluate(points), correction, rng)[0]

@@ -20,6 +20,8 @@ _FEW_DIVERGENT, _HIGHEST_ACCEPTANCE = 0.015, 0.94
 # raises it, and longer trajectories make spreads mix worse.
 _STUBBORN_CORRELATION, _STUBBORN_IN_DRIFT = 0.6, 0.8
 _MOST_LEAPS, _LONGEST_TIME = 48, 10.0
+# The share of trajectories that may end where the density is zero.
+_MOST_WALLED = 0.6
 
 
 class Hamiltonian:
@@ -111,15 +113,19 @@ class Hamiltonian:
             proposal = evaluate(points, gradients=True)
             momentum += kick(points, proposal.gradients) / 2
             kinetic -= np.square(momentum).sum(axis=1) / 2
-            rise = proposal.values[:, 0] - particles.values[:, 0]
-            # A trajectory that merely ends behind a wall has not diverged.
-            gain = kinetic + np.where(np.isfinite(rise), rise, 0)
-        self._divergences += int(np.count_nonzero(~(gain > -_DIVERGENT_ENERGY)))
+            gain = kinetic + proposal.values[:, 0] - particles.values[:, 0]
+        # A trajectory that merely ends behind a wall has gathered no speed, and has not diverged.
+        is_calm = (gain > -_DIVERGENT_ENERGY) | (kinetic > -_DIVERGENT_ENERGY / 10)
+        self._divergences += int(np.count_nonzero(~is_calm))
         self._trajectories += count
         particles, accepted = metropolis(particles, proposal, kinetic, rng)
         if tune:
-            surplus = accepted[usual].mean() - self._acceptance_goal
-            self._step = min(1.2, self._step * np.exp(1.5 * surplus))
+            # Shorter steps would meet a wall just as often, but shorter trajectories would not.
+            is_walled = is_calm & ~(gain > -_DIVERGENT_ENERGY)
+            self._time *= 0.8 if is_walled.mean() > _MOST_WALLED else 1.0
+            if (counted := usual & ~is_walled).any():
+                surplus = accepted[counted].mean() - self._acceptance_goal
+                self._step = min(1.2, self._step * np.exp(1.5 * surplus))
         return particles
 
 
