@@ -4,7 +4,7 @@
 
 An answer is far off if any parameter with a known truth is. One random parameter of each gives the
 share within 2 MCSE. With --grid the answers come from `sensitivity`, with their Bayes factors.
-With --min-ess these cheap models take the routes that are meant for costly ones.
+With --min-ess moving stops there, as it does for a costly model.
 """
 
 import argparse

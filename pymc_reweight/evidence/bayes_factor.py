@@ -84,6 +84,8 @@ def log_ratio_of_integrals(
 def _with_all_labellings(
     integral: tuple[float, float], labels: Labels, graph: ModelGraph, values: Mapping[str, Array]
 ) -> tuple[float, float]:
+    if labels.are_ordered(graph):
+        return integral
     if labels.count > MOST_COUNTED:
         return np.nan, np.inf
     factor, error = labels.log_unseen_factor(graph, values)

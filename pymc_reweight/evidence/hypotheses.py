@@ -115,7 +115,7 @@ def log_bayes_factor(
         progress.update(0.9, "evidence")
         value, error = log_ratio_of_integrals(change, outcome, rng, _PRECISE)
         null_mass, null_error = log_mass_of(nulls, change, rng)
-    # A pinned variable's stand-in prior is fitted to the very draws that it weights.
+    # A pinned variable's pseudo-prior is fitted to the very draws that it weights.
     fitted = 2 * sum(
         fit.values([name])[name][0].size for name in names if outcome.log_mean is not None
     )

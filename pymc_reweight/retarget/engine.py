@@ -7,7 +7,6 @@ from ..reporting import Findings
 from ..results.inheritance import inherit, lasting_faults
 from ..smc.particles import BudgetExhausted
 from ..smc.population import NotSuited
-from ..smc.regions import Region
 from .beyond.scans import BEYOND
 from .beyond.search import Search
 from .by_weights import by_weights
@@ -20,8 +19,6 @@ from .plan import ROUTES
 from .problem import Problem
 from .steps import Steps
 
-# Chains run again if their draws show a region that their tuning did not.
-_MOST_RUNS = 3
 # Two estimates of one ESS differ by about this much.
 _NEAR_ENOUGH = 0.85
 _NOT_MOVED = (
@@ -79,73 +76,51 @@ def _searched(
             return weighted.noting(Findings(tuple(missed.values())[:NAMED_REGIONS], (_NOT_MOVED,)))
     path = [weighted.weighting.method] if weighted is not None and is_auto else []
     try:
-        outcome = _moved(problem, method, effort, search, missed, path)
-        return outcome.noting(search.findings).with_verdict(path=tuple(path))
-    except BudgetExhausted:
-        reason = (
-            f"The budget of {problem.budget.limit:,} evaluations ran out before the draws arrived."
-        )
-        next_step = "Raise budget, or refit with with_priors."
-    except CannotMove as failure:
-        reason, next_step = str(failure), failure.next_step
-        if not is_auto:
+        has_missed_a_mode = any(region.has_modes for region in missed)
+        outcome = _moved(Steps(problem, effort, search), method, has_missed_a_mode, path)
+    except (BudgetExhausted, CannotMove) as failure:
+        reason, next_step = _why_stopped(failure, problem)
+        if isinstance(failure, CannotMove) and not is_auto:
             raise ValueError(f"{reason} {next_step}") from None
-    if weighted is None:
-        raise AllWeightsZero(
-            f"All weights are zero, since the new model allows no draw. {reason} {next_step}"
-        )
-    faults = Findings((*list(missed.values())[:NAMED_REGIONS], reason))
-    return (
-        weighted.noting(faults)
-        .noting(search.findings)
-        .with_verdict(next_step=next_step, path=tuple(path))
-    )
+        if weighted is None:
+            raise AllWeightsZero(f"All weights are zero. {reason} {next_step}") from None
+        faults = Findings((*tuple(missed.values())[:NAMED_REGIONS], reason))
+        outcome = weighted.noting(faults).with_verdict(next_step=next_step)
+    return outcome.noting(search.findings).with_verdict(path=tuple(path))
 
 
-def _moved(
-    problem: Problem,
-    method: str,
-    effort: Effort,
-    search: Search,
-    missed: dict[Region, str],
-    path: list[str],
-) -> Outcome:
+def _moved(steps: Steps, method: str, has_missed_a_mode: bool, path: list[str]) -> Outcome:
     """The first sound answer of the method's steps, or else the last. Each is added to `path`."""
-    steps, population = Steps(problem, effort, search), problem.population
+    problem, search, population = steps.problem, steps.search, steps.problem.population
     if method == "moment_match":
         path.append(method)
-        return moment_matched(problem, search, steps.evaluate, effort)
-    names = (
-        [*steps.plan(any(region.has_modes for region in missed))] if method == "auto" else [method]
-    )
-    regions: list[Region] = []
-    runs = 0
-    while True:
-        name, spent = names[0], problem.budget.spent
-        path += [name] * (name not in path)
+        return moment_matched(problem, search, steps.evaluate, steps.effort)
+    for name in steps.plan(has_missed_a_mode) if method == "auto" else [method]:
+        path.append(name)
+        spent = problem.budget.spent
         try:
-            population = steps.take(name, population, regions)
+            population = steps.take(name, population)
         except NotSuited:
-            names.pop(0)
             if problem.budget.spent == spent:
                 path.pop()
             continue
-        missed = search.missed_by(population)
-        weighting = judge(name, population, list(missed.values()), steps.goal)
-        is_last, runs = name in ("chains", "bridge"), runs + (name in ("chains", "bridge"))
-        if (
-            weighting.is_sound
-            or search.findings.faults
-            or (is_last and not missed)
-            or runs == _MOST_RUNS
-        ):
-            outcome = Outcome.at(population.points, weighting, population.stages, problem)
-            centred = tuple(problem.coordinates.centrings)
-            return replace(outcome, log_integral=population.log_integral, centred=centred)
-        if is_last:
-            regions = [*population.regions, *missed]
-        else:
-            names.pop(0)
+        weighting = judge(name, population, list(search.missed_by(population).values()), steps.goal)
+        # No later step could mend a fault of the search, or succeed where chains have failed.
+        if weighting.is_sound or search.findings.faults or name == "chains":
+            break
+    outcome = Outcome.at(population.points, weighting, population.stages, problem)
+    centred = tuple(problem.coordinates.centrings)
+    return replace(outcome, log_integral=population.log_integral, centred=centred)
+
+
+def _why_stopped(failure: Exception, problem: Problem) -> tuple[str, str]:
+    """A sentence that says so, and the next step."""
+    if isinstance(failure, CannotMove):
+        return str(failure), failure.next_step
+    return (
+        f"The budget of {problem.budget.limit:,} evaluations ran out before the draws arrived.",
+        "Raise budget, or refit with with_priors.",
+    )
 
 
 def _annotated(outcome: Outcome, problem: Problem, effort: Effort) -> Outcome:

@@ -1,6 +1,5 @@
 """The ways to carry a population to the new posterior. Each raises `NotSuited` to decline."""
 
-from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 
@@ -40,142 +39,147 @@ _ESS_PER_CHAIN = 10
 # Chains start from draws under weights that are tempered to keep this share of their ESS.
 _STARTING_ESS = 0.05
 _METRIC_POINTS, _PARTICLES = 200, 256
+# Chains draw again if their draws show a region that their tuning did not.
+_MOST_RUNS = 3
 
 
 class Steps:
     def __init__(self, problem: Problem, effort: Effort, search: Search | None = None) -> None:
         effort.progress.update(0.0, "building the log density")
-        self._problem, self._effort, self._search = problem, effort, search or Search(problem)
-        density, points, fit = (
-            problem.placement.density,
-            problem.placement.points,
-            problem.change.fit,
-        )
+        effort.progress.counting = lambda: problem.budget.spent
+        self.problem, self.effort, self.search = problem, effort, search or Search(problem)
+        self._density, points = problem.placement.density, problem.placement.points
+        fit, discrete = problem.change.fit, problem.coordinates.discrete
         self._forecast, self._shape = Forecast(fit.draws), fit.draws.shape
-        discrete = density.coordinates.discrete
-        self.evaluate = Evaluator(density, discrete, problem.budget, observer=self._forecast)
-        self._price, self._pool = density.backend_for(points).price, SharedPool(points.shape[1])
+        self.evaluate = Evaluator(self._density, discrete, problem.budget, observer=self._forecast)
+        self._price = self._density.backend_for(points).price
+        self._pool = SharedPool(len(discrete))
         # The ESS of a fit that needs repair says nothing of what its user wants.
         self.goal = effort.goal(self._price, fit, None if problem.faults else points)
-        effort.progress.counting = lambda: problem.budget.spent
         if problem.screen.add_rugged():
             problem.scans = None
 
     def plan(self, has_missed_a_mode: bool = False) -> tuple[str, ...]:
-        problem, is_repair = self._problem, bool(self._problem.faults)
-        is_rough = self.evaluate.discrete.any() or problem.screen.is_rugged or has_missed_a_mode
-        is_rough = is_rough or (not is_repair and has_modes(problem.old_cloud.points).any())
+        problem, is_repair = self.problem, bool(self.problem.faults)
+        has_parts = self.evaluate.discrete.any() or problem.screen.is_rugged or has_missed_a_mode
+        has_parts = has_parts or (not is_repair and has_modes(problem.old_cloud.points).any())
         dimension = len(self.evaluate.discrete)
-        return plan(dimension, not is_rough, is_repair, lambda: self.evaluate.has_gradient)
+        return plan(dimension, not has_parts, is_repair, lambda: self.evaluate.has_gradient)
 
-    def take(self, name: str, start: Population, regions: Sequence[Region]) -> Population:
-        """Chains jump to `regions`, and to any that the search finds once they have arrived."""
-        if name in self._problem.drawn:
-            if (found := self._problem.drawn[name]) is None:
+    def take(self, name: str, start: Population) -> Population:
+        if name in self.problem.drawn:
+            if (found := self.problem.drawn[name]) is None:
                 raise NotSuited
             return found
-        self._search.follow(None)
+        self.search.follow(None)
         self._forecast.plan(planned := _EVALUATIONS_PER_ESS[name] * self.goal.needed)
+        self._density.expect(
+            planned * (name in ("importance", "bridge")), planned * (name == "chains")
+        )
+        steps = {
+            "importance": self._importance,
+            "stand_in": self._surrogate,
+            "chains": self._chains,
+            "bridge": self._bridge,
+        }
         with single_threaded_blas(), np.errstate(all="ignore"):
-            if name in ("chains", "bridge"):
-                return self._chains(start, regions, planned, is_tempered=name == "bridge")
-            try:
-                return self._importance(planned) if name == "importance" else self._surrogate(start)
-            except np.linalg.LinAlgError:
-                raise NotSuited from None
+            return steps[name](start)
 
     def draw_ahead(self, pool: SharedPool) -> None:
         """Take the step `importance` now, if it suits, with the points of other priors."""
         if "importance" in self.plan():
             self._pool, found = pool, None
             with suppress(NotSuited):
-                found = self.take("importance", self._problem.population, ())
-            self._problem.drawn["importance"] = found
+                found = self.take("importance", self.problem.population)
+            self.problem.drawn["importance"] = found
 
     def _batch(self, overhead: float = 0.0) -> int:
         size = _POINTS_OVER_BATCH * (self._price.batch + overhead) / self._price.draw
         return int(min(size, _LARGEST_BATCH))
 
-    def _importance(self, planned: float) -> Population:
-        density, paid, old = (
-            self._problem.placement.density,
-            self.evaluate.paid,
-            self._problem.population,
-        )
-        density.expect(planned, 0)
+    def _importance(self, start: Population) -> Population:
+        density, paid = self._density, self.evaluate.paid
         target = Target(lambda x: paid(density, x)[:, 0], lambda x: np.zeros(len(x)))
         if isinstance(density, SplitDensity):
             common, own = density.common, density.own
             target = Target(lambda x: paid(common, x)[:, 0], lambda x: own(x)[:, 0])
-        weighted = old.visited, old.log_weights[np.isfinite(old.log_weights)]
-        rng, progress = self._effort.rng, self._effort.progress
-        return draw_by_importance(
-            target, self._pool, weighted, self._shape, self.goal, self._batch(), rng, progress
-        )
+        old = start.visited, start.log_weights[np.isfinite(start.log_weights)]
+        rng, progress = self.effort.rng, self.effort.progress
+        with suppress(np.linalg.LinAlgError):
+            return draw_by_importance(
+                target, self._pool, old, self._shape, self.goal, self._batch(), rng, progress
+            )
+        raise NotSuited
 
     def _surrogate(self, start: Population) -> Population:
-        problem, commons = self._problem, self._problem.commons
+        problem, commons = self.problem, self.problem.commons
         likelihood = commons.cut_likelihood if commons else cut_likelihood_of(problem.change)
         if likelihood is None:
             raise NotSuited
 
         def regions_for(arrived: Population, guide: Guide) -> list[Region]:
-            self._search.follow(guide)
-            return self._search.awkward(arrived)
+            self.search.follow(guide)
+            return self.search.awkward(arrived)
 
         like, old = problem.coordinates, problem.old_cloud.points
-        surrogate = Surrogate(problem.change, like, likelihood, self.evaluate, self._effort)
-        return surrogate.draw(old, _starts(start), self._shape, self.goal.needed, regions_for)
+        surrogate = Surrogate(problem.change, like, likelihood, self.evaluate, self.effort)
+        with suppress(np.linalg.LinAlgError):
+            return surrogate.draw(old, _starts(start), self._shape, self.goal.needed, regions_for)
+        raise NotSuited
 
-    def _chains(
-        self, start: Population, regions: Sequence[Region], planned: float, is_tempered: bool
-    ) -> Population:
-        problem, search, evaluate = self._problem, self._search, self.evaluate
-        rng, progress = self._effort.rng, self._effort.progress
-        _require_few_discrete(problem.coordinates.owners[evaluate.discrete])
-        if not (is_tempered or evaluate.suits_trajectories):
+    def _chains(self, start: Population) -> Population:
+        if not self.evaluate.suits_trajectories:
             raise NotSuited
-        problem.placement.density.expect(
-            planned * is_tempered, planned * evaluate.suits_trajectories
-        )
-        regions, starts, stages = [*regions, *search.awkward(None)], _starts(start), []
-        guess = problem.old_cloud.points if start.is_original else starts
+        return self._run(start)
+
+    def _bridge(self, start: Population) -> Population:
+        change, alive = self.problem.change, self.problem.placement.alive
         # Jumps reach the target at once, and take the place of the stages.
-        if is_tempered and start.is_original and problem.change.has_weights and not regions:
-            change, size = (
-                problem.change,
-                max(_PARTICLES, 4 * starts.shape[1] * (not evaluate.has_gradient)),
-            )
-            ratios = np.where(problem.placement.alive, change.log_ratios, -np.inf)
-            found = temper(
-                evaluate, start.points, change.fit.draws.log_ratios, ratios, size, rng, progress
-            )
-            starts, guess, stages = found.points, found.points, found.stages
-        most = self.goal.at(_EVALUATIONS_PER_ESS["chains"]) / _ESS_PER_CHAIN
-        size = min(self._batch(_LEAP_SECONDS + _METRIC_SECONDS * starts.shape[1] ** 2), int(most))
-        starts, guess = evenly(starts, max(FEWEST_CHAINS, size)), evenly(guess, _METRIC_POINTS)
-        chains = Chains(evaluate, starts, guess, rng, progress)
-        chains.include(list(dict.fromkeys(regions)))
+        if not (start.is_original and change.has_weights) or self.search.awkward(None):
+            return self._run(start)
+        _require_few_discrete(self.problem)
+        logs = change.fit.draws.log_ratios, np.where(alive, change.log_ratios, -np.inf)
+        rng, progress = self.effort.rng, self.effort.progress
+        found = temper(self.evaluate, start.points, *logs, _PARTICLES, rng, progress)
+        arrived = Population(found.points, np.zeros(_PARTICLES), chains=1)
+        return replace(self._run(arrived), stages=found.stages)
+
+    def _run(self, start: Population) -> Population:
+        """Chains from `start`, which jump to each region that the search finds on the way."""
+        _require_few_discrete(self.problem)
+        search, starts = self.search, _starts(start)
+        guess = evenly(
+            self.problem.old_cloud.points if start.is_original else starts, _METRIC_POINTS
+        )
+        most = int(self.goal.at(_EVALUATIONS_PER_ESS["chains"]) / _ESS_PER_CHAIN)
+        size = min(self._batch(_LEAP_SECONDS + _METRIC_SECONDS * starts.shape[1] ** 2), most)
+        starts = evenly(starts, max(FEWEST_CHAINS, size))
+        chains = Chains(self.evaluate, starts, guess, self.effort.rng, self.effort.progress)
+        chains.include(search.awkward(None))
         chains.settle(roughly=True)
-        progress.update(0.3, "looking beyond the draws")
+        self.effort.progress.update(0.3, "looking beyond the draws")
         chains.include(search.awkward(chains.population()))
+        chains.settle(roughly=True)
         if search.findings.faults:
             # No length of chain could mend that.
-            chains.settle(roughly=True)
-            return replace(chains.population(self._shape), stages=stages)
-        chains.settle(roughly=True)
-        chains.include(list(search.missed_by(chains.population())))
-        return replace(chains.draw(self._shape, self.goal), stages=stages)
+            return chains.population(self._shape)
+        found = chains.population()
+        for run in range(_MOST_RUNS):
+            if not (missed := search.missed_by(found)) and run:
+                break
+            chains.include(list(missed))
+            found = chains.draw(self._shape, self.goal)
+        return found
 
 
 def _starts(population: Population) -> Array:
     logs = population.log_weights[np.isfinite(population.log_weights)]
-    return cloud_of(
-        population.visited, normalise(tempering_power(logs, _STARTING_ESS) * logs)
-    ).points
+    weights = normalise(tempering_power(logs, _STARTING_ESS) * logs)
+    return cloud_of(population.visited, weights).points
 
 
-def _require_few_discrete(owners: Array) -> None:
+def _require_few_discrete(problem: Problem) -> None:
+    owners = problem.coordinates.owners[problem.coordinates.discrete]
     if len(owners) > MOST_DISCRETE_VALUES:
         raise CannotMove(
             f"At most {MOST_DISCRETE_VALUES} discrete values can be moved, and "

@@ -88,7 +88,7 @@ class PriorLines:
         return self.points.shape[1]
 
     def is_pinned(self, element: int) -> bool:
-        """A point null leaves it a plain stand-in for a prior, and nothing that depends on it."""
+        """A point null leaves it a plain pseudo-prior, and nothing that depends on it."""
         pinned = self.change.new.pins.get(self.name)
         return pinned is not None and bool(pinned.all() or pinned.flat[element])
 

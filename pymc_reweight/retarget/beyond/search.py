@@ -42,8 +42,10 @@ class Search:
 
     def follow(self, guide: Guide | None) -> None:
         """A surrogate whose draws have failed is no guide, and nor are its scans."""
-        if self._guide is not None and (scans := self._problem.scans) and scans.is_guided:
-            self._problem.scans = self._peaks = None
+        if self._guide is not None:
+            self._peaks = None
+            if self._problem.scans and self._problem.scans.is_guided:
+                self._problem.scans = None
         self._guide = guide
 
     @property
