@@ -42,8 +42,9 @@ class ArrayFunction(Op):
         L_op = pullback
 
     def _slope(self, x: Array) -> Array:
-        # Central differences. A rough gradient slows a sampler but does not bias it.
-        step = 1e-6 * np.maximum(np.abs(x), 1e-6)
+        # Central differences. A rough gradient slows a sampler but does not bias it, whereas finer
+        # steps would magnify rounding until a batch and a single draw disagree.
+        step = 1e-4 * np.maximum(np.abs(x), 1e-6)
         axes = np.eye(x.shape[-1]) if self.core_ndim else [1.0]
         rises = [self.function(x + step * e) - self.function(x - step * e) for e in axes]
         return (np.stack(rises, axis=-1) if self.core_ndim else rises[0]) / (2 * step)

@@ -37,6 +37,7 @@ _FAMILIES: dict[str, Callable[..., tuple[Any, Any]]] = {
     "ZeroSumNormalRV": lambda sigma, shape: (0 * sigma, sigma),
     "GammaRV": lambda alpha, scale: (pt.log(alpha * scale), alpha**-0.5),
     "InvGammaRV": lambda alpha, beta: (pt.log(beta / alpha), alpha**-0.5),
+    "CARRV": lambda mu, w, alpha, tau, _: (mu, (tau * w.sum(axis=-1)) ** -0.5),
     "BetaRV": lambda a, b: (pt.log(a / b), pt.sqrt((a + b + 1) / (a * b))),
 }
 # An exponential rounds its argument, and a large shape's terms cancel to the square of the scale.
@@ -140,7 +141,9 @@ def _law(graph: ModelGraph, name: str) -> Effect | None:
         if support.region is not support.own or rv.owner is None:
             return None
         family, shape = type(rv.owner.op).__name__, support.region.point_shape
-        if family in _FAMILIES:
+        # A CAR's matrix may be sparse.
+        is_dense = not any(hasattr(x.type, "format") for x in rv.owner.inputs)
+        if family in _FAMILIES and is_dense:
             loc, scale = (_arranged(x, order) for x in _location_and_scale(rv))
             return Effect(name, shape, loc, scale, least_scale=_LEAST_SCALES.get(family, 0.0))
         if order != tuple(sorted(order)):
@@ -148,6 +151,8 @@ def _law(graph: ModelGraph, name: str) -> Effect | None:
         if family in _MULTIVARIATE and shape[-1] <= _MOST_COMPONENTS:
             mean, covariance = _parameters(rv)[-2:]
             return Effect(name, shape, mean, pt.linalg.cholesky(covariance), axis=-1)
+        if family == "AutoRegressiveRV" and not rv.owner.op.constant_term:
+            return _autoregression(name, shape, *rv.owner.op.dist_params(rv.owner)[1:3])
         if family == "RandomWalkRV" and shape[-1] <= LARGEST_BASIS:
             return _random_walk(name, shape, rv.owner.op.dist_params(rv.owner)[1])
     return None
@@ -177,6 +182,13 @@ def _random_walk(name: str, shape: tuple[int, ...], steps: Any) -> Effect | None
     gain = np.append(0, 0.5 / np.sin(np.pi * k[1:] / (2 * len(k))))
     basis = dct(np.eye(len(k)), norm="ortho")
     return Effect(name, shape, drift * k, step * gain + (k == 0), basis=basis)
+
+
+def _autoregression(name: str, shape: tuple[int, ...], sigma: Any, first: Any) -> Effect | None:
+    """The whole series shrinks with `sigma` only if its first values do, as stationary ones do."""
+    if not _names_in([sigma]) <= _names_in([first]):
+        return None
+    return Effect(name, shape, _ZERO, pt.shape_padright(pt.cast(sigma, "float64")))
 
 
 def _non_centred(graph: ModelGraph, name: str, clients: Mapping[Any, list[Any]]) -> Effect | None:

@@ -6,7 +6,7 @@ priors treat all components alike.
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
-from itertools import islice, permutations, product
+from itertools import combinations, islice, permutations, product
 
 import numpy as np
 from pytensor.graph.traversal import ancestors
@@ -23,6 +23,8 @@ _MOST_COMPONENTS, _MOST_GUESSES = 12, 256
 # The evidence sums over every order of the labels, at this many draws.
 MOST_COUNTED, _COUNTED_DRAWS = 6, 200
 _SWAPS_PER_COMPONENT = 10
+# Draws show one labelling if no more than this share of them lie nearer to another.
+_FEW_TURNED = 0.01
 
 
 @dataclass(frozen=True)
@@ -64,6 +66,34 @@ class Labels:
         orders[rows, first], orders[rows, second] = second, first
         return self.reordered(values, orders)
 
+    def aligned(self, values: Values, old: Values) -> Values:
+        """`values` in the labelling that the `old` draws show, if they show only one."""
+        mean, scale = self._centre_and_scale(old)
+
+        def folded(values: Values) -> tuple[Values, Array]:
+            distances = np.square((self._flat(values) - mean) / scale).sum(axis=1)
+            has_turned = np.zeros(len(distances), dtype=bool)
+            for pair in [*combinations(range(self.count), 2)] * (self.count - 1):
+                order = np.arange(self.count)
+                order[[*pair]] = pair[::-1]
+                other = self.reordered(values, np.tile(order, (len(distances), 1)))
+                found = np.square((self._flat(other) - mean) / scale).sum(axis=1)
+                is_nearer, distances = found < distances, np.minimum(found, distances)
+                values, has_turned = _chosen(is_nearer, other, values), has_turned | is_nearer
+            return values, has_turned
+
+        if folded(old)[1].mean() > _FEW_TURNED:
+            return values
+        found, has_turned = folded(values)
+        return found if has_turned.mean() > _FEW_TURNED else values
+
+    def _flat(self, values: Values) -> Array:
+        return np.hstack([values[name].reshape(len(values[name]), -1) for name in self.axes])
+
+    def _centre_and_scale(self, values: Values) -> tuple[Array, Array]:
+        x = self._flat(values)
+        return x.mean(axis=0), positive_scale(x.std(axis=0), x.mean(axis=0))
+
     def in_all_orders(self, graph: ModelGraph, values: Values, rng: np.random.Generator) -> Values:
         """Posterior draws of some labellings as draws of them all. It needs no likelihood."""
         logs = _log_prior(graph, values)
@@ -71,7 +101,7 @@ class Labels:
             found = _log_prior(graph, proposed := self.swapped(values, rng))
             accepted = -rng.exponential(size=len(logs)) < found - logs
             logs = np.where(accepted, found, logs)
-            values = {n: np.where(accepted, proposed[n].T, x.T).T for n, x in values.items()}
+            values = _chosen(accepted, proposed, values)
         return values
 
     def log_unseen_factor(self, graph: ModelGraph, values: Values) -> tuple[float, float]:
@@ -80,21 +110,21 @@ class Labels:
         A Gaussian stands for where they are, so that orders which they visit count only once.
         """
 
-        def flat(values: Values) -> Array:
-            return np.hstack([values[n].reshape(len(values[n]), -1) for n in self.axes])
-
-        mean = flat(values).mean(axis=0)
-        scale = positive_scale(flat(values).std(axis=0), mean)
+        mean, scale = self._centre_and_scale(values)
         some = {name: x[:: -(-len(x) // _COUNTED_DRAWS)] for name, x in values.items()}
-        priors, nearness, size = [], [], len(flat(some))
+        priors, nearness, size = [], [], len(self._flat(some))
         for order in permutations(range(self.count)):
             other = self.reordered(some, np.tile(order, (size, 1)))
             priors.append(_log_prior(graph, other))
-            nearness.append(-np.square((flat(other) - mean) / scale).sum(axis=1) / 2)
+            nearness.append(-np.square((self._flat(other) - mean) / scale).sum(axis=1) / 2)
         logs = logsumexp(priors - priors[0], axis=0) - logsumexp(nearness - nearness[0], axis=0)
         factors = np.exp(logs - logs.max())
         error = factors.std() / factors.mean() / np.sqrt(size)
         return float(logs.max() + np.log(factors.mean())), float(error)
+
+
+def _chosen(rows: Array, first: Values, second: Values) -> dict[str, Array]:
+    return {name: np.where(rows, first[name].T, x.T).T for name, x in second.items()}
 
 
 def _log_prior(graph: ModelGraph, values: Values) -> Array:

@@ -8,8 +8,8 @@ from .fit import Fit
 from .graph import ModelGraph, NoDensity
 from .unconstrained import Coordinates
 
-# In sds of the draws. The first at which this share of the points is allowed will do.
-_REACHES, _ENOUGH = np.geomspace(1, 1e4, 9), 0.02
+# In sds of the draws. Each is tried while that doubles the points that are allowed.
+_REACHES, _FEWEST = np.geomspace(1, 1e4, 9), 2
 
 
 def scattered(
@@ -28,13 +28,14 @@ def scattered(
     points = np.where(is_lost, rng.normal(size=points.shape), np.nan_to_num(points))
     scale = positive_scale(points.std(axis=0), points.mean(axis=0))
     scale = np.maximum(scale, coordinates.discrete) * np.isin(coordinates.owners, names)
+    best = None
     for reach in _REACHES:
         steps = reach * scale * rng.normal(size=points.shape)
+        steps = np.where(coordinates.discrete, steps.round(), steps)
         with np.errstate(all="ignore"):
-            values = coordinates.constrained(
-                points + np.where(coordinates.discrete, steps.round(), steps)
-            )
+            values = coordinates.constrained(points + steps)
             allowed = np.isfinite(new.log_density(terms)(values)[0]) & fit.draws.alive
-        if allowed.mean() > _ENOUGH:
-            return values, allowed
-    return None
+        if best is not None and allowed.sum() < 2 * best[1].sum():
+            break
+        best = (values, allowed) if allowed.sum() >= _FEWEST else None
+    return best

@@ -152,6 +152,13 @@ class Change:
         is_alike = np.allclose(self.log_ratio_at(values), self.log_ratio_at(shuffled))
         return None if is_alike and not set(self.wider) & set(labels.axes) else labels
 
+    def in_old_labelling(self, moved: Mapping[str, Array]) -> Mapping[str, Array]:
+        """Undo swaps of labels that the change treats alike, which would hide its effect."""
+        fit = self.fit
+        if fit.draws.is_prior or not fit.labels or self.labels or fit.labels.are_ordered(self.new):
+            return moved
+        return fit.labels.aligned(moved, fit.values(fit.graph.free, fit.typical_rows(1000)))
+
     @property
     def changes_likelihood(self) -> bool:
         observed = {*self.fit.graph.observed, *self.new.observed}

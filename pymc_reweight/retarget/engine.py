@@ -110,7 +110,9 @@ def _moved(steps: Steps, method: str, has_missed_a_mode: bool, path: list[str]) 
             break
     outcome = Outcome.at(population.points, weighting, population.stages, problem)
     centred = tuple(problem.coordinates.centrings)
-    return replace(outcome, log_integral=population.log_integral, centred=centred)
+    # Independent draws may have spread over a mixture's other labellings, and counted them.
+    log_integral = None if problem.change.fit.labels else population.log_integral
+    return replace(outcome, log_integral=log_integral, centred=centred)
 
 
 def _why_stopped(failure: Exception, problem: Problem) -> tuple[str, str]:

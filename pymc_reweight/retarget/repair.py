@@ -1,4 +1,4 @@
-"""Repair a hierarchical fit before anything is asked of it.
+"""Repair a fit that a funnel or a wall has upset, before anything is asked of it.
 
 Chains start from its draws, in coordinates that have no funnel. If they agree, their draws take the
 fit's place, and its divergences and R-hat no longer matter.
@@ -15,6 +15,7 @@ from ..checks.funnels import missed_necks
 from ..io.source import Draws
 from ..model.fit import Fit, Repair
 from ..results.weighting import stored_problems
+from ..sampling.potentials import only_forbids, own_potentials
 from ..smc.cloud import has_modes
 from .change import Change
 from .effort import Effort
@@ -39,7 +40,7 @@ def repaired(fit: Fit, adapter: Adapter, budget: int, effort: Effort, method: st
     problem = Problem(change, budget, faults=faults)
     if problem.obstacle():
         return _unrepaired(fit, necks if draws.origin.is_sampled else (), 0)
-    if not problem.coordinates.centrings:
+    if not (problem.coordinates.centrings or _has_a_wall(fit)):
         return fit
     (bar,) = effort.progress.parts(1, 0.0, 0.0, "repairing the fit")
     outcome = answer(problem, "auto", replace(effort, progress=bar))
@@ -56,6 +57,11 @@ def repaired(fit: Fit, adapter: Adapter, budget: int, effort: Effort, method: st
     # Changes that were built on the old graph stay valid, and so does all that it has compiled.
     new.graph, new.repair = fit.graph, Repair(True, found.settings["evaluations"])
     return new
+
+
+def _has_a_wall(fit: Fit) -> bool:
+    """NUTS counts a divergence whenever it meets a region that a Potential forbids."""
+    return any(only_forbids(fit.graph, name, fit) for name in own_potentials(fit.graph))
 
 
 def _has_modes(problem: Problem, values: Mapping[str, Array]) -> bool:

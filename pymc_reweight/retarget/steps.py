@@ -152,7 +152,9 @@ class Steps:
             self.problem.old_cloud.points if start.is_original else starts, _METRIC_POINTS
         )
         most = int(self.goal.at(_EVALUATIONS_PER_ESS["chains"]) / _ESS_PER_CHAIN)
-        size = min(self._batch(_LEAP_SECONDS + _METRIC_SECONDS * starts.shape[1] ** 2), most)
+        size = min(
+            self._batch(_LEAP_SECONDS + _METRIC_SECONDS * starts.shape[1] ** 2), most, _PARTICLES
+        )
         starts = evenly(starts, max(FEWEST_CHAINS, size))
         chains = Chains(self.evaluate, starts, guess, self.effort.rng, self.effort.progress)
         chains.include(search.awkward(None))

@@ -18,6 +18,8 @@ from .target import best_proposal
 FEWEST_DRAWS = 20
 # Beyond this error in nats, its own estimate is too uncertain to report as reliable.
 MCSE_LIMIT = 0.15
+# In draws.
+_LEAST_OVERLAP = 5.0
 
 
 @dataclass(frozen=True)
@@ -108,7 +110,8 @@ def optimal_bridge(at_draws: Array, at_fresh: Array, fresh_chains: int = 0) -> t
     low, high = min(at_draws.min(), at_fresh.max()), max(at_draws.max(), at_fresh.max())
     value = brentq(imbalance, low - 50, high + 50, xtol=1e-10)
     from_draws, from_fresh = overlaps(value)
-    if not from_draws.any() or not from_fresh.any():
+    # Two samples that lie wholly apart still give a value, and a variance that looks small.
+    if not from_draws.any() or from_fresh.sum() < _LEAST_OVERLAP:
         return value, np.inf
     independent = from_draws.size * min(1.0, relative_efficiency(from_draws[..., None])[0])
     variance = np.var(from_fresh / from_fresh.mean()) / len(at_fresh)

@@ -15,6 +15,8 @@ SHORTEST = 8
 _FEWEST_PER_CHAIN = 4.0
 # Chains that need more sweeps than this for each effective draw are given up.
 _SLOWEST = 128
+# Chains that remember this much over half their length have a slow part, which the delay hides.
+_MOST_MEMORY, _LONGEST_WITH_MEMORY = 0.05, 512
 
 
 @dataclass(frozen=True)
@@ -24,6 +26,7 @@ class Mixing:
     Attributes:
         delay: The sweeps that the slowest feature takes for each effective draw.
         correlation: The largest of a feature from one sweep to the next.
+        memory: The largest correlation of a feature over half of the length.
         drifts: Whether a mean or a spread differs between the chains' ends.
     """
 
@@ -31,6 +34,7 @@ class Mixing:
     length: int
     delay: float
     correlation: float
+    memory: float
     drifts: bool
 
     @classmethod
@@ -44,7 +48,9 @@ class Mixing:
         # Kinetic energy ties the log density to its past, however well the positions mix.
         x = bounded[..., :-1]
         delay = max(1.0, 1 / float(relative_efficiency(x).min()))
-        return cls(len(x), x.shape[1], delay, slowest_correlation(x), _drifts(bounded, false_alarm))
+        correlation = slowest_correlation(x)
+        memory = _memory(x, (1 + correlation) / (1 - correlation))
+        return cls(len(x), x.shape[1], delay, correlation, memory, _drifts(bounded, false_alarm))
 
     @property
     def ess(self) -> float:
@@ -57,15 +63,21 @@ class Mixing:
 
     @property
     def agrees(self) -> bool:
-        return not self.drifts and self.length >= _FEWEST_PER_CHAIN * self.delay
+        has_forgotten = self.length >= _FEWEST_PER_CHAIN * self.delay and not self._remembers
+        return has_forgotten and not self.drifts
+
+    @property
+    def _remembers(self) -> bool:
+        return self.memory > _MOST_MEMORY
 
     @property
     def is_stuck(self) -> bool:
-        return self.delay > _SLOWEST
+        return self.delay > _SLOWEST or (self._remembers and self.length >= _LONGEST_WITH_MEMORY)
 
     def more_sweeps(self, ess: float) -> int:
         """0 once each chain has gone everywhere, and together they are worth `ess`."""
         short = max(ess / self.chains, _FEWEST_PER_CHAIN) * self.delay - self.length
+        short = self.length if self._remembers else short
         # The delay is uncertain until the chains are long, so a run at most doubles them.
         return int(np.clip(short + 1, max(2, self.length / 10), self.length)) if short > 0 else 0
 
@@ -83,6 +95,14 @@ def slowest_correlation(x: Array) -> float:
     found = 1 - jumps / (2 * variances[variances > 0])
     chance = np.sqrt(np.log(x.shape[2]) / (x.shape[0] * (x.shape[1] - 1)))
     return float(np.clip((found - chance * (1 - found**2)).max(initial=0), 0, 0.99))
+
+
+def _memory(x: Array, delay: float) -> float:
+    """Less what chance adds to the largest, if the series have this `delay` and no slower part."""
+    half, centred = x.shape[1] // 2, x - x.mean(axis=(0, 1))
+    products = (centred[:, :half] * centred[:, -half:]).mean(axis=(0, 1))
+    chance = np.sqrt(2 * np.log(10 * x.shape[2]) * min(1.0, delay / half) / len(x))
+    return float((products / np.maximum(x.var(axis=(0, 1)), 1e-9)).max() - chance)
 
 
 def _drifts(series: Array, false_alarm: float) -> bool:

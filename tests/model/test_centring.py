@@ -49,6 +49,10 @@ FORMS = {
     "random walk": lambda mu, tau: pm.GaussianRandomWalk(
         "x", 0, tau, init_dist=pm.Normal.dist(0, 100), shape=SIZE
     ),
+    "stationary AR": lambda mu, tau: pm.AR(
+        "x", [0.1], tau, init_dist=pm.Normal.dist(0, tau), shape=SIZE
+    ),
+    "CAR": lambda mu, tau: pm.CAR("x", np.zeros(SIZE), 1 - np.eye(SIZE), 0.3, 0.2 / tau**2),
     "summed steps": lambda mu, tau: tau * normal().cumsum(),
     "collinear predictors": lambda mu, tau: DESIGN @ pm.Normal("x", 0, tau, shape=SIZE),
     "named dims": with_named_dims,

@@ -12,8 +12,8 @@ import pymc_reweight as pmr
 from pymc_reweight.demo import EFFECTS, ERRORS
 from pymc_reweight.model.curves import curve_parameters
 from pymc_reweight.model.graph import ModelGraph
-from tests.helpers import Z, assert_moments, posterior, quadrature, unreliable
-from tests.retarget.counting import CHECKED_ROWS, counted_model
+from tests.helpers import Z, assert_moments, container, dataset, posterior, quadrature, unreliable
+from tests.retarget.counting import counted_model
 
 QUIET = {"progressbar": False}
 N = stats.norm.logpdf
@@ -88,10 +88,11 @@ def test_a_prior_that_tells_labels_apart_weighs_each_labelling(mixture):
     assert abs(factor.value - special.logsumexp(new) + special.logsumexp(old)) < Z * factor.mcse
 
 
-def test_a_prior_that_treats_labels_alike_leaves_them_as_they_are(mixture):
+@pytest.mark.parametrize("sd", [2, 0.3])
+def test_a_prior_that_treats_labels_alike_leaves_them_as_they_are(mixture, sd):
     model, fit, a, b, logs = mixture
-    result = pmr.change_prior(fit, {"mu": pm.Normal.dist(0, 2)}, model=model, **QUIET)
-    new = np.where(a < b, logs + N(a, 0, 2) + N(b, 0, 2), -np.inf)
+    result = pmr.change_prior(fit, {"mu": pm.Normal.dist(0, sd)}, model=model, **QUIET)
+    new = np.where(a < b, logs + N(a, 0, sd) + N(b, 0, sd), -np.inf)
     assert_moments(result, "mu", *np.transpose([moments(a, new), moments(b, new)]))
 
 
@@ -194,7 +195,8 @@ def test_nothing_is_spent_on_a_fit_whose_verdict_cannot_become_reliable(rng):
     fit = posterior(x=rng.normal(np.repeat([0, 0, 0, 3], 1000)))
     with unreliable("R-hat"):
         pmr.change_prior(fit, {"x": pm.Normal.dist(9, 0.2)}, model=model, **QUIET)
-    assert likelihood.calls <= CHECKED_ROWS
+    # Moving would take thousands.
+    assert likelihood.calls < 100
 
 
 @pytest.mark.parametrize("family", ["beta-binomial", "centred Beta", "Student t"])
@@ -219,3 +221,56 @@ def test_no_mode_is_found_where_only_rounding_makes_one(rng, family):
     result = pmr.change_prior(posterior(k=k[:, 0], **p), priors, model=model, **QUIET)
     row = pmr.summary(result, var_names=[], quantities={"t": lambda d: np.log(d["k"])}).loc["t"]
     assert abs(row["mean"] - moments(t, logs + N(t, 5, 1))[0]) < Z * row["mcse_mean"] < 0.2
+
+
+def test_a_bayes_factor_where_the_new_draws_have_left_the_old_mode(rng):
+    """No draw of either posterior lies near one of the other, yet their ratios vary little."""
+    x = np.arange(-5, 20, 1e-3)
+    with pm.Model() as model:
+        bumps = pm.Normal("x", 0, 0.7) - np.array([0, 10])
+        pm.Potential("y", pt.logsumexp(np.array([0, 25]) - bumps**2 / 0.02))
+    logs = np.logaddexp(-(x**2) / 0.02, 25 - (x - 10) ** 2 / 0.02)
+    fit = posterior(**drawn(rng, logs + N(x, 0, 0.7), x=x))
+    found = pmr.log_bayes_factor(fit, {"x": pm.Normal.dist(8, 3)}, model=model, **QUIET)
+    exact = special.logsumexp(logs + N(x, 8, 3)) - special.logsumexp(logs + N(x, 0, 0.7))
+    assert abs(found.value - exact) < Z * found.mcse < 0.2
+
+
+def test_a_mode_that_wraps_round_the_bounds_of_a_phase(rng):
+    t = np.linspace(0, 20, 60)
+    y = np.sin(t + 0.5) + np.sin(2.7 * t - 3.1)
+    with pm.Model() as model:
+        wave = pt.sin(pm.LogNormal("f", 0, 0.05) * t + pm.Uniform("phase", -np.pi, np.pi))
+        pm.Normal("y", wave, 0.85, observed=y)
+    f, phase = np.meshgrid(np.arange(0.5, 4, 0.002), np.pi * np.arange(-99.5, 100) / 100)
+    logs = N(y, np.sin(f[..., None] * t + phase[..., None]), 0.85).sum(axis=2)
+    old, new = (logs + stats.lognorm.logpdf(f, sd) for sd in (0.05, 0.6))
+    fit = posterior(**drawn(rng, old, f=f, phase=phase))
+    result = pmr.change_prior(fit, {"f": pm.LogNormal.dist(0, 0.6)}, model=model, **QUIET)
+    assert moments(phase > 2, new)[0] > 0.01
+    assert_moments(result, "phase", *moments(phase, new))
+
+
+def test_a_thin_interval_on_a_contrast_far_from_the_draws(rng):
+    with pm.Model() as model:
+        a = pm.Normal("a", shape=2)
+        pm.Deterministic("d", a[0] - a[1])
+        pm.Normal("y", a, 0.15, observed=[0.8, 0.0])
+    x = rng.normal(np.array([0.8, 0]) / 1.0225, 0.15 / 1.0225**0.5, (4000, 2))
+    fit, priors = posterior(a=x, d=x[:, 0] - x[:, 1]), {"d": pm.Uniform.dist(-0.6, -0.5)}
+    found = pmr.log_bayes_factor(fit, priors, model=model, **QUIET)
+    exact = quadrature(lambda d: N(0.8, d, 0.045**0.5) + np.log(10), -0.6, -0.5)[2]
+    assert abs(found.value - exact + N(0.8, 0, 2.045**0.5)) < Z * found.mcse < 0.2
+
+
+def test_divergences_at_a_wall_are_repaired(rng):
+    with pm.Model() as model:
+        a, b = pm.Normal("a"), pm.Normal("b")
+        pm.Potential("order", pt.switch(a < b, 0, -np.inf))
+    a, b = np.sort(rng.normal(size=(4000, 2))).T
+    diverging = dataset({"diverging": rng.random(4000) < 0.05})
+    fit = container(posterior=dataset({"a": a, "b": b}), sample_stats=diverging)
+    result = pmr.change_prior(fit, {"a": pm.Normal.dist(3, 0.5)}, model=model, **QUIET)
+    assert_moments(
+        result, "a", *quadrature(lambda x: N(x, 3, 0.5) + stats.norm.logsf(x), -2, 6)[:2]
+    )

@@ -40,6 +40,13 @@ def test_a_few_chains_in_a_mode_of_their_own_never_agree(rng):
     assert Mixing.of(x, 1e-3).is_stuck
 
 
+def test_a_slow_part_of_the_variance_is_not_hidden_by_a_quick_one(rng):
+    x = series(rng, 64, 0.0) + 0.5 * series(rng, 64, 0.999)
+    found = Mixing.of(x, 1e-3)
+    assert found.length > 4 * found.delay
+    assert not found.agrees
+
+
 @pytest.mark.parametrize("change", [lambda x, t: x + t, lambda x, t: x * (1 + t)])
 def test_a_drift_of_a_mean_or_a_spread_is_seen(rng, change):
     x = series(rng, 24, 0.2)

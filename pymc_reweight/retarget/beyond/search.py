@@ -26,7 +26,7 @@ from .probing import Guide, Prober, prober_for
 from .quantities import quantity_jumps
 from .scans import BEYOND, scan_new_model, scan_old_model
 from .spikes import Redraw, may_hide_spikes
-from .symmetries import Symmetry, mirrors_of
+from .symmetries import Symmetry, mirrors_of, wraps_of
 
 
 class Search:
@@ -120,6 +120,10 @@ class Search:
         return not reason
 
     @cached_property
+    def _features(self) -> list[str]:
+        return starts.movable_features(self._problem.coordinates)
+
+    @cached_property
     def _quantities(self) -> list[Region]:
         problem = self._problem
         if not (problem.change.derived_terms and self._can_look):
@@ -129,6 +133,8 @@ class Search:
     @cached_property
     def _symmetries(self) -> list[Region]:
         mirrors = mirrors_of(self._problem.change)
+        if self._screen.suspects and self._can_look:
+            mirrors += wraps_of(self._problem.change.new, self._features)
         usable = mirrors if mirrors and self._can_look else []
         return [Symmetry(*mirror, self._problem.coordinates) for mirror in usable]
 
@@ -142,7 +148,7 @@ class Search:
         if not scans or not scans.lines or len(problem.coordinates.owners) == 1:
             return []
         density, cloud = problem.placement.density, (population or problem.population).cloud
-        features = starts.movable_features(problem.coordinates)
+        features = self._features
         # A surrogate knows nothing of another place for a curve's feature.
         evaluate = prober_for(density, cloud, problem.budget, None if features else self._guide)
         try:

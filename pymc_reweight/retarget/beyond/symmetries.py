@@ -4,12 +4,13 @@ A likelihood that only sees x^2 has a second mode beyond a lifted bound, and a m
 each order of its labels.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 
 import numpy as np
 
 from ...arrays import Array
+from ...model.graph import ModelGraph
 from ...model.labels import Values
 from ...model.support import support_of
 from ...model.unconstrained import Coordinates
@@ -74,6 +75,16 @@ def mirrors_of(change: Change) -> list[tuple[str, Mirror]]:
             text = f"{name!r} reflected in its old bound"
             found += [(text, partial(_reflected, name, bound)) for bound in bounds]
     return found
+
+
+def wraps_of(graph: ModelGraph, names: list[str]) -> Iterator[tuple[str, Mirror]]:
+    """A phase with a uniform prior can have a mode that goes on from one bound at the other."""
+    for name in names:
+        support = support_of(graph, name)
+        if support.region.is_box and not (support.parents or graph.is_discrete(name)):
+            low, high = (limit[0] for limit in support.bounds({}))
+            if np.isfinite(high - low).all():
+                yield f"{name!r} at its other bound", partial(_reflected, name, (low + high) / 2)
 
 
 def _shuffled(name: str, values: Values, rng: np.random.Generator) -> Values:

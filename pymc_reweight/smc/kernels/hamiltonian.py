@@ -32,7 +32,7 @@ class Hamiltonian:
     spread spans modes that jumps must cross.
     """
 
-    within_modes = False
+    within_modes = _has_met_walls = _is_metric_by_walls = False
 
     def __init__(self, columns: Array, discrete: Array, frame: Frame | None = None) -> None:
         self._frame = frame
@@ -64,7 +64,12 @@ class Hamiltonian:
         """`particles` must have their gradients."""
         points, slopes = particles.points, self._slopes(particles.points, particles.gradients)
         x = points[:, self._columns] if self._frame is None else self._frame.residuals(points)
-        self._metric = (_curvature_metric if self.within_modes else _metric_of)(x, slopes)
+        self._is_metric_by_walls = self._has_met_walls
+        if self._has_met_walls:
+            # Gradients do not see a wall, and would make the space between two seem wide.
+            self._metric = LowRankGaussian.fit(x, base="fit", standardise=True)
+        else:
+            self._metric = (_curvature_metric if self.within_modes else _metric_of)(x, slopes)
         self._divergences = self._trajectories = 0
 
     def retune(self, correlation: float, is_drifting: bool) -> bool:
@@ -122,7 +127,10 @@ class Hamiltonian:
         if tune:
             # Shorter steps would meet a wall just as often, but shorter trajectories would not.
             is_walled = is_calm & ~(gain > -_DIVERGENT_ENERGY)
-            self._time *= 0.8 if is_walled.mean() > _MOST_WALLED else 1.0
+            if is_walled.mean() > _MOST_WALLED:
+                # The first time, a better metric may be enough.
+                self._time *= 0.8 if self._is_metric_by_walls else 1.0
+                self._has_met_walls = True
             if (counted := usual & ~is_walled).any():
                 surplus = accepted[counted].mean() - self._acceptance_goal
                 self._step = min(1.2, self._step * np.exp(1.5 * surplus))
