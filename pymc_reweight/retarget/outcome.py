@@ -43,9 +43,9 @@ class Outcome:
         cls, points: Array, weighting: Weighting, stages: Sequence[Stage], problem: Problem
     ) -> "Outcome":
         """The answer that `weighting` gives to draws which have moved to `points`."""
-        change, moved = problem.change, problem.coordinates.constrained(points)
+        change = problem.change
+        moved = change.in_old_labelling(problem.coordinates.constrained(points))
         lost = lost_to_rounding(problem.coordinates, moved, (found := weighting.weights).values)
-        moved = change.in_old_labelling(moved)
         weighting = replace(
             weighting.noting(Findings(lost)), settings={"changed": change.new_terms}
         )
