@@ -8,7 +8,7 @@ from scipy.special import logsumexp
 from ..arrays import Array
 from ..model.fit import Fit
 from ..model.graph import ModelGraph
-from ..model.labels import MOST_COUNTED, Labels
+from ..model.labels import Labels
 from ..model.normalisation import Unnormalised
 from ..model.support import support_of
 from ..model.usable import first_missing_density
@@ -84,10 +84,6 @@ def log_ratio_of_integrals(
 def _with_all_labellings(
     integral: tuple[float, float], labels: Labels, graph: ModelGraph, values: Mapping[str, Array]
 ) -> tuple[float, float]:
-    if labels.are_ordered(graph):
-        return integral
-    if labels.count > MOST_COUNTED:
-        return np.nan, np.inf
     factor, error = labels.log_unseen_factor(graph, values)
     return integral[0] + factor, float(np.hypot(integral[1], error))
 

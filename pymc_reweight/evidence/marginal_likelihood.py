@@ -13,7 +13,6 @@ from ..checks.stein_check import NO_LIMIT
 from ..checks.stored_density import require_stored_density
 from ..io.source import Draws
 from ..model.fit import Fit
-from ..model.labels import MOST_COUNTED
 from ..proposals.gaussian import require_rank
 from ..reporting import Progress
 from ..results.history import adaptation_group, fresh_result
@@ -153,10 +152,11 @@ def log_evidence(
 
 def _labellings(fit: Fit, rng: np.random.Generator) -> tuple[float, float, tuple[str, ...]]:
     """What a mixture's other labellings add to the log evidence, its error, and any fault."""
-    if not (labels := fit.labels) or labels.are_ordered(fit.graph):
+    if not (labels := fit.labels):
         return 0.0, 0.0, ()
-    if labels.count <= MOST_COUNTED:
-        return *labels.log_unseen_factor(fit.graph, typical_draws(fit, rng)), ()
+    factor, error = labels.log_unseen_factor(fit.graph, typical_draws(fit, rng))
+    if np.isfinite(factor):
+        return factor, error, ()
     fault = (
         f"The evidence leaves out the other orders of the mixture's {labels.count} components. If "
         f"their priors are alike and the draws show one order, add {gammaln(labels.count + 1):.2f}."

@@ -16,15 +16,17 @@ from ..arrays import Array
 from ..proposals.gaussian import positive_scale
 from .graph import ModelGraph
 from .support import support_of
-from .usable import family_of, first_missing_density
+from .usable import first_missing_density
 
 Values = Mapping[str, Array]
 _MOST_COMPONENTS, _MOST_GUESSES = 12, 256
 # The evidence sums over every order of the labels, at this many draws.
-MOST_COUNTED, _COUNTED_DRAWS = 6, 200
+_MOST_COUNTED, _COUNTED_DRAWS = 6, 200
 _SWAPS_PER_COMPONENT = 10
 # Draws show one labelling if no more than this share of them lie nearer to another.
 _FEW_TURNED = 0.01
+# A swap leads to mass that the draws miss if the posterior there is this far above their density.
+_UNSEEN_NATS = 3.0
 
 
 @dataclass(frozen=True)
@@ -104,19 +106,30 @@ class Labels:
             values = _chosen(accepted, proposed, values)
         return values
 
+    def _log_nearness(self, values: Values, draws: Values) -> Array:
+        """By a Gaussian that stands for where `draws` are."""
+        mean, scale = self._centre_and_scale(draws)
+        return -np.square((self._flat(values) - mean) / scale).sum(axis=1) / 2
+
     def log_unseen_factor(self, graph: ModelGraph, values: Values) -> tuple[float, float]:
         """The log of the whole posterior's mass over that where these draws are, and its error.
 
-        A Gaussian stands for where they are, so that orders which they visit count only once.
+        Orders that the draws visit count only once. It is NaN if there are too many others.
         """
-
-        mean, scale = self._centre_and_scale(values)
+        swapped = self.swapped(values, np.random.default_rng(0))
+        surprises = [
+            _log_prior(graph, x) - self._log_nearness(x, values) for x in (swapped, values)
+        ]
+        if self.are_ordered(graph) or np.mean(np.subtract(*surprises) > _UNSEEN_NATS) < _FEW_TURNED:
+            return 0.0, 0.0
+        if self.count > _MOST_COUNTED:
+            return np.nan, np.inf
         some = {name: x[:: -(-len(x) // _COUNTED_DRAWS)] for name, x in values.items()}
         priors, nearness, size = [], [], len(self._flat(some))
         for order in permutations(range(self.count)):
             other = self.reordered(some, np.tile(order, (size, 1)))
             priors.append(_log_prior(graph, other))
-            nearness.append(-np.square((self._flat(other) - mean) / scale).sum(axis=1) / 2)
+            nearness.append(self._log_nearness(other, values))
         logs = logsumexp(priors - priors[0], axis=0) - logsumexp(nearness - nearness[0], axis=0)
         factors = np.exp(logs - logs.max())
         error = factors.std() / factors.mean() / np.sqrt(size)
@@ -138,8 +151,8 @@ def _log_prior(graph: ModelGraph, values: Values) -> Array:
 
 def may_have_labels(graph: ModelGraph) -> bool:
     """Whether its likelihood is a mixture, or is written by hand and so could be one."""
-    nodes = ancestors(graph.observed.values())
-    families = " ".join({family_of(x) for x in nodes if x.owner})
+    operations = (x.owner.op for x in ancestors(graph.observed.values()) if x.owner)
+    families = " ".join({type(getattr(op, "core_op", op)).__name__ for op in operations})
     is_written = graph.potentials.keys() > graph.joint_priors.keys() or "Custom" in families
     return is_written or "Mixture" in families or any(map(graph.is_discrete, graph.free))
 
@@ -155,7 +168,11 @@ def labels_of(graph: ModelGraph, values: Values) -> Labels | None:
     def change_in(density: Callable[[Values], list[Array]], guess: Labels) -> float:
         turned = guess.reordered(values, np.tile(np.roll(np.arange(guess.count), 1), (rows, 1)))
         both = {name: np.concatenate([x, turned[name]]) for name, x in values.items()}
-        before, after = np.broadcast_to(density(both)[0], 2 * rows).reshape(2, -1)
+        try:
+            before, after = np.broadcast_to(density(both)[0], 2 * rows).reshape(2, -1)
+        except Exception:
+            # A user's own Op may refuse values in the wrong places, which are then no labels.
+            return np.inf
         with np.errstate(invalid="ignore"):
             return float(np.nan_to_num(abs(after - before) / (1 + abs(before)), nan=np.inf).max())
 

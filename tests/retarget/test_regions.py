@@ -111,6 +111,22 @@ def test_the_evidence_counts_each_labelling_once(rng, spread):
     assert abs(found.value - special.logsumexp(logs, b=1 / 27)) < Z * found.mcse < 0.3
 
 
+def test_a_likelihood_that_is_merely_symmetric_hides_no_labelling(rng):
+    with pm.Model() as model:
+        pm.Potential("y", -(pm.Normal("x", shape=10) ** 2).sum() / 2)
+    fit = posterior(x=rng.normal(0, 0.5**0.5, (4000, 10)))
+    found = pmr.log_evidence(fit, model=model, **QUIET)
+    assert abs(found.value - 5 * np.log(0.5)) < Z * found.mcse
+
+
+def test_too_many_labellings_to_count_are_named(rng):
+    y = 10.0 * np.arange(7)
+    with pm.Model() as model:
+        pm.NormalMixture("y", np.ones(7) / 7, pm.Normal("mu", 30, 1e3, shape=7), 0.1, observed=y)
+    with unreliable("other orders of the mixture's 7 components.* add 8.53"):
+        pmr.log_evidence(posterior(mu=rng.normal(y, 0.1, (4000, 7))), model=model, **QUIET)
+
+
 @pytest.mark.parametrize("share", [0.5, 0.99])
 def test_a_spike_on_a_contrast_gets_its_weight(rng, share):
     y, variance = np.array([3.0, 0.0]), 1 / (2 + 1 / 25)
