@@ -71,7 +71,8 @@ def _searched(
             effort.progress.update(0.0, "looking beyond the draws")
             if not (missed := search.missed_by(None)):
                 return weighted.noting(search.findings).with_verdict(next_step=REFIT)
-        if lasting_faults(problem.change.fit.draws) and not problem.faults:
+        is_hopeless = lasting_faults(problem.change.fit.draws) and not problem.faults
+        if is_hopeless and not problem.obstacle():
             # No move could make the verdict reliable, so none is paid for.
             return weighted.noting(Findings(tuple(missed.values())[:NAMED_REGIONS], (_NOT_MOVED,)))
     path = [weighted.weighting.method] if weighted is not None and is_auto else []

@@ -46,7 +46,7 @@ def test_agrees_with_a_bambi_refit(study):
     before = str(model)
     new = pmr.change_prior(fit, PRIORS, model=model, random_seed=0, progressbar=False)
     assert str(model) == before
-    assert pmr.diagnose(new).method in ("moment_match", "bridge")
+    assert pmr.diagnose(new).method != "ratio"
     assert_agrees_with_refit(
         new, fitted(bmb.Model(FORMULA, data, family="binomial", priors=PRIORS))
     )

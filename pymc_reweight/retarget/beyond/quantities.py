@@ -39,8 +39,8 @@ def quantity_jumps(change: Change, coordinates: Coordinates, old: Cloud) -> Iter
         if not np.isfinite(drawn := elements(old.points)).all():
             continue
         # Each direction moves one element, and on average leaves the others where they are.
-        centred = (x - x.mean(axis=0) for x in (drawn, old.points))
-        directions = np.linalg.lstsq(*centred)[0] * ~coordinates.discrete
+        offsets, moves = (x - x.mean(axis=0) for x in (drawn, old.points))
+        directions = np.linalg.lstsq(offsets, moves)[0] * ~coordinates.discrete
         nudged = elements(old.reference + np.diag(old.scales * ~coordinates.discrete))
         inputs = ~np.isclose(nudged, elements(old.reference[None]), rtol=1e-12, atol=0)
         for k in np.flatnonzero(inputs.any(axis=0) & (drawn.std(axis=0) > 0)):
