@@ -51,7 +51,8 @@ def repaired(fit: Fit, adapter: Adapter, budget: int, effort: Effort, method: st
         unchecked = tuple(x for x in found.unchecked if x not in draws.convergence.unchecked)
         found = replace(found, inherited=kept, unchecked=unchecked)
     if found.problems:
-        return _unrepaired(fit, necks, found.settings["evaluations"])
+        reasons = tuple(x for x in found.faults if x not in faults)
+        return _unrepaired(fit, necks + reasons, found.settings["evaluations"])
     result = result_of(change, replace(outcome, weighting=found), effort.rng)
     new = fit_of(Draws.read(result), adapter)
     # Changes that were built on the old graph stay valid, and so does all that it has compiled.

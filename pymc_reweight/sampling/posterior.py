@@ -97,7 +97,7 @@ def sample_importance(
             best, quality = _adapt(density, start, rank, rounds, rng, progress)
         if quality < 0.05:
             try:
-                rough = draws_from_nothing(density, _START_BUDGET, rng, progress)
+                rough = draws_from_nothing(density, _START_BUDGET, rng, progress, is_rough=True)
             except BudgetExhausted:
                 if best is None:
                     raise RuntimeError(

@@ -111,7 +111,7 @@ def integrated_prior(
     density = LogDensity(graph, [total(map(graph.term, terms))], names)
     try:
         with single_threaded_blas():
-            rough = draws_from_nothing(density, _START_BUDGET, rng, SILENT)
+            rough = draws_from_nothing(density, _START_BUDGET, rng, SILENT, is_rough=False)
         found = log_integral(density, rough.points[None], _PROPOSAL_DRAWS, "bridge", "auto", rng)
     except (BudgetExhausted, ValueError):
         return None

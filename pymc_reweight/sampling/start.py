@@ -62,18 +62,21 @@ class _FromGaussian:
 
 
 def draws_from_nothing(
-    density: LogDensity, budget: int, rng: np.random.Generator, progress: Progress
+    density: LogDensity, budget: int, rng: np.random.Generator, progress: Progress, is_rough: bool
 ) -> Start:
-    """Draws from the modes that tempering from the prior, or a search for peaks, can find."""
+    """Draws from the modes that tempering from the prior, or a search for peaks, can find.
+
+    If they only start a proposal, a set that `is_rough` will do, whose chains need not agree.
+    """
     start = _diagonal(*(_like_the_prior(density, rng) or _around_the_mode(density, rng)))
-    first = _tempered(density, start, budget, rng, progress)
+    first = _tempered(density, start, budget, rng, progress, is_rough)
     peak = _missed_peak(density, start, first.points, rng) if density.has_gradient else None
     if peak is None:
         return first
     # Tempering can lose a narrow mode to a broad one that fits less well, as in a mixture model.
     near = _diagonal(peak, np.minimum(first.points.std(axis=0), start.scale) / 4)
     try:
-        second = _tempered(density, near, 100_000 + 2 * first.evaluations, rng, progress)
+        second = _tempered(density, near, 100_000 + 2 * first.evaluations, rng, progress, is_rough)
     except BudgetExhausted:
         # A mode is quick to explore from its peak. This was the neck of a funnel.
         return first
@@ -93,6 +96,7 @@ def _tempered(
     budget: int,
     rng: np.random.Generator,
     progress: Progress,
+    is_rough: bool,
 ) -> Start:
     continuous = np.zeros(len(start.mean), dtype=bool)
     evaluate = Evaluator(_FromGaussian(density, start), continuous, Budget(budget))
@@ -103,8 +107,16 @@ def _tempered(
     goal = goal_for(density, points, _POINTS)
     tempered = temper(evaluate, points, np.zeros(_POINTS), log_ratios, _PARTICLES, rng, progress)
     starts = evenly(tempered.points, int(min(_CHAINS, goal.needed / 8)))
-    found = Chains(evaluate, starts, tempered.points, rng, progress).draw((1, _POINTS), goal)
-    return Start(found.points, tempered.log_mean, found.findings.faults, evaluate.spent)
+    chains = Chains(evaluate, starts, tempered.points, rng, progress)
+    if is_rough:
+        chains.arrive()
+        faults = chains.faults if chains.mixing.drifts else ()
+        chains.run(_POINTS // _CHAINS)
+        found = chains.population((1, _POINTS))
+    else:
+        found = chains.draw((1, _POINTS), goal)
+        faults = found.findings.faults
+    return Start(found.points, tempered.log_mean, faults, evaluate.spent)
 
 
 def _missed_peak(

@@ -46,7 +46,7 @@ def with_tails_checked(
     lines = _scalar_lines(density, evaluate, cloud := cloud_of(points, weighting.weights.values))
     missed = [line for line in lines if line.holes(points[:, line.column]).matter()]
     odd = [line for line in lines if line.has_odd_shape or line.bends_the_others]
-    jumps = [LineJump(line, lines) for line in dict.fromkeys(missed + odd)] if missed else []
+    jumps = [LineJump(line, lines) for line in dict.fromkeys(missed + odd)]
     goal = goal_for(density, points, len(points))
     try:
         starts = evenly(cloud.points, int(np.clip(goal.needed / 8, FEWEST_CHAINS, _MOST_CHAINS)))

@@ -102,10 +102,17 @@ class Chains:
         own = [feature for region in self.regions for feature in region.features(state.points)]
         return np.column_stack([state.points, *own, np.maximum(state.values[:, 0], -1e100)])
 
+    def arrive(self) -> None:
+        """Tune until they no longer drift, for as long as that is allowed."""
+        self.settle(roughly=True)
+        while self.mixing.drifts and not self._has_settled:
+            self._has_arrived = False
+            self.settle(roughly=True)
+
     def settle(self, roughly: bool = False) -> None:
         """Tune in ever longer windows, until one shows that the chains have settled.
 
-        `roughly` asks only that they no longer drift.
+        `roughly` asks only that they no longer drift, and does not wait long for that.
         """
         while not (self._has_arrived if roughly else self._has_settled):
             length, spent = _WINDOWS[self._window], self._evaluate.spent

@@ -40,7 +40,7 @@ def test_weights_on_another_prior_work(study, form):
 
 def test_the_draws_are_never_moved(study):
     model, fit = study
-    with pytest.warns(pmr.UnreliableWeightsWarning, match="'mu' has no usable density.*Refit"):
+    with pytest.warns(pmr.UnreliableWeightsWarning, match="cannot be moved. 'mu' has no usable"):
         new = pmr.change_prior(fit, STRONG, model=model)
     assert pmr.diagnose(new).path == ("ratio",)
     for method in ("moment_match", "bridge"):
