@@ -97,7 +97,8 @@ class Refinement:
         ):
             self._points[middle] = _Point(min((p.gap for p in (*ends, *sound)), key=abs), 0.0)
         else:
-            self._answer([middle])
+            # Where draws disagree, an end that came from their weights may be the one at fault.
+            self._answer([middle, left, right] if sound else [middle])
             self.open += [(left, middle), (middle, right)]
             return
         # Draws that all agree on the conclusion can show no crossing, however they are weighted.
