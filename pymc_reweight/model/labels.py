@@ -116,11 +116,13 @@ class Labels:
 
         Orders that the draws visit count only once. It is NaN if there are too many others.
         """
+        if self.are_ordered(graph):
+            return 0.0, 0.0
         swapped = self.swapped(values, np.random.default_rng(0))
         surprises = [
             _log_prior(graph, x) - self._log_nearness(x, values) for x in (swapped, values)
         ]
-        if self.are_ordered(graph) or np.mean(np.subtract(*surprises) > _UNSEEN_NATS) < _FEW_TURNED:
+        if np.mean(np.subtract(*surprises) > _UNSEEN_NATS) < _FEW_TURNED:
             return 0.0, 0.0
         if self.count > _MOST_COUNTED:
             return np.nan, np.inf

@@ -7,11 +7,12 @@ from ..reporting import Findings
 from ..results.inheritance import inherit, lasting_faults
 from ..smc.particles import BudgetExhausted
 from ..smc.population import NotSuited
+from ..smc.regions import NAMED_REGIONS
 from .beyond.scans import BEYOND
 from .beyond.search import Search
 from .by_weights import by_weights
 from .effort import Effort
-from .judge import NAMED_REGIONS, judge
+from .judge import judge
 from .moment_match import moment_matched
 from .outcome import Outcome
 from .placement import REFIT, CannotMove

@@ -8,10 +8,9 @@ from ..reporting import Findings
 from ..results.verdict import ess_limit
 from ..results.weighting import Weighting
 from ..smc.population import Goal, Population
+from ..smc.regions import NAMED_REGIONS
 from ..weights.sample_set import FEWEST_EFFECTIVE
 from .placement import REFIT
-
-NAMED_REGIONS = 2
 
 
 def judge(method: str, population: Population, missed: Sequence[str], goal: Goal) -> Weighting:

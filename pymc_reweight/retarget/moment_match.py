@@ -10,12 +10,12 @@ from ..results.weighting import Weighting
 from ..smc.moment_matching import match_moments
 from ..smc.particles import BudgetExhausted, Evaluator
 from ..smc.population import Population, Stage
+from ..smc.regions import NAMED_REGIONS
 from ..smc.unseen_mass import unseen_mass, unseen_mass_limit
 from ..threads import single_threaded_blas
 from ..weights.pareto import fit_tail
 from .beyond.search import Search
 from .effort import Effort
-from .judge import NAMED_REGIONS
 from .outcome import Outcome
 from .problem import Problem
 from .ratio import coverage_faults

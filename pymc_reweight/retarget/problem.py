@@ -127,5 +127,7 @@ class Problem:
         A pinned variable's pseudo-prior is independent of all else. Where the old posterior ties it
         to others, as in a funnel, most of the new mass may lie where no draw does.
         """
+        if not self.change.new.pins:
+            return False
         before = kish_ess(normalise(self.change.fit.draws.log_ratios))
-        return bool(self.change.new.pins) and kish_ess(self.weights) < _EVEN_FOR_A_NULL * before
+        return kish_ess(self.weights) < _EVEN_FOR_A_NULL * before

@@ -11,9 +11,9 @@ import numpy as np
 
 from ..arrays import Array
 from ..reporting import Findings, Progress
-from .particles import BudgetExhausted, Evaluator, Particles
+from .particles import VALUES_PER_GRADIENT, BudgetExhausted, Evaluator, Particles
 from .population import Goal, Population, evenly
-from .regions import Region, Tilted
+from .regions import NAMED_REGIONS, Region, Tilted
 from .stopping import SHORTEST, Mixing
 from .sweep import Sweep
 
@@ -31,8 +31,6 @@ _MOST_DIVERGENT = 0.03
 _MOST_TRACE_VALUES = 2**26
 # Where the fit's shape cannot hold the ESS asked for, longer chains are of no use.
 _MOST_SURPLUS = 8
-_VALUES_PER_GRADIENT = 4
-_NAMED_REGIONS = 2
 # Long chains see more than many do, so the budget must allow this many sweeps.
 FEWEST_CHAINS, _SWEEPS_IN_HAND, _USUAL_LEAPS = 24, 500, 10
 
@@ -157,7 +155,8 @@ class Chains:
         """Until the chains agree and are worth `ess`, or it is clear that they will not."""
         for restarts_left in reversed(range(_MOST_RESTARTS + 1)):
             self.settle()
-            self.run(max(0, _WINDOWS[self._window] - len(self._trace)))
+            if (sweeps := _WINDOWS[self._window] - len(self._trace)) > 0:
+                self.run(sweeps)
             while not (self.mixing.drifts or self.mixing.is_stuck):
                 if not (sweeps := self.mixing.more_sweeps(ess)):
                     return
@@ -175,7 +174,7 @@ class Chains:
 
     def draw(self, shape: tuple[int, int], goal: Goal) -> Population:
         self.settle()
-        cost = self._sweep_cost * (_VALUES_PER_GRADIENT if self._sweep.needs_gradients else 1)
+        cost = self._sweep_cost * (VALUES_PER_GRADIENT if self._sweep.needs_gradients else 1)
         ess = wanted = goal.at(cost * self.mixing.delay)
         while True:
             try:
@@ -210,7 +209,7 @@ class Chains:
         if self.mixing.drifts:
             return ("The chains were still drifting when they ended.",)
         if not self.mixing.agrees:
-            labels = ", ".join(region.label for region in self.regions[:_NAMED_REGIONS])
+            labels = ", ".join(region.label for region in self.regions[:NAMED_REGIONS])
             where = f", with {labels}" if labels else ""
             return (f"The chains do not mix between the parts of the posterior{where}.",)
         # A trajectory diverges where it cannot enter, but jumps can.

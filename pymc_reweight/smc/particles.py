@@ -10,6 +10,8 @@ import numpy as np
 from ..arrays import Array
 
 _LEAST_RELATIVE_NUDGE = 1e-10
+# A gradient takes about as long as this many values.
+VALUES_PER_GRADIENT = 4
 
 Found = TypeVar("Found")
 

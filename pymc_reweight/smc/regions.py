@@ -18,6 +18,8 @@ from .population import Population
 MISSED_MASS = 0.015
 # The draws from which a trial of jumps starts.
 TRIAL_JUMPS = 200
+# A verdict names at most this many.
+NAMED_REGIONS = 2
 
 
 class Region:

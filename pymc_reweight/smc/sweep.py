@@ -69,7 +69,8 @@ class Sweep:
     @property
     def _local(self) -> list[Kernel]:
         # The small step comes last, so that its gradients stay with the particles.
-        return [self._walk] if self._small is None else [self._walk, self._small]
+        walks: list[Kernel] = [self._walk] if self._discrete.any() else []
+        return walks if self._small is None else [*walks, self._small]
 
     def step(
         self,

@@ -9,11 +9,18 @@ import numpy as np
 from ...arrays import Array
 from ...model.unconstrained import LogDensity
 from ...smc.cloud import Cloud
-from ...smc.particles import Budget, BudgetExhausted, Evaluator, Found, Particles
+from ...smc.particles import (
+    VALUES_PER_GRADIENT,
+    Budget,
+    BudgetExhausted,
+    Evaluator,
+    Found,
+    Particles,
+)
 from ..effort import MOST_FOR_VALUES, is_costly
 
-# A search needs about this many gradients, and each costs as much as this many values.
-_SEARCH_GRADIENTS, _VALUES_PER_GRADIENT = 1000, 4
+# A search needs about this many gradients.
+_SEARCH_GRADIENTS = 1000
 # Building and checking a gradient's graph takes this long, and for a recursion much longer.
 _GRADIENT_GRAPH_SECONDS, _GRADIENT_GRAPH_BATCHES = 0.5, 400
 # In sds: above the noise of an ODE solver, and too small for curvature to matter.
@@ -95,7 +102,7 @@ def prober_for(
             guide.density, discrete, Budget(budget.left), shortfall=guide.shortfall, safe=safe
         )
     price, dimension = density.backend_for(cloud.points).price, np.count_nonzero(~discrete)
-    extra = (dimension + 1 - _VALUES_PER_GRADIENT) * price.of(_SEARCH_GRADIENTS, 0)
+    extra = (dimension + 1 - VALUES_PER_GRADIENT) * price.of(_SEARCH_GRADIENTS, 0)
     cheaper = extra < _GRADIENT_GRAPH_SECONDS + _GRADIENT_GRAPH_BATCHES * price.batch
     if is_costly(price) and dimension <= MOST_FOR_VALUES and (cheaper or not density.has_gradient):
         return Prober(density, discrete, budget, nudges=_NUDGE * cloud.scales[~discrete], safe=safe)
