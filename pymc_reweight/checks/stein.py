@@ -112,12 +112,12 @@ def _continuous_steps(
     centre = first[:, free].mean(axis=0)
     scale = positive_scale(first[:, free].std(axis=0), centre)
     if size <= _FEW_PARAMETERS or not evaluate.has_gradient:
-        evaluate.nudges = 1e-4 * scale
-    # Each finite difference costs an evaluation, so among many parameters few draws get them.
-    some = first[:: every * -(-evaluate.gradient_cost // (_FEW_PARAMETERS + 1))]
-    gradients = evaluate(some, gradients=True).gradients
-    assert gradients is not None
-    x, g = (some[:, free] - centre) / scale, gradients[:, 0] * scale
+        # Each finite difference costs an evaluation, so among many parameters few draws get them.
+        some = first[:: every * -(-(size + 1) // (_FEW_PARAMETERS + 1))]
+        gradients = evaluate.by_differences(some, 1e-4 * scale)[1]
+    else:
+        gradients = evaluate.gradients(some := first[::every])[:, 0]
+    x, g = (some[:, free] - centre) / scale, gradients * scale
     standard = (first[:, free] - centre) / scale
     for direction, reader in _directions(standard, x, g):
         low, middle, high = np.quantile(standard @ reader, [0.16, 0.5, 0.84])

@@ -10,7 +10,7 @@ from ..model.fit import Fit
 from ..model.graph import ModelGraph
 from ..model.labels import Labels
 from ..model.normalisation import Unnormalised
-from ..model.support import support_of
+from ..model.support import transforms_admit
 from ..model.usable import first_missing_density
 from ..results.weighting import Weighting, stored_sample
 from ..retarget.change import Change
@@ -105,19 +105,14 @@ def _between_draws(
     change: Change, old_rows: Array, after: Mapping[str, Array], rng: np.random.Generator
 ) -> tuple[float, float]:
     """Bridge sampling between the old draws and the new. It needs no likelihood."""
-    at_new = change.log_ratio_at(after)
-    for name in change.variables:
-        # A density does not know of its transform.
-        region = support_of(change.fit.graph, name).region
-        at_new = np.where(region.contains(after[name], after), at_new, np.inf)
+    is_inside = transforms_admit(change.fit.graph, change.variables, after)
+    at_new = np.where(is_inside, change.log_ratio_at(after), np.inf)
     at_old, fit = change.log_ratios[old_rows], change.fit
     if labels := change.labels:
         # The new draws have every labelling that matters, so the old ones must too.
         before = labels.in_all_orders(fit.graph, fit.values(fit.graph.free, old_rows), rng)
         at_old = np.nan_to_num(change.log_ratio_at(before), nan=-np.inf)
-        for name in change.variables:
-            region = support_of(change.new, name).region
-            at_old = np.where(region.contains(before[name], before), at_old, -np.inf)
+        at_old = np.where(transforms_admit(change.new, change.variables, before), at_old, -np.inf)
     at_new, at_old = (
         np.clip(np.nan_to_num(logs, nan=np.inf), -_DECISIVE, _DECISIVE) for logs in (at_new, at_old)
     )

@@ -14,7 +14,7 @@ _PLAIN = {"Add", "Sub", "Neg", "Mul", "TrueDiv", "Cast", "Identity", "Second", "
 def curve_parameters(graph: ModelGraph) -> list[str]:
     """Those that enter an array through a non-linear function, which others then scale or shift.
 
-    A link function does not count, since nothing is done to it afterwards.
+    A link function does not count, since nothing is done to it afterwards. A wave always counts.
     """
     outputs = [x for rv in graph.observed.values() for x in rv.owner.inputs]
     outputs += graph.potentials.values()
@@ -28,6 +28,8 @@ def curve_parameters(graph: ModelGraph) -> list[str]:
         operation = type(getattr(node.op, "scalar_op", None)).__name__
         if len(fed) > 1 and not hasattr(node.op, "ndim_supp"):
             found |= before
+        if operation in ("Sin", "Cos"):
+            found |= names
         is_array = any(size != 1 for size in getattr(node.outputs[0].type, "shape", ()))
         is_bend = is_array and operation not in {*_PLAIN, "NoneType"}
         for output in node.outputs:

@@ -15,7 +15,7 @@ from scipy.special import logsumexp
 from ..arrays import Array
 from ..proposals.gaussian import positive_scale
 from .graph import ModelGraph
-from .support import support_of
+from .support import support_of, transforms_admit
 from .usable import first_missing_density
 
 Values = Mapping[str, Array]
@@ -144,11 +144,7 @@ def _chosen(rows: Array, first: Values, second: Values) -> dict[str, Array]:
 
 def _log_prior(graph: ModelGraph, values: Values) -> Array:
     logs = graph.log_density(graph.prior_terms)(values)[0]
-    # A density does not know of its transform, which may demand an order.
-    for name in graph.free:
-        if (support := support_of(graph, name)).is_cut:
-            logs = np.where(support.region.contains(values[name], values), logs, -np.inf)
-    return np.where(np.isnan(logs), -np.inf, logs)
+    return np.where(transforms_admit(graph, graph.free, values) & ~np.isnan(logs), logs, -np.inf)
 
 
 def may_have_labels(graph: ModelGraph) -> bool:

@@ -74,6 +74,13 @@ class Support:
         return None
 
 
+def transforms_admit(graph: ModelGraph, names: Iterable[str], values: Values) -> Array:
+    """For each draw, whether the variables' transforms do. A density does not know of them."""
+    supports = {name: support_of(graph, name) for name in names}
+    inside = [x.region.contains(values[name], values) for name, x in supports.items() if x.is_cut]
+    return np.all(inside, axis=0)
+
+
 def exceeds(a: Array, b: Array) -> Array:
     return (a > b) & ~np.isclose(a, b, rtol=_SAME_BOUND, atol=0)
 

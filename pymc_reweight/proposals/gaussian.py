@@ -186,6 +186,13 @@ class LowRankGaussian:
         return f"LowRankGaussian(d={len(self.mean)}, rank={self.rank}, base={self.base:.3g})"
 
 
+def with_factor(mean: Array, factor: Array) -> LowRankGaussian:
+    """The Gaussian whose covariance is factor' factor."""
+    scale = np.linalg.norm(factor, axis=0)
+    variances, directions = np.linalg.eigh((factor / scale).T @ (factor / scale))
+    return LowRankGaussian(mean, directions, np.maximum(variances, 1e-14), 1.0, scale)
+
+
 def positive_scale(scale: Array, centre: Array) -> Array:
     """A usable scale where all points share one value."""
     return np.where(scale > 1e-14 * np.abs(centre), scale, 1e-3 * (np.abs(centre) + 1))

@@ -37,6 +37,12 @@ class Candidate:
     proposal: Proposal
     gaussian: LowRankGaussian
 
+    def sample(self, n: int, rng: Seed = None) -> Array:
+        return self.proposal.sample(n, rng)
+
+    def logpdf(self, x: ArrayLike) -> Array:
+        return self.proposal.logpdf(x)
+
 
 def defended(main: Proposal, gaussian: LowRankGaussian) -> Mixture:
     """A posterior's tails are often exponential, so a share of t keeps the weights bounded."""

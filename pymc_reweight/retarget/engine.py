@@ -2,12 +2,14 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from ..arrays import AllWeightsZero
 from ..reporting import Findings
 from ..results.inheritance import inherit, lasting_faults
 from ..smc.particles import BudgetExhausted
-from ..smc.population import NotSuited
 from ..smc.regions import NAMED_REGIONS
+from ..threads import single_threaded_blas
 from .beyond.scans import BEYOND
 from .beyond.search import Search
 from .by_weights import by_weights
@@ -43,8 +45,10 @@ def answer(problem: Problem, method: str, effort: Effort) -> Outcome:
     funnels = problem.check_funnels(may_move=route.moves)
     if weighted is not None:
         weighted = weighted.noting(funnels).noting(origin)
+    search = Search(problem)
     if route.moves:
-        outcome = _searched(problem, method, effort, weighted, bool(funnels.faults))
+        outcome = _searched(search, method, effort, weighted, bool(funnels.faults))
+        outcome = outcome.noting(search.findings)
     else:
         assert weighted is not None
         unchecked = f"{BEYOND}, which weights cannot see. method='auto' looks for it."
@@ -55,60 +59,52 @@ def answer(problem: Problem, method: str, effort: Effort) -> Outcome:
         outcome = outcome.noting(replace(origin, faults=faults))
     weighting = inherit(outcome.weighting, draws, moved=outcome.moved is not None)
     outcome = replace(outcome, weighting=weighting, old_faults=origin.faults)
-    return _annotated(outcome, problem, effort) if route.moves else outcome
+    return _annotated(outcome, search, effort) if route.moves else outcome
 
 
 def _searched(
-    problem: Problem, method: str, effort: Effort, weighted: Outcome | None, has_funnels: bool
+    search: Search, method: str, effort: Effort, weighted: Outcome | None, has_funnels: bool
 ) -> Outcome:
     """The answer by weights if the search finds nothing against it, and else by moving."""
-    search, missed, is_auto = Search(problem), {}, ROUTES[method].stops_early
+    problem, is_auto, path = search.problem, method == "auto", []
     needs_repair = has_funnels or problem.change.fit.repair.faults
     if weighted is not None and needs_repair and (obstacle := problem.obstacle()):
         return weighted.noting(Findings((f"The fit cannot be repaired. {obstacle}",)))
     if weighted is not None and is_auto:
-        found = weighted.weighting
+        path.append((found := weighted.weighting).method)
         if found.is_sound and found.weights.ess >= (effort.min_ess or 0) and not problem.must_move:
             effort.progress.update(0.0, "looking beyond the draws")
-            if not (missed := search.missed_by(None)):
-                return weighted.noting(search.findings).with_verdict(next_step=REFIT)
-        is_hopeless = lasting_faults(problem.change.fit.draws) and not problem.faults
-        if is_hopeless and not problem.obstacle():
-            # No move could make the verdict reliable, so none is paid for.
-            return weighted.noting(Findings(tuple(missed.values())[:NAMED_REGIONS], (_NOT_MOVED,)))
-    path = [weighted.weighting.method] if weighted is not None and is_auto else []
+            if not search.missed_by(None):
+                return weighted.with_verdict(next_step=REFIT)
+    missed = tuple(search.missed.values())[:NAMED_REGIONS]
+    is_hopeless = lasting_faults(problem.change.fit.draws) and not problem.faults
+    if weighted is not None and is_auto and is_hopeless and not problem.obstacle():
+        # No move could make the verdict reliable, so none is paid for.
+        return weighted.noting(Findings(missed, (_NOT_MOVED,)))
     try:
-        has_missed_a_mode = any(region.has_modes for region in missed)
-        outcome = _moved(Steps(problem, effort, search), method, has_missed_a_mode, path)
+        with single_threaded_blas(), np.errstate(all="ignore"):
+            outcome = _moved(Steps(problem, effort, search), method, path)
     except (BudgetExhausted, CannotMove) as failure:
         reason, next_step = _why_stopped(failure, problem)
         if isinstance(failure, CannotMove) and not is_auto:
             raise ValueError(f"{reason} {next_step}") from None
         if weighted is None:
             raise AllWeightsZero(f"All weights are zero. {reason} {next_step}") from None
-        faults = Findings((*tuple(missed.values())[:NAMED_REGIONS], reason))
-        outcome = weighted.noting(faults).with_verdict(next_step=next_step)
-    return outcome.noting(search.findings).with_verdict(path=tuple(path))
+        outcome = weighted.noting(Findings((*missed, reason))).with_verdict(next_step=next_step)
+    return outcome.with_verdict(path=tuple(path))
 
 
-def _moved(steps: Steps, method: str, has_missed_a_mode: bool, path: list[str]) -> Outcome:
+def _moved(steps: Steps, method: str, path: list[str]) -> Outcome:
     """The first sound answer of the method's steps, or else the last. Each is added to `path`."""
-    problem, search, population = steps.problem, steps.search, steps.problem.population
+    problem, search = steps.problem, steps.search
     if method == "moment_match":
         path.append(method)
         return moment_matched(problem, search, steps.evaluate, steps.effort)
-    for name in steps.plan(has_missed_a_mode) if method == "auto" else [method]:
-        path.append(name)
-        spent = problem.budget.spent
-        try:
-            population = steps.take(name, population)
-        except NotSuited:
-            if problem.budget.spent == spent:
-                path.pop()
-            continue
-        weighting = judge(name, population, list(search.missed_by(population).values()), steps.goal)
-        # No later step could mend a fault of the search, or succeed where chains have failed.
-        if weighting.is_sound or search.findings.faults or name == "chains":
+    for population in steps.populations(method, path):
+        missed = list(search.missed_by(population).values())
+        weighting = judge(path[-1], population, missed, steps.goal)
+        # No later step could mend a fault of the search.
+        if weighting.is_sound or search.findings.faults:
             break
     outcome = Outcome.at(population.points, weighting, population.stages, problem)
     centred = tuple(problem.coordinates.centrings)
@@ -127,10 +123,10 @@ def _why_stopped(failure: Exception, problem: Problem) -> tuple[str, str]:
     )
 
 
-def _annotated(outcome: Outcome, problem: Problem, effort: Effort) -> Outcome:
+def _annotated(outcome: Outcome, search: Search, effort: Effort) -> Outcome:
     """With what a reader should know of a searched answer, though it is no fault."""
-    change, found = problem.change, outcome.weighting
-    lines, unchecked = problem.scans.lines if problem.scans else [], []
+    problem, found, lines = search.problem, outcome.weighting, search.lines
+    change, unchecked = problem.change, []
     if problem.is_rough and any(line.has_rare_variance for line in lines):
         unchecked.append("The sds, which may owe much to a rare tail that the draws miss.")
     if unscanned := [n for n in change.direct_variables if n not in change.scanned_variables]:

@@ -12,7 +12,6 @@ from ..smc.particles import BudgetExhausted, Evaluator
 from ..smc.population import Population, Stage
 from ..smc.regions import NAMED_REGIONS
 from ..smc.unseen_mass import unseen_mass, unseen_mass_limit
-from ..threads import single_threaded_blas
 from ..weights.pareto import fit_tail
 from .beyond.search import Search
 from .effort import Effort
@@ -31,8 +30,7 @@ def moment_matched(
     draws, alive = problem.change.fit.draws, problem.placement.alive
     points, logs = problem.placement.points.copy(), np.full(draws.count, -np.inf)
     log_base = (draws.log_ratios - logsumexp(draws.log_ratios))[alive]
-    with single_threaded_blas():
-        maps = match_moments(evaluate, points[alive], log_base, _MOST_MAPS, effort.progress)
+    maps = match_moments(evaluate, points[alive], log_base, _MOST_MAPS, effort.progress)
     points[alive], logs[alive] = maps[-1].points, maps[-1].log_ratios
     if np.isneginf(logs).all():
         raise ValueError("The model's density is zero or undefined at every draw.")
@@ -48,8 +46,7 @@ def moment_matched(
         weighting = weighting.noting(Findings((fault,)))
     if weighting.is_sound:
         try:
-            with single_threaded_blas():
-                share = unseen_mass(evaluate, maps[-1], log_base, *effort.rng.spawn(1))
+            share = unseen_mass(evaluate, maps[-1], log_base, *effort.rng.spawn(1))
             weighting = weighting.noting(_holes(share, weighting.weights.ess))
         except BudgetExhausted:
             unchecked = ("Holes among the matched draws, since the budget ran out.",)

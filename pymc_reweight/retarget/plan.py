@@ -12,19 +12,15 @@ _FEW_FOR_VALUES = 14
 
 @dataclass(frozen=True)
 class Route:
-    """How a method weights the draws, and whether it `moves` them.
-
-    With `stops_early`, a sound answer by weights spares the moves.
-    """
+    """How a method weights the draws, and whether it `moves` them."""
 
     estimator: str = "ratio"
     moves: bool = False
-    stops_early: bool = False
     needs_samples: bool = False
 
 
 ROUTES = {
-    "auto": Route(moves=True, stops_early=True),
+    "auto": Route(moves=True),
     "ratio": Route(),
     **{name: Route(name, needs_samples=True) for name in ("kde", *ESTIMATORS)},
     "l2o": Route("l2o"),

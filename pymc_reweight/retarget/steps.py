@@ -1,5 +1,6 @@
 """The ways to carry a population to the new posterior. Each raises `NotSuited` to decline."""
 
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 
@@ -40,7 +41,7 @@ _ESS_PER_CHAIN = 10
 _STARTING_ESS = 0.05
 _METRIC_POINTS, _PARTICLES = 200, 256
 # Chains draw again if their draws show a region that their tuning did not.
-_MOST_RUNS = 3
+_MOST_RERUNS = 2
 
 
 class Steps:
@@ -56,17 +57,42 @@ class Steps:
         self._pool = SharedPool(len(discrete))
         # The ESS of a fit that needs repair says nothing of what its user wants.
         self.goal = effort.goal(self._price, fit, None if problem.faults else points)
-        if problem.screen.add_rugged():
-            problem.scans = None
+        self._chains: Chains | None = None
+        self.search.expect_chains()
 
-    def plan(self, has_missed_a_mode: bool = False) -> tuple[str, ...]:
+    def _plan(self) -> tuple[str, ...]:
         problem, is_repair = self.problem, bool(self.problem.faults)
-        has_parts = self.evaluate.discrete.any() or problem.screen.is_rugged or has_missed_a_mode
-        has_parts = has_parts or (not is_repair and has_modes(problem.old_cloud.points).any())
+        has_parts = (
+            any(region.has_modes for region in self.search.missed)
+            or self.evaluate.discrete.any()
+            or problem.screen.is_rugged
+            or (not is_repair and has_modes(problem.old_cloud.points).any())
+        )
         dimension = len(self.evaluate.discrete)
         return plan(dimension, not has_parts, is_repair, lambda: self.evaluate.has_gradient)
 
-    def take(self, name: str, start: Population) -> Population:
+    def populations(self, method: str, path: list[str]) -> Iterator[Population]:
+        """Those of the method's steps in turn. The caller searches each, and stops at a sound one.
+
+        Each step that is paid for is added to `path`.
+        """
+        found = self.problem.population
+        for name in self._plan() if method == "auto" else [method]:
+            path.append(name)
+            spent = self.problem.budget.spent
+            try:
+                yield (found := self._take(name, found))
+            except NotSuited:
+                if self.problem.budget.spent == spent:
+                    path.pop()
+            if self._chains is not None:
+                # No later step could succeed where chains have failed, but they can draw again.
+                for _ in range(_MOST_RERUNS):
+                    if self.search.missed:
+                        yield replace(self._drawn(self._chains), stages=found.stages)
+                return
+
+    def _take(self, name: str, start: Population) -> Population:
         if name in self.problem.drawn:
             if (found := self.problem.drawn[name]) is None:
                 raise NotSuited
@@ -79,18 +105,17 @@ class Steps:
         steps = {
             "importance": self._importance,
             "stand_in": self._surrogate,
-            "chains": self._chains,
+            "chains": self._hamiltonian,
             "bridge": self._bridge,
         }
-        with single_threaded_blas(), np.errstate(all="ignore"):
-            return steps[name](start)
+        return steps[name](start)
 
     def draw_ahead(self, pool: SharedPool) -> None:
         """Take the step `importance` now, if it suits, with the points of other priors."""
-        if "importance" in self.plan():
+        if "importance" in self._plan():
             self._pool, found = pool, None
-            with suppress(NotSuited):
-                found = self.take("importance", self.problem.population)
+            with suppress(NotSuited), single_threaded_blas(), np.errstate(all="ignore"):
+                found = self._take("importance", self.problem.population)
             self.problem.drawn["importance"] = found
 
     def _batch(self, overhead: float = 0.0) -> int:
@@ -127,7 +152,7 @@ class Steps:
             return surrogate.draw(old, _starts(start), self._shape, self.goal.needed, regions_for)
         raise NotSuited
 
-    def _chains(self, start: Population) -> Population:
+    def _hamiltonian(self, start: Population) -> Population:
         if not self.evaluate.suits_trajectories:
             raise NotSuited
         return self._run(start)
@@ -157,6 +182,7 @@ class Steps:
         )
         starts = evenly(starts, max(FEWEST_CHAINS, size))
         chains = Chains(self.evaluate, starts, guess, self.effort.rng, self.effort.progress)
+        self._chains = chains
         chains.include(search.awkward(None))
         chains.settle(roughly=True)
         self.effort.progress.update(0.3, "looking beyond the draws")
@@ -165,13 +191,12 @@ class Steps:
         if search.findings.faults:
             # No length of chain could mend that.
             return chains.population(self._shape)
-        found = chains.population()
-        for run in range(_MOST_RUNS):
-            if not (missed := search.missed_by(found)) and run:
-                break
-            chains.include(list(missed))
-            found = chains.draw(self._shape, self.goal)
-        return found
+        search.missed_by(chains.population())
+        return self._drawn(chains)
+
+    def _drawn(self, chains: Chains) -> Population:
+        chains.include(list(self.search.missed))
+        return chains.draw(self._shape, self.goal)
 
 
 def _starts(population: Population) -> Array:

@@ -1,5 +1,6 @@
 """`sample_importance`."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -12,15 +13,14 @@ from ..execution import Checkpoint, Runner
 from ..io.source import Draws
 from ..model.graph import ModelGraph
 from ..model.unconstrained import LogDensity
-from ..proposals.adaptation import Pool, affordable_power, clipped
 from ..proposals.gaussian import require_rank
 from ..proposals.posterior import Candidate, with_tails
 from ..reporting import Progress
 from ..results.history import adaptation_group, fresh_result
 from ..results.weighting import Weighting
+from ..smc.cross_entropy import adapted, share_and_k
 from ..smc.particles import BudgetExhausted
 from ..threads import single_threaded_blas
-from ..weights.pareto import psis
 from .start import draws_from_nothing
 from .tail_check import with_tails_checked
 from .target import (
@@ -31,7 +31,6 @@ from .target import (
     require_room,
 )
 
-_MOST_ROUNDS = 8
 _START_BUDGET = 5_000_000
 # At this share of ESS the posterior is as good as Gaussian, and needs no more rounds and no tails.
 _NEARLY_EXACT = 0.85
@@ -91,10 +90,16 @@ def sample_importance(
     density.send_to(runner)
     rounds: list[dict[str, float]] = []
     faults: tuple[str, ...] = ()
+
+    def record(log_weights: Array) -> None:
+        share, k = share_and_k(log_weights)
+        rounds.append({"ess_fraction": share, "pareto_k": k, "evaluations": density.evaluations})
+        progress.update(0.95 - 0.15 / len(rounds), f"adapting: round {len(rounds)}")
+
     with runner.keeping_progress(), Progress(progressbar) as progress, single_threaded_blas():
         best, quality = None, 0.0
         if start is not None:
-            best, quality = _adapt(density, start, rank, rounds, rng, progress)
+            best, quality = _adapt(density, start, rank, record, rng)
         if quality < 0.05:
             try:
                 rough = draws_from_nothing(density, _START_BUDGET, rng, progress, is_rough=True)
@@ -104,14 +109,13 @@ def sample_importance(
                         f"No start was found in {_START_BUDGET:,} evaluations. Pass a pilot fit."
                     ) from None
             else:
-                found = _adapt(density, rough.points, rank, rounds, rng, progress)
+                found = _adapt(density, rough.points, rank, record, rng)
                 if found[1] >= quality:
                     best, faults = found[0], rough.faults
         assert best is not None
-        progress.update(0.95, "drawing")
         points = best.proposal.sample(draws, rng)
         logs = density(points)[:, 0] - best.proposal.logpdf(points)
-        _record(rounds, logs, density)
+        record(logs)
         weighting = Weighting("importance", logs[None], _NEXT_STEP, faults=faults, guarded=True)
         # A rank that the user chose is theirs to judge, so chains do not stand in for a poor one.
         usable = weighting.is_sound or (rank == "auto" and not faults)
@@ -138,48 +142,24 @@ def _pilot_points(
     return points.reshape(-1, points.shape[2])
 
 
-def _record(rounds: list[dict[str, float]], logs: Array, density: LogDensity) -> float:
-    """Note one round, and give its quality: the ESS fraction, discounted for a heavy tail."""
-    weights = psis(logs) if np.isfinite(logs).any() else None
-    share, k = (weights.ess / len(logs), weights.pareto_k or 0.0) if weights else (0.0, np.inf)
-    rounds.append({"ess_fraction": share, "pareto_k": k, "evaluations": density.evaluations})
-    return share * float(np.clip(1.5 - k, 0.1, 1))
-
-
 def _adapt(
     density: LogDensity,
     start: Array,
     rank: int | str,
-    rounds: list[dict[str, float]],
+    record: Callable[[Array], None],
     rng: np.random.Generator,
-    progress: Progress,
 ) -> tuple[Candidate, float]:
-    """Cross-entropy rounds on all points so far, until they stop helping. Gives the best."""
+    """The best proposal that rounds from the draws `start` find, and its quality."""
+
+    def fit(x: Array, w: Array) -> Candidate:
+        return best_proposal(density, x, w, np.arange(len(w)) % 8 == 0, rank, rng)
+
     size = int(np.clip(40 * start.shape[1], 4000, 10_000))
-    held_out = np.arange(len(start)) >= 0.8 * len(start)
-    candidate = best = best_proposal(
-        density, start, np.full(len(start), 1 / len(start)), held_out, rank, rng
+    even, held_out = np.full(len(start), 1 / len(start)), np.arange(len(start)) >= 0.8 * len(start)
+    first = best_proposal(density, start, even, held_out, rank, rng)
+    best, quality = adapted(
+        lambda x: density(x)[:, 0], first, fit, size, _NEARLY_EXACT, rng, record
     )
-    pool, log_target, quality, stalled = Pool(start[:0]), np.empty(0), 0.0, 0
-    for round_ in range(_MOST_ROUNDS):
-        progress.update(0.8 + 0.15 * round_ / _MOST_ROUNDS, f"adapting: round {round_ + 1}")
-        points = candidate.proposal.sample(size, rng)
-        values = density(points)[:, 0]
-        found = _record(rounds, values - candidate.proposal.logpdf(points), density)
-        stalled = 0 if found > 1.1 * quality else stalled + 1
-        if found > quality:
-            best, quality = candidate, found
-        if quality > _NEARLY_EXACT or stalled == 2 or round_ == _MOST_ROUNDS - 1 or not found:
-            break
-        pool.add(candidate.proposal, points)
-        log_target = np.append(log_target, values)
-        log_weights = log_target - pool.log_density
-        power = affordable_power(np.zeros(len(log_weights)), log_weights, size / 8)
-        w = clipped(power * log_weights)
-        x, w = pool.points[w > 1e-12], w[w > 1e-12]
-        if len(w) < 20:
-            break
-        candidate = best_proposal(density, x, w, np.arange(len(w)) % 8 == 0, rank, rng)
     if quality <= _NEARLY_EXACT:
         best = with_tails(best, start, density(start)[:, 0], rng)
     return best, quality

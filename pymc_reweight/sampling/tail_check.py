@@ -6,6 +6,7 @@ look healthy while an sd comes out low.
 
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -17,8 +18,8 @@ from ..reporting import Findings, Progress
 from ..results.weighting import Weighting
 from ..search.line import Line
 from ..search.line_jump import LineJump
-from ..search.profile import Ridge
-from ..search.scan import FEWEST_PER_LINE, Scan
+from ..search.prober import Prober
+from ..search.scan import FEWEST_PER_LINE, Question, Scan
 from ..smc.adaptive_importance import UNSEEN_VARIANCE, is_unseen
 from ..smc.chains import FEWEST_CHAINS, Chains
 from ..smc.cloud import Cloud, cloud_of, local_width
@@ -43,7 +44,8 @@ def with_tails_checked(
     """The importance draws, or chains started from them if the proposal falls short."""
     logs, shape = weighting.log_ratios.ravel(), weighting.log_ratios.shape
     evaluate = Evaluator(density, density.coordinates.discrete, Budget(_BUDGET))
-    lines = _scalar_lines(density, evaluate, cloud := cloud_of(points, weighting.weights.values))
+    cloud = cloud_of(points, weighting.weights.values)
+    lines = _scalar_lines(density, evaluate.budget, cloud)
     missed = [line for line in lines if line.holes(points[:, line.column]).matter()]
     odd = [line for line in lines if line.has_odd_shape or line.bends_the_others]
     jumps = [LineJump(line, lines) for line in dict.fromkeys(missed + odd)]
@@ -72,56 +74,38 @@ def with_tails_checked(
     )
 
 
-class _Marginal:
-    """A scan's question about a coordinate whose prior is not set apart."""
-
-    landmarks = np.empty(0)
-
-    def __init__(self, coordinates: Coordinates, cloud: Cloud, column: int) -> None:
-        self._coordinates, self._reference, self._column = coordinates, cloud.reference, column
-        centre, width = cloud.reference[column], local_width(cloud.points[:, column])
-        self.nodes = centre + width * np.sinh(np.linspace(-1, 1, 201) * np.arcsinh(_REACH))
-        self.even = centre - _EVEN_REACH * width, centre + _EVEN_REACH * width
-        self.name = str(coordinates.owners[column])
-
-    def log_prior(self, t: Array) -> Array:
-        return np.zeros(len(t))
-
-    def value(self, t: Array) -> Array:
-        points = np.tile(self._reference, (len(t), 1))
-        points[:, self._column] = t
-        return self._coordinates.constrained(points)[self.name].ravel()
-
-    def remainder(self, ridge: Ridge) -> Array:
-        return ridge.profile
-
-
-def _scalar_lines(density: LogDensity, evaluate: Evaluator, cloud: Cloud) -> list[Line]:
+def _scalar_lines(density: LogDensity, budget: Budget, cloud: Cloud) -> list[Line]:
     """Scans of the model's scalars, which is what its scales most often are."""
     coordinates, allowance = density.coordinates, scan_allowance(density, cloud.points)
+    owners, safe = coordinates.owners, cloud.reference[None]
+    evaluate = Prober(density, coordinates.discrete, budget, owners=owners, safe=safe)
     regions = {name: support_of(coordinates.graph, name).region for name in coordinates.names}
     scalars = [name for name, region in regions.items() if np.prod(region.shape) == 1]
-    columns = np.flatnonzero(np.isin(coordinates.owners, scalars))
+    columns = np.flatnonzero(np.isin(owners, scalars))
     columns, lines = columns[: min(_MOST_LINES, allowance // FEWEST_PER_LINE)], []
     with np.errstate(all="ignore"), suppress(BudgetExhausted):
         for column in map(int, columns):
-            question = _Marginal(coordinates, cloud, column)
+            question = _question(coordinates, cloud, column)
             scan = Scan(evaluate, cloud, column, [question], allowance // len(columns))
-            table = scan.table(question)
+            table, path = scan.table(question), scan.ridge.path
             values, ends = question.value(table.middles), np.zeros(len(table.masses), dtype=bool)
-            lines.append(
-                Line(
-                    column=column,
-                    label=question.name,
-                    table=table,
-                    values=values,
-                    path=scan.ridge.path,
-                    cut_short=ends,
-                    carries_all=True,
-                    is_rigid=not scan.reshaped,
-                )
-            )
+            line = partial(Line, column=column, label=str(owners[column]), path=path)
+            lines.append(line(table=table, values=values, cut_short=ends))
     return lines
+
+
+def _question(coordinates: Coordinates, cloud: Cloud, column: int) -> Question:
+    """About a coordinate whose prior is not set apart."""
+    centre, width = cloud.reference[column], local_width(cloud.points[:, column])
+    nodes = centre + width * np.sinh(np.linspace(-1, 1, 201) * np.arcsinh(_REACH))
+    even = centre - _EVEN_REACH * width, centre + _EVEN_REACH * width
+
+    def value(t: Array) -> Array:
+        points = np.tile(cloud.reference, (len(t), 1))
+        points[:, column] = t
+        return coordinates.constrained(points)[str(coordinates.owners[column])].ravel()
+
+    return Question(nodes, even, np.empty(0), value, np.zeros_like, lambda ridge: ridge.profile)
 
 
 def _misses_a_tail(density: LogDensity, proposal: Proposal, logs: Array, chains: Array) -> bool:

@@ -4,40 +4,28 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
+from scipy.special import expit
 
 from ..arrays import Array
 from ..reporting import Findings
-from ..smc.regions import MISSED_MASS
-from .marginal import Marginal
+from .marginal import RARE_KURTOSIS, VISITED, Marginal
 from .profile import Path
 
 # A ridge that leaves its chord by this many sds, or changes its volume by this many nats, bends.
 _BEND_SDS, _FUNNEL_NATS = 2.0, 1.5
-_VISITED = 1e-4
-# Shares of the mass at an end of the line, and the rounding there, in sds of the others' scatter,
-# at which a scan is about to lose its way. Some lose it early, and show none of the deepest mass.
-_ROUNDING_LIMITS = ((MISSED_MASS / 3, 1e-8), (MISSED_MASS, 1e-10))
+_LEVELS = expit(np.linspace(-12, 12, 100))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Line(Marginal):
     """The marginal of `column`, and the `path` that the other coordinates take along it.
 
-    Attributes:
-        spike: The ends of the prior's spike, if it has one.
-        carries_all: Whether the path holds every other continuous coordinate.
-        is_rigid: Whether the others' spread was held fixed. The table is then too low away from
-            the draws that the scan started from.
-        has_narrow_peak: Whether its prior has a peak much narrower than the new posterior.
-            Small steps seldom get into such a peak, or out of it.
+    `spike` holds the ends of the prior's spike, if it has one.
     """
 
     column: int
     path: Path
     spike: tuple[float, float] | None = None
-    carries_all: bool = False
-    is_rigid: bool = False
-    has_narrow_peak: bool = False
 
     def in_spike(self, t: Array) -> Array:
         low, high = self.spike or (np.inf, -np.inf)
@@ -46,43 +34,35 @@ class Line(Marginal):
     @cached_property
     def has_spike(self) -> bool:
         """Whether particles will visit the prior's spike."""
-        return bool(self.table.masses @ self.in_spike(self.table.middles) > _VISITED)
+        return bool(self.table.masses @ self.in_spike(self.table.middles) > VISITED)
 
     @cached_property
     def bends_the_others(self) -> bool:
         """Whether their ridge is curved, or a funnel, so that no one metric suits small steps."""
-        t, centres = self._bulk, self.path.centre(self._bulk)
-        chord = centres[0] + np.outer((t - t[0]) / (t[-1] - t[0]), centres[-1] - centres[0])
-        bend = np.linalg.norm(self.path.spread.whiten(t, centres - chord), axis=1).max()
-        return bool(bend > _BEND_SDS or np.ptp(self.path.spread.log_volume(t)) > _FUNNEL_NATS)
+        t = self.table.ppf(np.array([0.01, 0.5, 0.99]))
+        volumes = self.path.at(t)[1].sum(axis=1)
+        return bool(self.path.bends(t)[0] > _BEND_SDS or np.ptp(volumes) > _FUNNEL_NATS)
 
-    @property
-    def loses_digits(self) -> bool:
-        """Whether much of the mass lies where the others scatter by little more than rounding."""
-        shares, limits = np.tile(_ROUNDING_LIMITS, (2, 1)).T
-        t = self.table.ppf(np.abs(shares - [0, 0, 1, 1]))
-        rounding = np.spacing(self.path.centre(t)) * (-1) ** np.arange(len(self.path.rest))
-        return bool((np.abs(self.path.spread.whiten(t, rounding)) > limits[:, None]).any())
-
-    def residuals(self, points: Array) -> Array:
-        t, path = points[:, self.column], self.path
-        return path.spread.whiten(t, points[:, path.rest] - path.centre(t))
-
-    def colour(self, points: Array, z: Array) -> Array:
-        return self.path.spread.colour(points[:, self.column], z)
-
-    def colour_transposed(self, points: Array, gradients: Array) -> Array:
-        return self.path.spread.colour_transposed(points[:, self.column], gradients)
+    @cached_property
+    def squares(self) -> Array:
+        """Along a curved ridge, a mild tail of one parameter can be a long tail of another."""
+        own, path, table = self.own_squares, self.path, self.table
+        if self.is_partial or self.has_no_variance or not len(path.rest):
+            return own
+        t, masses = table.ppf((_LEVELS[1:] + _LEVELS[:-1]) / 2), np.diff(_LEVELS)
+        centres, log_scales = path.at(t)
+        scatter = np.square(path.spread.scale * np.exp(log_scales))
+        squares = np.minimum(np.square(centres - masses @ centres) + scatter, 1e100)
+        squares /= masses @ squares
+        kurtosis = np.nan_to_num(masses @ squares**2)
+        if kurtosis.max() < 2 * max(RARE_KURTOSIS, table.masses @ own**2):
+            return own
+        return (own + np.interp(table.middles, t, squares[:, kurtosis.argmax()])) / 2
 
 
 @dataclass(frozen=True)
 class Scans:
-    """The lines that were scanned for one change, and what the scans could not settle.
-
-    They may be `shared` with other changes, or `guided` by a surrogate.
-    """
+    """The lines that were scanned for one change, and what the scans could not settle."""
 
     lines: list[Line] = field(default_factory=list)
     findings: Findings = field(default_factory=Findings)
-    is_shared: bool = False
-    is_guided: bool = False

@@ -5,14 +5,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..arrays import Array
-from ..smc.kernels.base import Frame
+from ..smc.particles import Evaluator
+from ..smc.population import Population
 from .line import Line
 from .table_jump import TableJump
 
 # Among more lines than this, a long tail alone is better left to Hamiltonian steps.
 _FEW_LINES = 4
-# Jumps that are accepted less often than this cannot move a coordinate alone.
-_LEAST_ACCEPTANCE = 0.15
 
 
 class LineJump(TableJump):
@@ -22,17 +21,21 @@ class LineJump(TableJump):
         super().__init__(line)
         self._line = line
         self._spiked = [each for each in lines if each.has_spike and each.column in line.path.rest]
-        self.held = [line.column] if line.has_spike else []
-        self.has_modes = line.has_separate_parts and not line.has_spike
+        is_one_of_few = len(lines) <= _FEW_LINES
+        self.held = [line.column] * line.has_spike
+        self.stiff = [line.column] * is_one_of_few
         is_mild = line.has_rare_variance or line.bends_the_others
-        is_severe = line.has_odd_shape or line.has_spike or line.has_narrow_peak
-        self.is_awkward = is_severe or (is_mild and len(lines) <= _FEW_LINES)
+        is_severe = line.has_odd_shape or line.has_spike or line.has_modes
+        self.is_awkward = is_severe or (is_mild and is_one_of_few)
+        self.has_modes = line.has_modes and not line.has_spike
 
-    @property
-    def frame(self) -> Frame | None:
-        line = self._line
-        is_usable = line.carries_all and not line.is_rigid and self.acceptance > _LEAST_ACCEPTANCE
-        return line if is_usable and line.bends_the_others else None
+    def missed_by(
+        self, population: Population, evaluate: Evaluator, rng: np.random.Generator
+    ) -> str | None:
+        # A partial table can tell that a spike matters, but not how much.
+        if population.is_original and self._line.is_partial and self._line.has_spike:
+            return f"The draws cannot weigh the spike in the new prior of {self._line.label}."
+        return super().missed_by(population, evaluate, rng)
 
     def positions(self, points: Array) -> Array:
         return points[:, self._line.column]
@@ -40,7 +43,7 @@ class LineJump(TableJump):
     def moved(self, points: Array, end: Array, carried: Array) -> tuple[Array, Array]:
         line, moved, volume = self._line, points.copy(), np.zeros(len(points))
         moved[:, line.column] = np.round(end) if line.discrete else end
-        if len(line.path.rest):
+        if len(line.path.rest) and carried.any():
             block = np.ix_(carried, line.path.rest)
             with np.errstate(all="ignore"):
                 moved[block], volume[carried] = self._carry(
@@ -51,15 +54,15 @@ class LineJump(TableJump):
     def _carry(self, others: Array, start: Array, end: Array) -> tuple[Array, Array]:
         """The other parameters at the same place about their ridge, and the map's log Jacobian."""
         path = self._line.path
+        (before, old_scales), (after, log_scales) = path.at(start), path.at(end)
         if not self._spiked:
-            spread, offsets = path.spread, others - path.centre(start)
-            moved = path.centre(end) + spread.colour(end, spread.whiten(start, offsets))
-            return moved, spread.log_volume(end) - spread.log_volume(start)
-        moved = others + path.centre(end) - path.centre(start)
+            moved = after + path.spread.colour(np.exp(log_scales) * path.scores(start, others))
+            return moved, (log_scales - old_scales).sum(axis=1)
+        moved = others + after - before
         reversible = np.ones(len(moved), dtype=bool)
         for line in self._spiked:
             k = np.searchsorted(path.rest, line.column)
-            before, after = (line.in_spike(x[:, k]) for x in (others, moved))
-            moved[before, k] = others[before, k]
-            reversible &= before | ~after
+            was_in, is_in = (line.in_spike(x[:, k]) for x in (others, moved))
+            moved[was_in, k] = others[was_in, k]
+            reversible &= was_in | ~is_in
         return moved, np.where(reversible, 0.0, -np.inf)

@@ -1,11 +1,10 @@
 """A parameter's whole marginal density, as a search found it, and what draws miss of it."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
 
 import numpy as np
+from scipy.signal import find_peaks
 
 from ..arrays import Array
 from ..smc.regions import MISSED_MASS
@@ -21,10 +20,12 @@ _USUAL_DRAWS = 4000
 _ROUGH_SHIFT = 0.1
 # The log of a half-normal variable is 0.13 nats from a Gaussian, and small steps cover it well.
 _ODD_NEGENTROPY = 0.17
-# An exponential, the most skewed of the usual shapes with one mode, comes to 0.4.
-_SEPARATE_NEGENTROPY = 0.45
+# Particles will visit a place with this much mass. A valley is this many nats below both sides.
+VISITED, VALLEY = 1e-4, 2.0
+# What a partial table leaves out can change the odds of two modes by very much.
+_VISITED_IF_PARTIAL = 1e-30
 # Above this kurtosis, the sd of 1,000 equally weighted draws errs by more than 6%.
-_RARE_KURTOSIS = 15.0
+RARE_KURTOSIS = 15.0
 # An integral that gains this share in the last tenfold of the distance scanned has not converged.
 _STILL_GROWING = 0.05
 _LAST_VARIANCE = 0.002
@@ -59,12 +60,6 @@ class Holes:
         return self.below[gaps] + rng.random(count) * self.masses[gaps]
 
 
-@dataclass(frozen=True, eq=False)
-class Follower:
-    label: str
-    squares: Array
-
-
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Marginal:
     """A density of positions t, each of which stands for one of a parameter's values.
@@ -74,7 +69,6 @@ class Marginal:
         values: The parameter's own value in each cell of `table`.
         cut_short: Which cells lie in the last tenfold of a distance that was the search's limit.
         is_partial: Whether the table leaves out part of the change, such as others' spiky priors.
-        follower: Another parameter, whose variance comes from a rare stretch of these positions.
         is_rough: Whether only means and central intervals are wanted, and no sds.
     """
 
@@ -84,25 +78,25 @@ class Marginal:
     cut_short: Array
     discrete: bool = False
     is_partial: bool = False
-    follower: Follower | None = None
     is_rough: bool = False
 
     @cached_property
     def squares(self) -> Array:
-        """Each cell's share of the variance, a follower's too, over its share of the mass."""
-        if self.follower is None:
-            return self._own_squares
-        return (self._own_squares + self.follower.squares) / 2
+        """Each cell's share of the variance that matters, over its share of the mass."""
+        return self.own_squares
 
     @cached_property
     def bounded_squares(self) -> Array:
         """`squares`, capped in the far tail, so that a tilt is harmless if the table errs there."""
         order = np.argsort(-self.squares)
         beyond = np.cumsum((self.table.masses * self.squares)[order])
-        return np.minimum(self.squares, self.squares[order[np.argmax(beyond > _LAST_VARIANCE)]])
+        cap = self.squares[order[np.argmax(beyond > _LAST_VARIANCE)]]
+        # Where the table has next to nothing, a mode that it does not know of may lie.
+        is_empty = np.abs(self.table.cdf(self.table.middles) - 0.5) > 0.5 - 1e-9
+        return np.where(is_empty, 0, np.minimum(self.squares, cap))
 
     @cached_property
-    def _own_squares(self) -> Array:
+    def own_squares(self) -> Array:
         masses = self.table.masses
         values = np.where(masses > 0, self.values, self.values[masses.argmax()])
         centred = values - masses @ values
@@ -115,28 +109,40 @@ class Marginal:
 
     @property
     def has_no_variance(self) -> bool:
-        return bool((self.table.masses * self._own_squares) @ self.cut_short > _STILL_GROWING)
+        return bool((self.table.masses * self.own_squares) @ self.cut_short > _STILL_GROWING)
 
     @property
     def has_rare_variance(self) -> bool:
         """Whether the variance exists, but comes from too small a share of the mass."""
         kurtosis = self.table.masses @ self.squares**2
-        return not self.has_no_variance and bool(kurtosis > _RARE_KURTOSIS)
+        return not self.has_no_variance and bool(kurtosis > RARE_KURTOSIS)
 
     @property
     def has_odd_shape(self) -> bool:
         return self.table.negentropy > _ODD_NEGENTROPY
 
-    @property
-    def has_separate_parts(self) -> bool:
-        """Whether even its bulk is far from a Gaussian, whatever its tails."""
-        levels = self.table.cdf(self.table.middles)
-        bulk = self.table.times((np.abs(levels - 0.5) < 0.49) + 1e-300)
-        return bulk.negentropy > _SEPARATE_NEGENTROPY
-
     @cached_property
-    def _bulk(self) -> Array:
-        return self.table.ppf(np.linspace(0.01, 0.99, 9))
+    def _modes(self) -> tuple[Array, Array]:
+        """The first cell of each mode, and its mass."""
+        t = self.table.middles
+        logs = self.table.logpdf(np.round(t) if self.discrete else t)
+        firsts = np.append(0, find_peaks(-logs, prominence=VALLEY)[0])
+        return firsts, np.add.reduceat(self.table.masses, firsts)
+
+    @property
+    def _least_mass(self) -> float:
+        return _VISITED_IF_PARTIAL if self.is_partial else VISITED
+
+    @property
+    def has_modes(self) -> bool:
+        return bool(np.count_nonzero(self._modes[1] > self._least_mass) > 1)
+
+    @property
+    def levelled(self) -> Array:
+        """The cells' masses, if each mode that may matter held the same."""
+        firsts, masses = self._modes
+        cells = np.diff(firsts, append=len(self.table.masses))
+        return self.table.masses / np.repeat(np.maximum(masses, self._least_mass), cells)
 
     def holes(self, drawn: Array, ess: float = np.inf, margin: float = 0.0) -> Holes:
         """The gaps that draws at the positions `drawn` leave, further than `margin` from any.
@@ -153,21 +159,6 @@ class Marginal:
         hole = (mass > chance) | (variance > max(_HOLE_VARIANCE, 5 * chance))
         return Holes(table.cdf(starts[hole]), mass[hole], variance[hole], len(drawn), self.is_rough)
 
-    def with_follower(self, values: Array, variances: Array, labels: Callable[[int], str]) -> Self:
-        """`values` (cells, k) are the parameters' on the ridge, and `variances` their draws'."""
-        masses = self.table.masses
-        usable = (masses[:, None] > 0) & (np.abs(values) < 1e50)
-        values = np.where(usable, values, values[masses.argmax()])
-        squares = np.square(values - masses @ values) + np.maximum(variances, 1e-100)
-        squares = np.nan_to_num(squares / (masses @ squares), nan=1.0)
-        # Where a variance does not exist, no number of draws would cover it.
-        exists = (masses * self.cut_short) @ squares < _STILL_GROWING
-        kurtosis = np.where(exists, masses @ squares**2, 0)
-        worst = int(kurtosis.argmax())
-        if kurtosis[worst] < 2 * max(_RARE_KURTOSIS, masses @ self._own_squares**2):
-            return self
-        return replace(self, follower=Follower(labels(worst), squares[:, worst]))
-
     def _values_at(self, levels: Array) -> Array:
         return np.sort(np.interp(self.table.ppf(levels), self.table.middles, self.values))
 
@@ -181,8 +172,8 @@ class Marginal:
         low, high = self._values_at(holes.below[worst] + holes.masses[worst] * np.r_[0.05, 0.95])
         shares = [f"{mass:.0%} of its mass"] if mass >= MISSED_MASS else []
         if variance >= MISSED_VARIANCE:
-            also = f" and that of {self.follower.label}" if self.follower else ""
-            shares.append(f"{variance:.0%} of its variance{also}")
+            whose = "its" if self.squares is self.own_squares else "a tied parameter's"
+            shares.append(f"{variance:.0%} of {whose} variance")
         return (
             f"The draws miss part of the new posterior of {self.label}: about "
             f"{' and '.join(shares)}, most of all between {low:.3g} and {high:.3g}."

@@ -5,8 +5,8 @@ spike needs. The remainder holds the likelihood, and is interpolated between the
 One ridge serves any number of priors.
 """
 
-from collections.abc import Sequence
-from typing import Protocol
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.interpolate import PchipInterpolator
@@ -14,9 +14,9 @@ from scipy.signal import find_peaks
 
 from ..arrays import Array
 from ..smc.cloud import Cloud, local_width
-from ..smc.particles import Evaluator
-from .profile import DENSE_DIMENSION, Ridge
-from .spreads import DenseSpread
+from .marginal import VALLEY
+from .prober import Prober
+from .profile import Ridge
 from .tables import LOG_ZERO, Table, can_halve, floored, log_masses, resolved
 
 # Stretches that hold less than exp(this) of the mass and of the variance are left coarse.
@@ -36,38 +36,30 @@ _FIRST_STEP, _FIRST_REACH, _FINEST_STEP = 0.33, 1e5, 0.11
 _BULK_WIDTHS, _LEAST_FALL = 8.0, 15.0
 # A scan of a plain likelihood needs about this many evaluations.
 FEWEST_PER_LINE = 300
-_MOST_HALVINGS, _MOST_KNOTS, _MOST_POSITIONS = 16, 20, 4000
-# What a position and a knot usually cost: in pairs of gradients, and in rounds of a fit.
-_PAIRS_PER_POSITION, _ROUNDS_PER_KNOT = 4, 3
-# A scatter whose scales change by less than 10% from knot to knot needs no more knots.
-_STEADY_SPREAD = 0.1
-# A profile that sags by this many nats between knots may owe that to a poor scatter there.
-_KNOT_PASSES, _DIP = 3, 0.5
-# Steps of this many widths can pass over a mode, which is a peak this many nats above its valleys.
-_WIDEST_STEP, _VALLEY = 12.0, 2.0
+_FIRST_POSITIONS, _MOST_POSITIONS, _MOST_HALVINGS = 20, 4000, 16
+_GRADIENTS_PER_POSITION = 8
+# Steps of this many widths can pass over a mode.
+_WIDEST_STEP = 12.0
 
 
-class Question(Protocol):
-    """A prior for the coordinate."""
+@dataclass(frozen=True, eq=False)
+class Question:
+    """A prior for the coordinate.
 
-    @property
-    def nodes(self) -> Array:
-        """Rising positions that resolve the prior, over all the range that is worth a look."""
+    Attributes:
+        nodes: Rising positions that resolve the prior, over all the range that is worth a look.
+        even: That part of the range where the prior has most of its mass, or the draws lie.
+        landmarks: Positions that the scan must visit.
+        value: The parameter's own value at a position.
+        remainder: The new log marginal density at a ridge's positions, less `log_prior`.
+    """
 
-    @property
-    def even(self) -> tuple[float, float]:
-        """That part of the range where the prior has most of its mass, or the draws lie."""
-
-    @property
-    def landmarks(self) -> Array:
-        """Positions that the scan must visit."""
-
-    def log_prior(self, t: Array) -> Array: ...
-
-    def value(self, t: Array) -> Array: ...
-
-    def remainder(self, ridge: Ridge) -> Array:
-        """The new log marginal density at the ridge's positions, less `log_prior`."""
+    nodes: Array
+    even: tuple[float, float]
+    landmarks: Array
+    value: Callable[[Array], Array]
+    log_prior: Callable[[Array], Array]
+    remainder: Callable[[Ridge], Array]
 
 
 def _hidden_rises(t: Array, heights: Array) -> Array:
@@ -86,17 +78,12 @@ def _hidden_rises(t: Array, heights: Array) -> Array:
     return np.where(peak, np.minimum(hope, most) + _HIDDEN_PEAK, 0.0)
 
 
-def reshaping_cost(dimension: int) -> int:
-    """The allowance at which a scan can fit the others' spread; 0 if they are too many for that."""
-    return 4 * dimension * _ROUNDS_PER_KNOT * _MOST_KNOTS if dimension <= DENSE_DIMENSION else 0
-
-
 class Scan:
     """A ridge traced for `questions`, in about `allowance` gradients."""
 
     def __init__(
         self,
-        evaluate: Evaluator,
+        evaluate: Prober,
         cloud: Cloud,
         column: int,
         questions: Sequence[Question],
@@ -110,39 +97,18 @@ class Scan:
         if evaluate.shortfall is not None:
             # A surrogate's chains have arrived, and would have crossed any valley this near.
             self._visited = drawn.min() - np.ptp(drawn) / 2, drawn.max() + np.ptp(drawn) / 2
-        self.ridge = ridge = Ridge(evaluate, cloud, column)
-        self._limit, size = (
-            evaluate.spent + allowance * evaluate.gradient_cost,
-            len(ridge.path.rest),
-        )
-        climbing = 2 * _PAIRS_PER_POSITION * evaluate.gradient_cost
-        self._cost = climbing if ridge.follows else 4 if size else 1
-        self.reshaped = ridge.can_reshape and allowance >= reshaping_cost(size)
-        ridge.start(self.reshaped)
-        self._extend(self._outwards(_MOST_KNOTS))
-        if self.reshaped:
-            ridge.reshape(ridge.path.positions)
-            ridge.settle_again(self._floors(ridge.path.positions))
+        self._limit = evaluate.spent + allowance * evaluate.gradient_cost
+        self.ridge = Ridge(evaluate, cloud, column)
+        has_others = len(self.ridge.path.rest) > 0
+        self._cost = _GRADIENTS_PER_POSITION * evaluate.gradient_cost if has_others else 1
+        self._extend(self._outwards(_FIRST_POSITIONS))
         self._extend(self._outwards(_MOST_POSITIONS, _FIRST_STEP, _FIRST_REACH))
-        self._extend(
-            np.concatenate(
-                [
-                    q.landmarks[(q.nodes[0] < q.landmarks) & (q.landmarks < q.nodes[-1])]
-                    for q in questions
-                ]
-            )
-        )
+        self._extend(np.concatenate([question.landmarks for question in questions]))
         self._coarseness = 0.0
         if not all(map(self._only_falls, questions)):
             count = min(self._affordable() // 2, _MOST_POSITIONS)
             self._extend(np.append(self._outwards(count // 3), self._evenly(2 * count // 3)))
         self._refine()
-        for later in range(_KNOT_PASSES if self.reshaped else 0):
-            if not len(knots := self._further_knots(only_at_dips=bool(later))):
-                break
-            ridge.reshape(knots)
-            ridge.settle_again(self._floors(ridge.path.positions))
-            self._refine()
 
     def _affordable(self) -> int:
         return max(0, self._limit - self._evaluate.spent) // self._cost
@@ -242,32 +208,14 @@ class Scan:
         path, t = self.ridge.path, self.ridge.path.positions
         share = (t[1:-1] - t[:-2]) / (t[2:] - t[:-2])
         error = np.abs(remainder[1:-1] - remainder[:-2] - share * (remainder[2:] - remainder[:-2]))
-        chord = path.centres[:-2] + share[:, None] * (path.centres[2:] - path.centres[:-2])
         # The climbs leave some noise, so only a clear bend of the ridge counts.
-        error += np.square(path.spread.whiten(t[1:-1], path.centres[1:-1] - chord)).sum(axis=1) / 8
+        error += np.square(path.bends(t)) / 8
         # Beside a climb that fell short, any position looks like a peak.
         doubtful = self.ridge.unfinished[:-2] | self.ridge.unfinished[2:]
         hope = np.minimum(_hidden_rises(t, remainder), np.where(doubtful, _HIDDEN_PEAK, np.inf))
         error, hope = np.pad(np.nan_to_num(error), 1, "edge"), np.pad(hope, 1)
         rough = np.maximum(error[1:], error[:-1]) > _TOLERANCE
         return np.where(rough, scores + np.maximum(hope[1:], hope[:-1]), -np.inf)
-
-    def _further_knots(self, only_at_dips: bool) -> Array:
-        """Positions where the mass is, or would be if the scatter between knots is too rough."""
-        t, spread = self.ridge.path.positions, self.ridge.path.spread
-        if not isinstance(spread, DenseSpread) or spread.variation < _STEADY_SPREAD or len(t) < 3:
-            return np.empty(0)
-        found = []
-        for question in self._questions:
-            scores, remainder = self._scores(question)
-            dips = np.interp(t, spread.knots, np.interp(spread.knots, t, remainder)) - remainder
-            dips = np.maximum(np.minimum(dips[1:], dips[:-1]), 0)
-            found.append(np.where(only_at_dips & (dips < _DIP), -np.inf, scores + dips))
-        if (scores := np.max(found, axis=0)).max() < _RELEVANT or not self._affordable():
-            return np.empty(0)
-        # Flattened, so that a small mode gets a knot too.
-        levels = np.cumsum(np.exp(np.minimum(scores, 0) / 3))
-        return t[np.searchsorted(levels / levels[-1], np.arange(0.5, _MOST_KNOTS) / _MOST_KNOTS)]
 
     def is_too_coarse(self, question: Question) -> bool:
         """Whether there are several modes, and room for more between the positions."""
@@ -276,7 +224,7 @@ class Scan:
         scores, remainder = self._scores(question)
         # A climb that fell short leaves a dip, which is no valley.
         known = np.flatnonzero(~self.ridge.unfinished)
-        peaks = known[find_peaks(remainder[known], prominence=_VALLEY)[0]]
+        peaks = known[find_peaks(remainder[known], prominence=VALLEY)[0]]
         return bool(np.count_nonzero(scores[peaks] > _RELEVANT) > 2)
 
     def table(self, question: Question) -> Table:

@@ -23,8 +23,8 @@ _PERSISTENCE, _PERSISTENCE_SHARES = (0.0, 0.8, 0.98), (0.8, 0.12, 0.08)
 # Shares of the proposal for a flattened table, and for where the particles are.
 _FLATTENED_SHARE, _PARTICLE_SHARE = 0.05, 0.6
 _BIN_LEVELS = np.linspace(0, 1, 41)
-# Neither carrying the others along nor leaving them is ever given up.
-_LEAST_SHARE = 0.1
+# The other jumps leave all else where it is, which is better where the ridge is a poor one.
+_CARRIED_SHARE = 0.7
 # Beyond this many widths from any draw, a refused jump does not show that there is no mass.
 _FAR_WIDTHS = 4.0
 # Where fewer jumps than this are accepted, this share of the chains is put there by force.
@@ -37,7 +37,6 @@ class TableJump(Region):
     def __init__(self, marginal: Marginal) -> None:
         self.marginal, self.label, self._table = marginal, marginal.extent, marginal.table
         self.has_rare_variance = marginal.has_rare_variance
-        self.acceptance, self._carried_share = 1.0, 0.7
 
     def positions(self, points: Array) -> Array:
         raise NotImplementedError
@@ -118,7 +117,7 @@ class TableJump(Region):
         low, high = min(table.edges[0], t.min()), max(table.edges[-1], t.max())
         edges = np.hstack([low - 1 - 1e-9 * abs(low), table.edges, high + 1 + 1e-9 * abs(high)])
         masses = np.pad(table.masses, 1)
-        flattened = masses ** (1 / 3)
+        flattened = np.pad(self.marginal.levelled, 1) ** (1 / 3)
         # A particle in a cell that the table thinks empty must still be able to leave.
         masses = masses + _FLATTENED_SHARE * flattened / flattened.sum() + 1e-12
         counts = np.bincount(np.searchsorted(edges, t) - 1, minlength=len(masses)) / len(t)
@@ -138,17 +137,7 @@ class TableJump(Region):
         scores = ndtri(np.clip(table.cdf(t), 1e-16, 1 - 1e-16))
         kept = rng.choice(_PERSISTENCE, count, p=_PERSISTENCE_SHARES)
         landed = kept * scores + np.sqrt(1 - kept**2) * rng.normal(size=count)
-        end, carried = table.ppf(ndtr(landed)), rng.random(count) < self._carried_share
+        end, carried = table.ppf(ndtr(landed)), rng.random(count) < _CARRIED_SHARE
         points, volume = self.moved(particles.points, end, carried)
         correction = volume + table.logpdf(t) - table.logpdf(end)
-        particles, accepted = metropolis(particles, evaluate(points), correction, rng)
-        if tune:
-            self.acceptance = 0.8 * self.acceptance + 0.2 * float(accepted.mean())
-            travelled = accepted * np.square(landed - scores)
-            along, alone = (
-                (travelled[rows].sum() / (rows.sum() + 1) + 1e-9) ** 2
-                for rows in (carried, ~carried)
-            )
-            share = np.clip(along / (along + alone), _LEAST_SHARE, 1 - _LEAST_SHARE)
-            self._carried_share = float(share)
-        return particles
+        return metropolis(particles, evaluate(points), correction, rng)[0]

@@ -13,18 +13,19 @@ from scipy.special import logsumexp
 
 from ..arrays import Array, kish_ess
 from ..proposals.base import Proposal
-from ..proposals.gaussian import LowRankGaussian, StudentT
+from ..proposals.gaussian import LowRankGaussian, StudentT, with_factor
 from ..proposals.mixture import Mixture
 from ..reporting import Progress
 from ..weights.container import normalise
 from ..weights.resampling import systematic_resample, tempering_power
-from .pool import SharedPool, Target
+from .cross_entropy import adapted
+from .pool import LogFunction, SharedPool, Target
 from .population import Goal, NotSuited, Population, has_heavy_tail, thinned_by_weight
 
 _FREEDOM = 7.0
 # A share of much wider draws bounds the weights, and finds the tails that the fit has missed.
 _WIDE_SHARE, _WIDE_SCALE, _WIDE_FREEDOM = 0.1, 1.5, 3.0
-_FEWEST_PER_ROUND, _POINTS_PER_COEFFICIENT, _MOST_ROUNDS = 100, 3, 14
+_FEWEST_PER_ROUND, _POINTS_PER_COEFFICIENT, _MOST_STEPS = 100, 3, 14
 # The lowest points lie in tails that no quadratic follows.
 _FITTED_SHARE = 0.8
 # In one round, the centre moves by at most this many sds, and a variance by at most this factor.
@@ -73,7 +74,7 @@ def draw_by_importance(
 
     def from_afar() -> tuple[Proposal, float]:
         start = _newton_step(_moments(old_points, spread), seen, at_seen)
-        return _adapted(target, start, size, rng, progress)
+        return _located(target, start, size, rng, progress)
 
     logs, population = _grown(pool, target, from_afar, shape, ess, size, rng, progress)
     # Each of these old draws stands for all that had its chance of being chosen.
@@ -114,7 +115,7 @@ def _grown(
     most = ess.welcome
     while True:
         progress.update(0.3 + 0.5 * found / ess.welcome, "weighting new draws")
-        wanted = 1.05 * (ess.welcome - found) / share
+        wanted = 1.05 * (ess.welcome - found) / max(share, _USABLE_SHARE)
         pool.draw(proposal, int(np.clip(wanted, size, most + size)), target, rng)
         logs, population, found = _weighted(pool, target, shape, rng)
         is_spent = (drawn := len(pool) - before) > ess.welcome / _USABLE_SHARE
@@ -156,18 +157,16 @@ def is_unseen(log_weights: Array, drawn: Array) -> Array:
     return log_weights > np.sort(drawn)[-_FEW_DRAWS:][0]
 
 
-def _adapted(
-    log_density: Callable[[Array], Array],
+def _located(
+    log_density: LogFunction,
     gaussian: LowRankGaussian,
     size: int,
     rng: np.random.Generator,
     progress: Progress,
 ) -> tuple[Proposal, float]:
     """A proposal, and the share of its draws that their weights should keep."""
-    points: list[Array] = []
-    weights: list[Array] = []
-    for round_ in range(_MOST_ROUNDS):
-        progress.update(0.3 * round_ / _MOST_ROUNDS, "following a quadratic surrogate")
+    for step in range(_MOST_STEPS):
+        progress.update(0.3 * step / _MOST_STEPS, "following a quadratic surrogate")
         proposal = _around(gaussian)
         values = log_density(x := proposal.sample(size, rng))
         if np.isneginf(values).all():
@@ -175,16 +174,14 @@ def _adapted(
         w = normalise(values - proposal.logpdf(x))
         if (share := kish_ess(w) / size) > _GOOD_SHARE:
             return proposal, share
-        if share < _USABLE_SHARE and not points:
-            gaussian = _newton_step(gaussian, x, values)
-            continue
-        points, weights = [*points, x], [*weights, kish_ess(w) * w]
-        pooled = np.concatenate(weights)
-        if pooled.sum() > _ESS_PER_PARAMETER * x.shape[1] / 2:
-            gaussian = _moments(np.vstack(points), pooled / pooled.sum())
-        if pooled.sum() > _ESS_PER_PARAMETER * x.shape[1] and len(points) > 1:
-            return _around(gaussian), max(share, pooled.sum() / len(pooled))
+        if share > _USABLE_SHARE:
+            return adapted(log_density, _fitted(x, w), _fitted, size, _GOOD_SHARE, rng)
+        gaussian = _newton_step(gaussian, x, values)
     raise NotSuited
+
+
+def _fitted(x: Array, weights: Array) -> Proposal:
+    return _around(_moments(x, weights))
 
 
 def _around(gaussian: LowRankGaussian) -> Proposal:
@@ -214,14 +211,7 @@ def _newton_step(gaussian: LowRankGaussian, x: Array, values: Array) -> LowRankG
     step = axes @ (fitted[1 : 1 + dimension] @ axes / curvatures)
     step /= max(1.0, np.linalg.norm(step) / _LONGEST_STEP)
     factor = gaussian.colour((axes / np.sqrt(np.minimum(curvatures, _MOST_NARROWING))).T)
-    return _with_factor(gaussian.mean + gaussian.colour(step[None])[0], factor)
-
-
-def _with_factor(mean: Array, factor: Array) -> LowRankGaussian:
-    """The Gaussian whose covariance is factor' factor."""
-    scale = np.linalg.norm(factor, axis=0)
-    _, sds, directions = np.linalg.svd(factor / scale)
-    return LowRankGaussian(mean, directions.T, np.square(sds), 1.0, scale)
+    return with_factor(gaussian.mean + gaussian.colour(step[None])[0], factor)
 
 
 def _miss_old_draws(

@@ -80,12 +80,6 @@ class Cloud:
         first = (ordered[span:] - ordered[: len(ordered) - span]).argmin(axis=0)
         return ordered[first + span // 2, np.arange(len(first))]
 
-    @cached_property
-    def correlation(self) -> Array:
-        z, size = self.standardised, self.points.shape[1]
-        ridge = 1e-10 if len(np.unique(z[:, 0])) > 3 * size else 0.1
-        return z.T @ z / len(z) + np.diag(ridge + (np.ptp(z, axis=0) == 0))
-
     def beyond(self, points: Array) -> Array:
         """How far each coordinate of `points` lies outside the cloud's range, in its scales."""
         low, high = self.points.min(axis=0), self.points.max(axis=0)

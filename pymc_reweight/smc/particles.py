@@ -9,7 +9,6 @@ import numpy as np
 
 from ..arrays import Array
 
-_LEAST_RELATIVE_NUDGE = 1e-10
 # A gradient takes about as long as this many values.
 VALUES_PER_GRADIENT = 4
 
@@ -98,17 +97,11 @@ class Particles:
 
 @dataclass
 class Evaluator:
-    """A density under a budget. `discrete` marks its integer coordinates.
-
-    With `nudges`, a small step for each continuous coordinate, gradients are finite differences.
-    With `shortfall`, the density is only a surrogate, and that gives the real one's excess.
-    """
+    """A density under a budget. `discrete` marks its integer coordinates."""
 
     density: Density
     discrete: Array
     budget: Budget
-    nudges: Array | None = None
-    shortfall: Callable[[Array], Array] | None = None
     # Told the size and seconds of each batch.
     observer: Callable[[int, float], None] | None = None
 
@@ -116,18 +109,9 @@ class Evaluator:
     def spent(self) -> int:
         return self.budget.spent
 
-    def shortfall_at(self, points: Array) -> Array:
-        assert self.shortfall is not None
-        return self.shortfall(points)
-
     @property
     def has_gradient(self) -> bool:
-        return self.nudges is not None or self.density.has_gradient
-
-    @property
-    def gradient_cost(self) -> int:
-        """The evaluations that one gradient counts as."""
-        return 1 if self.nudges is None else len(self.nudges) + 1
+        return self.density.has_gradient
 
     @property
     def suits_trajectories(self) -> bool:
@@ -139,8 +123,6 @@ class Evaluator:
         return replace(self, density=density)
 
     def __call__(self, points: Array, gradients: bool = False) -> Particles:
-        if gradients and self.nudges is not None:
-            return self._by_differences(points, self.nudges)
         if gradients:
             return Particles(points, *self.paid(self.density.with_gradients, points))
         return Particles(points, self.paid(self.density, points))
@@ -149,6 +131,18 @@ class Evaluator:
         """The density's own, without its values."""
         return self.paid(self.density.gradients, points)
 
+    def by_differences(self, points: Array, nudges: Array) -> tuple[Array, Array]:
+        """The log density, and its slopes over a small step in each continuous coordinate."""
+        columns = np.flatnonzero(~self.discrete)
+        # Far out, a fixed step would be lost to rounding.
+        steps = np.maximum(nudges, 1e-10 * np.abs(points[:, columns]))
+        around = np.tile(points, (len(columns) + 1, 1, 1))
+        around[1 + np.arange(len(columns)), :, columns] += steps.T
+        values = self(np.concatenate(around)).values[:, 0].reshape(len(around), -1).T
+        with np.errstate(invalid="ignore", over="ignore"):
+            slopes = (values[:, 1:] - values[:, :1]) / steps
+        return values[:, 0], np.where(np.isfinite(slopes), slopes, 0)
+
     def paid(self, function: Callable[[Array], Found], points: Array) -> Found:
         """Any function that costs as much as the density, charged to the budget."""
         self.budget.charge(len(points))
@@ -156,14 +150,3 @@ class Evaluator:
         if self.observer is not None:
             self.observer(len(points), time.perf_counter() - start)
         return found
-
-    def _by_differences(self, points: Array, nudges: Array) -> Particles:
-        columns = np.flatnonzero(~self.discrete)
-        # Far out, a fixed step would be lost to rounding.
-        steps = np.maximum(nudges, _LEAST_RELATIVE_NUDGE * np.abs(points[:, columns]))
-        around = np.tile(points, (len(columns) + 1, 1, 1))
-        around[1 + np.arange(len(columns)), :, columns] += steps.T
-        values = self(around.reshape(-1, points.shape[1])).values.reshape(*around.shape[:2], -1)
-        with np.errstate(invalid="ignore", over="ignore"):
-            slopes = (values[1:] - values[0]).transpose(1, 2, 0) / steps[:, None]
-        return Particles(points, values[0], np.where(np.isfinite(slopes), slopes, 0))

@@ -10,7 +10,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Array
-from .kernels.base import Frame
 from .particles import Density, Evaluator, Particles
 from .population import Population
 
@@ -30,17 +29,14 @@ class Region:
         is_awkward: Whether chains need its jumps, even if their draws seem to cover it.
         has_modes: Whether it is a separate mode in columns that small steps move.
         held: The columns that small steps must leave alone, since a spike would shrink them all.
+        stiff: Those whose tail or bend may shrink them, so that only every other step moves these.
         has_rare_variance: Whether `squares` should tilt the target.
     """
 
     label = ""
     is_awkward = has_modes = has_rare_variance = False
     held: Sequence[int] = ()
-
-    @property
-    def frame(self) -> Frame | None:
-        """A curved ridge that small steps should follow."""
-        return None
+    stiff: Sequence[int] = ()
 
     def missed_by(
         self, population: Population, evaluate: Evaluator, rng: np.random.Generator

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..arrays import Array
-from .kernels.base import Frame, Kernel
+from .kernels.base import Kernel
 from .kernels.crank_nicolson import CrankNicolson
 from .kernels.hamiltonian import Hamiltonian
 from .kernels.integer_walk import IntegerWalk
@@ -18,38 +18,28 @@ class Sweep:
     """A jump for each region, one between modes, a walk for whole numbers, and a small step."""
 
     def __init__(self, discrete: Array, by_gradients: bool, regions: Sequence[Region] = ()) -> None:
-        self.by_gradients, self.regions, self._discrete = by_gradients, regions, discrete
-        self._free = ~np.isin(np.arange(len(discrete)), [k for r in regions for k in r.held])
-        self._modes, self._walk = ModeJump(self._free, discrete), IntegerWalk()
-        self._choose_small_step()
-
-    def _frame_of_regions(self) -> Frame | None:
-        """A frame carries all other columns, so there can be only one, and no spike beside it."""
-        frames = [region.frame for region in self.regions if region.frame]
-        held = set(np.flatnonzero(~self._free))
-        return frames[0] if len(frames) == 1 and held <= {frames[0].column} else None
-
-    def _choose_small_step(self) -> None:
-        self._frame = self._frame_of_regions() if self.by_gradients else None
-        columns = self._free & ~self._discrete
-        if self._frame is not None:
-            columns[self._frame.column] = False
-        self._small: Hamiltonian | CrankNicolson | None = None
-        if columns.any() and self.by_gradients:
-            self._small = Hamiltonian(columns, self._discrete, self._frame)
-        elif columns.any():
-            self._small = CrankNicolson(columns)
+        self.by_gradients, self.regions, columns = by_gradients, regions, np.arange(len(discrete))
+        self._free = ~np.isin(columns, [k for region in regions for k in region.held])
+        self._modes = ModeJump(self._free, discrete)
+        self._walks: list[Kernel] = [IntegerWalk()] if discrete.any() else []
+        # Small steps take turns with and without the stiff columns. A jump alone cannot be trusted
+        # with one, since it goes only where its table does.
+        moved = self._free & ~discrete
+        supple = moved & ~np.isin(columns, [k for region in regions for k in region.stiff])
+        blocks = [moved] * bool(moved.any()) + [supple] * bool(0 < supple.sum() < moved.sum())
+        self._hamiltonians = [Hamiltonian(block, discrete) for block in blocks if by_gradients]
+        self._small: list[Kernel] = [*(self._hamiltonians or map(CrankNicolson, blocks))]
 
     @property
     def needs_gradients(self) -> bool:
-        return isinstance(self._small, Hamiltonian)
+        return bool(self._hamiltonians)
 
     @property
     def divergent_share(self) -> float:
-        return self._small.divergent_share if isinstance(self._small, Hamiltonian) else 0.0
+        return min((kernel.divergent_share for kernel in self._hamiltonians), default=0.0)
 
     def retune(self, correlation: float, is_drifting: bool) -> bool:
-        return isinstance(self._small, Hamiltonian) and self._small.retune(correlation, is_drifting)
+        return sum(kernel.retune(correlation, is_drifting) for kernel in self._hamiltonians) > 0
 
     def find_modes(self, particles: Particles, remember: bool = False) -> None:
         if self._free.any():
@@ -58,19 +48,11 @@ class Sweep:
             self._modes.remember()
 
     def adapt(self, particles: Particles) -> None:
-        if self._frame is not None and self._frame_of_regions() is None:
-            self._choose_small_step()
-        if isinstance(self._small, Hamiltonian):
-            has_modes = any(region.has_modes for region in self.regions)
-            self._small.within_modes = has_modes or len(self._modes.modes) > 1
-        for kernel in (*self.regions, *self._local):
+        has_modes = len(self._modes.modes) > 1 or any(region.has_modes for region in self.regions)
+        for is_partial, hamiltonian in enumerate(self._hamiltonians):
+            hamiltonian.within_modes = has_modes or bool(is_partial)
+        for kernel in (*self.regions, *self._walks, *self._small):
             kernel.adapt(particles)
-
-    @property
-    def _local(self) -> list[Kernel]:
-        # The small step comes last, so that its gradients stay with the particles.
-        walks: list[Kernel] = [self._walk] if self._discrete.any() else []
-        return walks if self._small is None else [*walks, self._small]
 
     def step(
         self,
@@ -81,6 +63,8 @@ class Sweep:
         may_jump: bool = True,
     ) -> Particles:
         jumps: list[Kernel] = [*self.regions, self._modes] if may_jump else []
-        for kernel in jumps + self._local:
+        self._small.reverse()
+        # The small step comes last, so that its gradients stay with the particles.
+        for kernel in jumps + self._walks + self._small[:1]:
             particles = kernel.step(evaluate, particles, rng, tune)
         return particles

@@ -41,7 +41,7 @@ def share_work(problems: Sequence[Problem], effort: Effort, may_share_points: bo
     far = [group for group in far if len(group) > 1]
     scannable = (s for s in usable if is_near(s) or s.screen.is_single or s.screen.is_rugged)
     for group in _by_space(s for s in scannable if s.screen.suspects and s.screen.suits_old_model):
-        if not group[0].obstacle():
+        if len(group) > 1 and not group[0].obstacle():
             effort.progress.update(0.0, "looking beyond the draws")
             for problem, scans in zip(group, scan_old_model(group)):
                 problem.scans = scans

@@ -127,13 +127,14 @@ def measured(
     """A table for each labelled problem, after the work that they share."""
     *streams, shared = runner.rng.spawn(len(problems) + 1)
     progress = effort.progress
-    if (route := ROUTES[study.method]).moves:
+    if ROUTES[study.method].moves:
         with evaluating_on(executor):
             # Each worker would test the draws for itself.
             for label, problem in islice(problems.items(), 1):
                 with under_label(label):
                     problem.check_draws(may_use_likelihood=True)
-            share_work(list(problems.values()), replace(effort, rng=shared), route.stops_early)
+            is_auto = study.method == "auto"
+            share_work(list(problems.values()), replace(effort, rng=shared), is_auto)
     bars: Sequence[Progress] = progress.parts(len(problems), SHARED_PROGRESS, 1.0, "{}")
     if executor is not None:
         study.fit.leave_behind(

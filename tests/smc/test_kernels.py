@@ -10,6 +10,7 @@ from scipy import stats
 from pymc_reweight.adapters.registry import adapter_for, alternative_for
 from pymc_reweight.model.graph import ModelGraph
 from pymc_reweight.model.unconstrained import LogDensity
+from pymc_reweight.proposals import LowRankGaussian
 from pymc_reweight.retarget.beyond.spikes import Redraw
 from pymc_reweight.retarget.beyond.symmetries import Symmetry, mirrors_of
 from pymc_reweight.retarget.change import Change
@@ -20,7 +21,6 @@ from pymc_reweight.search.line_jump import LineJump
 from pymc_reweight.search.marginal import Marginal
 from pymc_reweight.search.profile import Path
 from pymc_reweight.search.quantity_jump import QuantityJump, Slide
-from pymc_reweight.search.spreads import DenseSpread
 from pymc_reweight.search.tables import Table
 from pymc_reweight.smc.kernels.crank_nicolson import CrankNicolson
 from pymc_reweight.smc.kernels.hamiltonian import Hamiltonian
@@ -70,9 +70,10 @@ def rough_line(column=0, spike=None):
     """A line whose table, ridge and scatter are all somewhat wrong."""
     nodes, rng = np.linspace(-9, 9, 61), np.random.default_rng(1)
     table = Table.through(nodes, stats.norm(0.5, 1.3).logpdf(nodes))
-    factors = np.exp(0.4 * nodes)[:, None, None] * (np.eye(2) + 0.1 * rng.normal(size=(61, 2, 2)))
+    log_scales = 0.4 * nodes[:, None] + 0.1 * rng.normal(size=(61, 2))
+    spread = LowRankGaussian(np.zeros(2), np.array([[0.6], [0.8]]), np.array([1.3]))
     centres = 0.4 * np.tile(nodes[:, None] ** 2, 2) * (column == 0)
-    path = Path(np.delete(np.arange(3), column), nodes, centres, DenseSpread(nodes, factors))
+    path = Path(np.delete(np.arange(3), column), nodes, centres, log_scales, spread)
     return Line(**about(table), column=column, path=path, spike=spike)
 
 
@@ -120,7 +121,6 @@ KERNELS = {
     "Crank-Nicolson, one held": lambda: CrankNicolson(OTHERS),
     "Hamiltonian": lambda: Hamiltonian(ALL, ~ALL),
     "Hamiltonian within modes": within_modes,
-    "Hamiltonian in a frame": lambda: Hamiltonian(OTHERS, ~ALL, rough_line()),
     "along a line": lambda: LineJump(rough_line(), []),
     "along a line beside a spike": lambda: LineJump(rough_line(), [rough_line(1, (0.0, 0.6))]),
     "along a derived quantity": curved_quantity,

@@ -4,126 +4,34 @@ Scanning the old model serves every prior of a grid, and is not upset by spikes 
 elements' priors. Otherwise the new model itself is scanned.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
 from ...arrays import Array
-from ...model.parts import layout_of
 from ...model.unconstrained import Coordinates, LogDensity
 from ...reporting import Findings
-from ...sampling.target import DEAREST_SECONDS
+from ...sampling.target import DEAREST_SECONDS, scan_allowance
 from ...search.line import Line, Scans
+from ...search.prober import Prober
 from ...search.profile import Ridge
-from ...search.scan import Scan
+from ...search.scan import FEWEST_PER_LINE, Question, Scan
 from ...smc.cloud import Cloud
 from ...smc.particles import BudgetExhausted
 from ...threads import single_threaded_blas
 from ..problem import Problem
 from .prior_lines import NEGLIGIBLE_PRIOR
-from .probing import Guide, Prober, prober_for
-from .scan_budget import allowances
+from .probing import Guide, errors_met, prober_for
 from .suspect import Suspect
 
 BEYOND = "Mass beyond the draws, such as another mode"
 # Scans plan for half of this share of the budget, and are stopped at all of it.
 _BUDGET_SHARE = 0.25
-_MOST_RIDGE_VALUES, _SPREAD_STRIDE = 2**22, 4
-# Within one sd of the posterior, a Normal prior falls by at most 0.5 nats and a Laplace by 1.4.
-_NARROW_PEAK = 2.0
-
-
-class _Question:
-    """A suspect, as a scan of the old model or of the new one asks about it."""
-
-    def __init__(
-        self, problem: Problem, suspect: Suspect, coordinates: Coordinates, of_old_model: bool
-    ) -> None:
-        self.problem, self.suspect, screen = problem, suspect, problem.screen
-        self._coordinates, self._of_old_model = coordinates, of_old_model
-        reach = suspect.old_prior_reach if of_old_model else None
-        self.nodes = suspect.nodes if reach is None else reach
-        low, high = np.clip(suspect.even, self.nodes[0], self.nodes[-1])
-        self.even = float(low), float(high)
-        # A spike in a prior is tabulated apart. One in a Potential must be met by the scan.
-        self.landmarks = np.empty(0) if problem.change.is_of_priors else suspect.landmarks
-        self.value = suspect.value
-        # Along a ridge, a prior that involves other coordinates is not what it is on its own line.
-        alone = suspect.lines.is_elementwise and not suspect.lines.parents
-        self._is_on_its_own = screen.is_rugged or screen.is_single
-        self._is_partial = screen.is_rugged and not screen.is_single
-        self._sets_prior_apart = alone or self._is_on_its_own
-
-    def keep_to_likely_nodes(self) -> None:
-        """Leave out the far ends, which a scan visits only because that is usually cheap."""
-        logs = self.suspect.log_prior(self.nodes)
-        likely = np.flatnonzero(logs > self.suspect.prior_level - NEGLIGIBLE_PRIOR)
-        if len(likely):
-            self.nodes = self.nodes[max(likely[0] - 1, 0) : likely[-1] + 2]
-
-    def log_prior(self, t: Array) -> Array:
-        return self.suspect.log_prior(t) if self._sets_prior_apart else np.zeros(len(t))
-
-    def remainder(self, ridge: Ridge) -> Array:
-        path = ridge.path
-        new = self.log_prior(path.positions)
-        if not self._of_old_model:
-            return ridge.profile - new
-        if self._is_on_its_own:
-            # Rugged priors at the others' ridge would be far from their averages, so are left out.
-            return ridge.profile - self.suspect.logs(path.positions)[1]
-        values = self._coordinates.constrained(ridge.points(path.positions, path.centres))
-        return ridge.profile + self.problem.change.log_ratio_at(values) - new
-
-    def _has_narrow_peak(self, width: float) -> bool:
-        """Whether the prior has one, anywhere that it has mass."""
-        t = self.nodes[(self.even[0] <= self.nodes) & (self.nodes <= self.even[1])]
-        sides = np.maximum(*(self.suspect.log_prior(t + step) for step in (-width, width)))
-        return bool((self.suspect.log_prior(t) - sides > _NARROW_PEAK).any())
-
-    def line(self, scan: Scan, column: int, cloud: Cloud) -> Line:
-        table, suspect = scan.table(self), self.suspect
-        # A quarter of the central 95%, which is an sd that no far tail can inflate.
-        new_width = float(np.ptp(table.ppf(np.array([0.025, 0.975])))) / 4
-        is_discrete, rest = suspect.lines.discrete, scan.ridge.path.rest
-        line = Line(
-            column=column,
-            label=suspect.label,
-            discrete=is_discrete,
-            table=table,
-            values=suspect.value(np.round(table.middles) if is_discrete else table.middles),
-            path=scan.ridge.path,
-            is_partial=self._is_partial,
-            cut_short=suspect.cut_short(self.nodes, table.middles),
-            spike=suspect.spike,
-            carries_all=len(rest) + (not is_discrete) == (~self._coordinates.discrete).sum(),
-            is_rigid=not scan.reshaped and len(rest) > 0,
-            has_narrow_peak=not is_discrete and self._has_narrow_peak(new_width),
-            is_rough=self.problem.is_rough,
-        )
-        follows = scan.reshaped and not line.is_partial
-        return self._with_follower(line, scan, cloud) if follows else line
-
-    def _with_follower(self, line: Line, scan: Scan, cloud: Cloud) -> Line:
-        """Along a curved ridge, a mild tail of one parameter can be a long tail of another."""
-        coordinates, t = self._coordinates, line.table.middles
-        if len(t) * cloud.points.shape[1] > _MOST_RIDGE_VALUES:
-            return line
-        along, drawn = (
-            {name: x.reshape(len(x), -1) for name, x in coordinates.constrained(points).items()}
-            for points in (
-                scan.ridge.points(t, line.path.centre(t)),
-                cloud.points[::_SPREAD_STRIDE],
-            )
-        )
-
-        def label(k: int) -> str:
-            return [x for name in along for x in layout_of(coordinates.graph, name).labels()][k]
-
-        values, draws = (np.hstack(list(part.values()), dtype=float) for part in (along, drawn))
-        return line.with_follower(values, draws.var(axis=0), label)
+# Tabulating a line's prior takes time in proportion to the model's size.
+_FEWEST_LINES, _LINES_TIMES_PARAMETERS = 4, 5000
+_MOST_GUIDED_LINES = 10
 
 
 def scan_new_model(problem: Problem, cloud: Cloud, guide: Guide | None = None) -> Scans:
@@ -152,74 +60,119 @@ def _scanned(
         cloud = replace(cloud, rugged=tuple(asked))
     budget = problems[0].budget
     evaluate = prober_for(density, cloud, budget.part(_BUDGET_SHARE), guide)
-    suspects = {column: pairs[0][1] for column, pairs in asked.items()}
-    shares = allowances(suspects, density, cloud, evaluate, budget.spent)
+    count, share = _allowance(len(asked), density, cloud, evaluate)
     is_sparing = all(problem.is_rough for problem in problems)
     is_sparing |= density.backend_for(cloud.points).price.draw > DEAREST_SECONDS
-    scanned, found = [], []
-    with single_threaded_blas(), np.errstate(all="ignore"):
-        with suppress(BudgetExhausted):
-            for column, share in shares.items():
-                questions = [
-                    _Question(*pair, density.coordinates, of_old_model) for pair in asked[column]
-                ]
-                for question in questions if is_sparing else ():
-                    question.keep_to_likely_nodes()
-                scan = Scan(evaluate, cloud, column, questions, share)
-                scanned += [(q, scan, q.line(scan, column, cloud)) for q in questions]
-        for problem in problems:
-            own = [entry for entry in scanned if entry[0].problem is problem]
-            findings = _findings(problem, own, evaluate, density.coordinates.scale_names)
-            lines = [line for *_, line in own]
-            found.append(Scans(lines, findings, len(problems) > 1, guide is not None))
-    return found
+    lines: dict[Problem, list[Line]] = {problem: [] for problem in problems}
+    faults: dict[Problem, list[str]] = {problem: [] for problem in problems}
+    with single_threaded_blas(), np.errstate(all="ignore"), suppress(BudgetExhausted):
+        for column, pairs in list(asked.items())[:count]:
+            questions = [
+                _question(*pair, density.coordinates, of_old_model, is_sparing) for pair in pairs
+            ]
+            scan = Scan(evaluate, cloud, column, questions, share)
+            for (problem, suspect), question in zip(pairs, questions):
+                lines[problem].append(line := _line(problem, suspect, question, scan, column))
+                faults[problem] += _faults(line, question, scan)
+    return [Scans(own, _findings(each, own, faults[each], evaluate)) for each, own in lines.items()]
 
 
-def _findings(
-    problem: Problem, found: list[tuple[_Question, Scan, Line]], evaluate: Prober, scales: set[str]
-) -> Findings:
-    faults, unchecked, wanted = [], list(evaluate.unchecked), len(problem.screen.places)
-    for question, scan, line in found:
-        if line.runs_off:
-            far = line.values[line.cut_short]
-            side = np.sign(far) == np.sign(far[line.table.masses[line.cut_short].argmax()])
-            nearest = min(far[side], key=abs)
-            faults.append(
-                f"The new posterior of {line.label} may be improper: its mass goes on growing "
-                f"beyond {nearest:.3g}."
-            )
-        elif scan.is_too_coarse(question):
-            low, high = np.sort(question.value(np.array(question.even)))
-            faults.append(
-                f"The new posterior of {line.label} has more modes between {low:.3g} and "
-                f"{high:.3g} than the search could resolve."
-            )
-        elif line.loses_digits:
-            faults.append(
-                f"The new posterior of {line.label} reaches into a funnel whose neck is narrower "
-                "than rounding. Use a non-centred model."
-            )
-    if wanted and not found:
-        faults.append("The budget is too small for any search beyond the draws.")
-    elif len(found) < wanted:
-        left = f"{wanted - len(found)} of the {wanted} parameters that could have some"
+def _allowance(wanted: int, density: LogDensity, cloud: Cloud, evaluate: Prober) -> tuple[int, int]:
+    """How many of the `wanted` lines are scanned, and the gradients for each."""
+    total = scan_allowance(density, cloud.points)
+    if evaluate.shortfall is not None:
+        total = FEWEST_PER_LINE * min(wanted, _MOST_GUIDED_LINES)
+    elif cloud.rugged:
+        # Each spike needs a line of its own, or its weight stays wrong.
+        total = max(total, FEWEST_PER_LINE * wanted)
+    else:
+        wanted = min(wanted, max(_FEWEST_LINES, _LINES_TIMES_PARAMETERS // cloud.points.shape[1]))
+    total = min(total, evaluate.budget.limit // (2 * evaluate.gradient_cost))
+    count = min(wanted, total // FEWEST_PER_LINE)
+    return count, total // max(count, 1)
+
+
+def _question(
+    problem: Problem,
+    suspect: Suspect,
+    coordinates: Coordinates,
+    of_old_model: bool,
+    is_sparing: bool,
+) -> Question:
+    """One that `is_sparing` leaves out the far ends, which are visited only if that is cheap."""
+    reach = suspect.old_prior_reach if of_old_model else None
+    nodes = suspect.nodes if reach is None else reach
+    low, high = np.clip(suspect.even, nodes[0], nodes[-1])
+    if is_sparing:
+        likely = np.flatnonzero(suspect.log_prior(nodes) > suspect.prior_level - NEGLIGIBLE_PRIOR)
+        nodes = nodes[max(likely[0] - 1, 0) : likely[-1] + 2] if len(likely) else nodes
+    # A spike in a prior is tabulated apart. One in a Potential must be met by the scan.
+    marks = suspect.lines.landmarks[:, suspect.element]
+    marks = marks[(nodes[0] < marks) & (marks < nodes[-1]) & (not problem.change.is_of_priors)]
+    is_on_its_own = problem.screen.is_rugged or problem.screen.is_single
+    # Along a ridge, a prior that involves other coordinates is not what it is on its own line.
+    is_apart = is_on_its_own or (suspect.lines.is_elementwise and not suspect.lines.parents)
+    log_prior = suspect.log_prior if is_apart else np.zeros_like
+
+    def remainder(ridge: Ridge) -> Array:
+        t = ridge.path.positions
+        if not of_old_model:
+            return ridge.profile - log_prior(t)
+        if is_on_its_own:
+            # Rugged priors at the others' ridge would be far from their averages, so are left out.
+            return ridge.profile - suspect.logs(t)[1]
+        values = coordinates.constrained(ridge.points(t, ridge.path.centres))
+        return ridge.profile + problem.change.log_ratio_at(values) - log_prior(t)
+
+    return Question(nodes, (low, high), marks, suspect.value, log_prior, remainder)
+
+
+def _line(problem: Problem, suspect: Suspect, question: Question, scan: Scan, column: int) -> Line:
+    table, is_discrete = scan.table(question), suspect.lines.discrete
+    return Line(
+        column=column,
+        label=suspect.label,
+        discrete=is_discrete,
+        table=table,
+        values=suspect.value(np.round(table.middles) if is_discrete else table.middles),
+        path=scan.ridge.path,
+        is_partial=problem.screen.is_rugged and not problem.screen.is_single,
+        cut_short=suspect.cut_short(question.nodes, table.middles),
+        spike=suspect.spike,
+        is_rough=problem.is_rough,
+    )
+
+
+def _faults(line: Line, question: Question, scan: Scan) -> Iterator[str]:
+    if line.runs_off:
+        far = line.values[line.cut_short]
+        side = np.sign(far) == np.sign(far[line.table.masses[line.cut_short].argmax()])
+        yield (
+            f"The new posterior of {line.label} may be improper: its mass goes on growing "
+            f"beyond {min(far[side], key=abs):.3g}."
+        )
+    elif scan.is_too_coarse(question):
+        low, high = np.sort(question.value(np.array(question.even)))
+        yield (
+            f"The new posterior of {line.label} has more modes between {low:.3g} and "
+            f"{high:.3g} than the search could resolve."
+        )
+
+
+def _findings(problem: Problem, lines: list[Line], faults: list[str], evaluate: Prober) -> Findings:
+    unchecked, wanted = errors_met(evaluate), len(problem.screen.places)
+    if wanted and not lines:
+        return Findings(("The budget is too small for any search beyond the draws.",))
+    if len(lines) < wanted:
+        left = f"{wanted - len(lines)} of the {wanted} parameters that could have some"
         unchecked.append(f"{BEYOND}, for {left}.")
-        if odd := [line.label for *_, line in found if line.has_separate_parts]:
+        if odd := [line.label for line in lines if line.has_modes or line.has_spike]:
             faults.append(
                 f"The new posterior of {odd[0]} has a spike or separate modes, and the search for "
                 f"more could not afford {left}."
             )
-    rigid = [
-        line.label
-        for question, scan, line in found
-        if line.is_rigid and question.suspect.lines.size == 1 and line.label not in scales
-    ]
-    if rigid:
-        unchecked.append(
-            f"{BEYOND}, where the other parameters' spread changes with {rigid[0]}, as in a funnel."
-        )
-    if found and evaluate.shortfall:
+    if evaluate.shortfall:
         unchecked.append(f"{BEYOND}, away from the paths along which the surrogate led the search.")
-    if found and evaluate.discrete.sum() > any(line.discrete for *_, line in found):
+    if evaluate.discrete.sum() > any(line.discrete for line in lines):
         unchecked.append(f"{BEYOND}, where discrete variables take other values.")
     return Findings(tuple(faults[:2]), tuple(unchecked))

@@ -8,6 +8,7 @@ from ...arrays import Array
 from ...model.curves import curve_parameters
 from ...model.prior_map import prior_draws
 from ...model.unconstrained import Coordinates
+from ...search.tables import Table, floored
 from ...smc.cloud import APART, Cloud
 from ...smc.particles import Evaluator
 from .suspect import Suspect
@@ -17,16 +18,15 @@ _SHARED_LEVELS = np.array([0.02, 0.1, 0.3, 0.5, 0.7, 0.9, 0.98])
 _RANDOM_STARTS = 8
 # A fork that lies one sd off the old draws' centre is missed by all these pairs 2% of the time.
 _PAIRS, _PAIR_REACH = 4, 2.0
-# A fine table of a prior takes time in proportion to its variable's size, so only these get one.
-_FINELY = 10
 # The elements of a longer vector are most often effects, and place no feature of a curve.
 _LONGEST_VECTOR = 4
 _MOST_TRIALS, _BEST_TRIALS = 4000, 8
 
 
-def _quantiles(suspects: Sequence[Suspect], rank: int, levels: Array) -> Array:
-    suspect = suspects[rank]
-    found = (suspect.prior_quantiles if rank < _FINELY else suspect.rough_prior_quantiles)(levels)
+def _quantiles(suspect: Suspect, levels: Array) -> Array:
+    """Those of its new prior. A fine table for each element of a long vector would be slow."""
+    grid = np.unique(suspect.lines.grid[:, suspect.element])
+    found = Table.through(grid, floored(suspect.log_prior(grid))).ppf(levels)
     return np.round(found) if suspect.lines.discrete else found
 
 
@@ -34,10 +34,10 @@ def from_new_priors(suspects: Sequence[Suspect], coordinates: Coordinates, cloud
     """For a mode that several changed parameters reach only together, as by a change of sign."""
     rng, count = np.random.default_rng(0), len(_SHARED_LEVELS) + _RANDOM_STARTS
     starts = cloud.points[rng.integers(len(cloud.points), size=count + 1)]
-    for rank, suspect in enumerate(suspects):
+    for suspect in suspects:
         if not suspect.lines.discrete:
             column, own = suspect.column_in(coordinates), rng.uniform(0.02, 0.98, _RANDOM_STARTS)
-            starts[:count, column] = _quantiles(suspects, rank, np.append(_SHARED_LEVELS, own))
+            starts[:count, column] = _quantiles(suspect, np.append(_SHARED_LEVELS, own))
             starts[count, column] *= -1
     return starts
 
@@ -78,7 +78,7 @@ def with_a_feature_moved(
         # Under a vague prior few values have the right size, but the draw's own mirror image does.
         column, rows = suspect.column_in(coordinates), (chosen == rank) & (ways > 0)
         trials[(chosen == rank) & (ways == 0), column] *= -1
-        trials[rows, column] = _quantiles(suspects, rank, rng.uniform(0.01, 0.99, rows.sum()))
+        trials[rows, column] = _quantiles(suspect, rng.uniform(0.01, 0.99, rows.sum()))
     columns = rng.choice(np.flatnonzero(np.isin(coordinates.owners, names)), count)
     places = np.arange(count), columns
     trials[places] = elsewhere[places]

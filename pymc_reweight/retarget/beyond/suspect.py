@@ -7,7 +7,7 @@ import numpy as np
 from ...arrays import Array
 from ...model.rounded_draws import TINY
 from ...model.unconstrained import Coordinates
-from ...search.tables import LOG_ZERO, Table, floored, log_masses, resolved
+from ...search.tables import LOG_ZERO, Table, log_masses, resolved
 from ...smc.cloud import has_modes
 from ...weights.container import normalise
 from .prior_lines import FARTHEST, NEGLIGIBLE_PRIOR, PriorLines
@@ -26,8 +26,6 @@ _EVEN_TAIL = 0.002
 _SPIKE_NEGENTROPY = 0.1
 # A spike is this many times as high as a Gaussian that is as wide as the draws.
 _SPIKE_HEIGHT = 3.0
-# A scale that is known to within this share of itself lies over 20 nats above any neck.
-_LOOSE_SCALE = 0.15
 # A prior that still has mass this many sds of the draws away is taken to go on.
 _OPEN_END = 1e5
 _LEVEL_STRIDE = 10
@@ -115,10 +113,6 @@ class Suspect:
         nodes = np.union1d(grid, np.round(np.median(self._draws)) + np.arange(-500, 501))
         return nodes, np.maximum(self.log_prior(nodes), LOG_ZERO)
 
-    @property
-    def landmarks(self) -> Array:
-        return self.lines.landmarks[:, self.element]
-
     @cached_property
     def nodes(self) -> Array:
         return self._prior[0]
@@ -143,13 +137,6 @@ class Suspect:
 
     def prior_quantiles(self, levels: Array) -> Array:
         return Table.through(*self._prior[:2]).ppf(levels)
-
-    def rough_prior_quantiles(self, levels: Array) -> Array:
-        """From the grid alone, where the prior has no spike that it could pass over."""
-        if self.lines.may_have_spikes:
-            return self.prior_quantiles(levels)
-        grid = np.unique(self.lines.grid[:, self.element])
-        return Table.through(grid, floored(self.log_prior(grid))).ppf(levels)
 
     def cut_short(self, scanned: Array, t: Array) -> Array:
         """Which of `t` lie in the last tenfold of the range `scanned`, where the prior goes on."""
@@ -179,20 +166,6 @@ class Suspect:
         return outside[outside < peak].max(initial=-np.inf), outside[outside > peak].min(
             initial=np.inf
         )
-
-    @property
-    def may_be_a_funnel(self) -> bool:
-        """Whether it is a bounded scalar, such as a scale, that the data have not pinned down."""
-        bounded = self.lines.change.new.transform(self.lines.name) is not None
-        return bounded and self.lines.size == 1 and bool(self._draws.std() > _LOOSE_SCALE)
-
-    @cached_property
-    def is_centred_scale(self) -> bool:
-        """Whether it is a bounded scalar on which the priors of other variables depend."""
-        new, name = self.lines.change.new, self.lines.name
-        if new.transform(name) is None or self.lines.size > 1:
-            return False
-        return any(name in new.parents(term) for term in new.prior_terms if term != name)
 
     @cached_property
     def is_rugged(self) -> bool:

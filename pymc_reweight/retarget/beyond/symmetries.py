@@ -41,7 +41,9 @@ class Symmetry(Region):
     def missed_by(
         self, population: Population, evaluate: Evaluator, rng: np.random.Generator
     ) -> str | None:
-        points = evenly(population.cloud.points, TRIAL_JUMPS)
+        # Chains that jump have extra draws in a rare mode, whose image may matter too.
+        drawn = population.visited if population.regions else population.cloud.points
+        points = evenly(drawn, TRIAL_JUMPS)
         images, volume = self._proposed(points, rng)
         if not (new := population.cloud.beyond(images).max(axis=1) > APART).any():
             return None

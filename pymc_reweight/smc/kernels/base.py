@@ -18,22 +18,6 @@ class Kernel(Protocol):
         """With `tune`, it may also adjust itself to how often its proposals are accepted."""
 
 
-class Frame(Protocol):
-    """A ridge along one `column`, and how all other continuous columns scatter about it.
-
-    Each method takes whole points (n, D), which say where on the ridge each particle is.
-    """
-
-    @property
-    def column(self) -> int: ...
-
-    def residuals(self, points: Array) -> Array: ...
-
-    def colour(self, points: Array, z: Array) -> Array: ...
-
-    def colour_transposed(self, points: Array, gradients: Array) -> Array: ...
-
-
 def log_acceptance(current: Particles, proposal: Particles, correction: Array | float) -> Array:
     """`correction` is the log of the Hastings factor."""
     with np.errstate(invalid="ignore"):

@@ -8,7 +8,7 @@ import numpy as np
 from ...arrays import Array
 from ...proposals.gaussian import LowRankGaussian, positive_scale
 from ..particles import Evaluator, Particles
-from .base import Frame, metropolis
+from .base import metropolis
 
 # With fewer, a full matrix is noisier than it is worth.
 _PARTICLES_PER_DIMENSION = 5
@@ -27,15 +27,13 @@ _MOST_WALLED = 0.6
 class Hamiltonian:
     """Leapfrog trajectories of a quarter period or more, with a step size for each particle.
 
-    It moves `columns`. In a `frame`, each particle's metric follows the scatter at its own place.
-    If `within_modes` is set, the metric comes from the gradients alone, since the particles' own
-    spread spans modes that jumps must cross.
+    It moves `columns`. If `within_modes` is set, the metric comes from the gradients alone, since
+    the particles' own spread spans modes or bends that jumps must cross.
     """
 
     within_modes = _has_met_walls = _is_metric_by_walls = False
 
-    def __init__(self, columns: Array, discrete: Array, frame: Frame | None = None) -> None:
-        self._frame = frame
+    def __init__(self, columns: Array, discrete: Array) -> None:
         self._columns = slice(None) if columns.all() else columns
         self._among_gradients = slice(None) if columns.all() else columns[~discrete]
         self._step, self._time = 1.2 * float(columns.sum()) ** -0.25, np.pi / 2
@@ -51,19 +49,13 @@ class Hamiltonian:
     def _leaps(self) -> int:
         return int(min(np.ceil(self._time / self._step), _MOST_LEAPS))
 
-    def _slopes(self, points: Array, gradients: Array | None) -> Array:
+    def _slopes(self, gradients: Array | None) -> Array:
         assert gradients is not None
-        slopes = gradients[:, 0, self._among_gradients]
-        return slopes if self._frame is None else self._frame.colour_transposed(points, slopes)
-
-    def _velocity(self, points: Array, momentum: Array) -> Array:
-        velocity = self._metric.colour(momentum)
-        return velocity if self._frame is None else self._frame.colour(points, velocity)
+        return gradients[:, 0, self._among_gradients]
 
     def adapt(self, particles: Particles) -> None:
         """`particles` must have their gradients."""
-        points, slopes = particles.points, self._slopes(particles.points, particles.gradients)
-        x = points[:, self._columns] if self._frame is None else self._frame.residuals(points)
+        x, slopes = particles.points[:, self._columns], self._slopes(particles.gradients)
         self._is_metric_by_walls = self._has_met_walls
         if self._has_met_walls:
             # Gradients do not see a wall, and would make the space between two seem wide.
@@ -103,20 +95,20 @@ class Hamiltonian:
         jitter = np.where(usual, rng.uniform(0.8, 1.3, count), rng.uniform(0.1, 0.5, count))
         step = min(self._step, 1.1 * self._time / leaps) * jitter[:, None]
 
-        def kick(points: Array, gradients: Array | None) -> Array:
-            return step * self._metric.colour_transposed(self._slopes(points, gradients))
+        def kick(gradients: Array | None) -> Array:
+            return step * self._metric.colour_transposed(self._slopes(gradients))
 
         momentum = rng.normal(size=(count, len(self._metric.mean)))
         kinetic = np.square(momentum).sum(axis=1) / 2
         with np.errstate(all="ignore"):
             points = particles.points.copy()
-            momentum += kick(points, particles.gradients) / 2
+            momentum += kick(particles.gradients) / 2
             for leap in range(leaps):
                 if leap:
-                    momentum += kick(points, evaluate.gradients(points))
-                points[:, self._columns] += step * self._velocity(points, momentum)
+                    momentum += kick(evaluate.gradients(points))
+                points[:, self._columns] += step * self._metric.colour(momentum)
             proposal = evaluate(points, gradients=True)
-            momentum += kick(points, proposal.gradients) / 2
+            momentum += kick(proposal.gradients) / 2
             kinetic -= np.square(momentum).sum(axis=1) / 2
             gain = kinetic + proposal.values[:, 0] - particles.values[:, 0]
         # A trajectory that merely ends behind a wall has gathered no speed, and has not diverged.

@@ -1,0 +1,67 @@
+"""How a search evaluates a density, far from where the posterior is."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import Array
+from ..smc.particles import BudgetExhausted, Evaluator, Particles
+
+
+@dataclass(kw_only=True)
+class Prober(Evaluator):
+    """An evaluator for which a point where a user's Op raises has no density.
+
+    Attributes:
+        owners: The name of the variable behind each coordinate.
+        safe: One of the draws (1, D). An error there is not the search's doing, and is raised.
+        nudges: A small step for each continuous coordinate, if gradients are to be differences.
+        shortfall: If the density is only a surrogate, the real one's excess over it.
+        error: The first that was met.
+    """
+
+    owners: Array
+    safe: Array
+    nudges: Array | None = None
+    shortfall: Callable[[Array], Array] | None = None
+    error: str | None = None
+
+    @property
+    def has_gradient(self) -> bool:
+        return self.nudges is not None or self.density.has_gradient
+
+    @property
+    def gradient_cost(self) -> int:
+        """The evaluations that one gradient counts as."""
+        return 1 if self.nudges is None else len(self.nudges) + 1
+
+    def __call__(self, points: Array, gradients: bool = False) -> Particles:
+        return Particles(points, self.guarded(lambda x: self.paid(self.density, x), points))
+
+    def with_slopes(self, points: Array) -> tuple[Array, Array]:
+        """The log density (n,), and its gradient (n, D), which is zero where there is none."""
+        slopes, columns = np.zeros(points.shape), np.flatnonzero(~self.discrete)
+        if self.nudges is not None:
+            values, slopes[:, columns] = self.by_differences(points, self.nudges)
+        elif self.has_gradient:
+            found = self.guarded(self._side_by_side, points)
+            values, slopes[:, columns] = found[:, 0], found[:, 1:]
+        else:
+            values = self(points).values[:, 0]
+        return values, np.where(np.isfinite(slopes), slopes, 0)
+
+    def _side_by_side(self, points: Array) -> Array:
+        return np.column_stack([x[:, 0] for x in self.paid(self.density.with_gradients, points)])
+
+    def guarded(self, function: Callable[[Array], Array], points: Array) -> Array:
+        """The function's row for each point, or a row of -inf where it raises."""
+        try:
+            return function(points)
+        except (BudgetExhausted, MemoryError):
+            raise
+        except Exception as error:
+            if len(points) > 1:
+                return np.concatenate([self.guarded(function, x[None]) for x in points])
+            self.error = self.error or f"{type(error).__name__}: {error}".partition("\n")[0]
+        return np.full_like(function(self.safe), -np.inf)
