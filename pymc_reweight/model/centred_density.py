@@ -14,6 +14,7 @@ from ..arrays import Array
 from ..weights.resampling import systematic_resample
 from .centring import Centring, Component
 from .hierarchies import LARGEST_BASIS, Effect
+from .joint_centring import typical_eigenvectors
 from .unconstrained import LogDensity
 
 # Each of so many draws is probed in two random directions, both ways.
@@ -36,7 +37,11 @@ def centred_density(
     It makes at most `budget` evaluations.
     """
     rows = systematic_resample(weights, _PROBED_DRAWS, np.random.default_rng(0))
-    density, values = build(effects), {name: x[rows] for name, x in values.items()}
+    values = {name: x[rows] for name, x in values.items()}
+    effects = [
+        replace(e, basis=typical_eigenvectors(e, values)) if e.is_joint else e for e in effects
+    ]
+    density = build(effects)
     if bases := _fit(density, values, budget, may_turn=True):
         spent = density.evaluations
         density = build([replace(e, basis=bases.get(e.name, e.basis)) for e in effects])
@@ -63,7 +68,7 @@ def _fit(
                 continue
             is_coupled = probe.fit_to_gradients(rng) > _COUPLED
             size = effect.shape[0]
-            can_turn = len(effect.shape) == 1 and part.scale[0].size == 1 and effect.axis is None
+            can_turn = len(effect.shape) == 1 and part.scale[0].size == 1 and part.place == (...,)
             if may_turn and is_coupled and can_turn and size <= min(LARGEST_BASIS, left / 4):
                 bases[effect.name] = probe.eigenvectors()
     return bases

@@ -62,10 +62,10 @@ class Centring:
 
         found = self._components(self._graphs, standard)
         parts = [c.loc + c.scale * c.z if effect.is_centred else effect.unit * c.z for c in found]
-        x = parts[0] if effect.axis is None else pt.stack(parts, effect.axis)
+        x = pt.concatenate(parts, -1) if effect.axis is None else pt.stack(parts, effect.axis)
         if effect.unit is not None:
             volumes.append(pt.constant(np.log(effect.unit) * np.prod(effect.shape)))
-        x = x if effect.basis is None else pt.dot(x, effect.basis.T)
+        x = self._assembled(x)
         if effect.is_centred:
             is_lost = [pt.any(self._is_lost(c, x)) for c in found]
             volumes.append(pt.switch(pt.any(is_lost), -np.inf, 0.0))
@@ -99,7 +99,7 @@ class Centring:
 
     def components_at(self, x: Array, values: Mapping[str, Array]) -> list[Component]:
         effect = self.effect
-        x = x if effect.basis is None else x @ effect.basis
+        x = self._taken_apart(x, values)
 
         def standard(place: tuple[Any, ...], loc: Array, scale: Array) -> Array:
             return (x[place] - loc) / scale if effect.unit is None else x[place] / effect.unit
@@ -107,9 +107,22 @@ class Centring:
         with np.errstate(all="ignore"):
             return self._components(self._function(values), standard)
 
+    def _assembled(self, x: Any) -> Any:
+        """The usual value, from the elements that `loc` and `scale` describe."""
+        return x if self.effect.basis is None else pt.dot(x, self.effect.basis.T)
+
+    def _taken_apart(self, x: Array, values: Mapping[str, Array]) -> Array:
+        return x if self.effect.basis is None else x @ self.effect.basis
+
     def _components(self, law: Sequence[Any], standard: Callable[..., Any]) -> list[Component]:
         """Each in turn, for graphs and for arrays alike. `standard` gives a component's z."""
-        loc, scale = law
+        loc, scale, *gains = law
+        if order := self.effect.order:
+            head, tail = (..., slice(order)), (..., slice(order, None))
+            first = Component(head, loc[head], scale[head], standard(head, loc[head], scale[head]))
+            loc = loc + (gains[0] * (first.loc + first.scale * first.z)[..., None, :]).sum(axis=-1)
+            rest = Component(tail, loc[tail], scale[tail], standard(tail, loc[tail], scale[tail]))
+            return [first, rest]
         if (axis := self.effect.axis) is None:
             return [Component((...,), loc, scale, standard((...,), loc, scale))]
         found: list[Component] = []
@@ -122,16 +135,23 @@ class Centring:
         return found
 
     @cached_property
+    def _law(self) -> Sequence[Any]:
+        return self.effect.loc, self.effect.scale
+
+    @cached_property
     def _graphs(self) -> Sequence[Any]:
-        """The location and scale, with all of the effect's axes, and in its basis."""
+        """The location, scale and any gains, with all of the effect's axes, and in its basis."""
         effect, ndim = self.effect, len(self.effect.shape)
-        loc = pt.atleast_Nd(effect.loc, n=ndim)
+        loc, scale = pt.atleast_Nd(self._law[0], n=ndim), self._law[1]
         if effect.axis is not None:
             loc = loc + np.zeros(effect.shape)
         elif effect.basis is not None:
             is_level = loc.broadcastable[-1]
             loc = loc * effect.basis.sum(axis=0) if is_level else pt.dot(loc, effect.basis)
-        return loc, pt.atleast_Nd(effect.scale, n=ndim + (effect.axis is not None))
+        law = [loc, pt.atleast_Nd(scale, n=ndim + (effect.axis is not None))]
+        if effect.order:
+            law.append(effect.gains if effect.basis is None else effect.basis.T @ effect.gains)
+        return law
 
     @cached_property
     def _function(self) -> BatchedFunction:

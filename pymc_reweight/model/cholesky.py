@@ -13,6 +13,7 @@ import pytensor.tensor as pt
 from ..arrays import Array
 from .centring import Centring, Component
 from .hierarchies import Effect
+from .joint_centring import JointCentring
 
 
 class CholeskyCentring(Centring):
@@ -56,4 +57,6 @@ class CholeskyCentring(Centring):
 
 
 def centring_for(effect: Effect) -> Centring:
-    return (CholeskyCentring if effect.is_cholesky else Centring)(effect)
+    if effect.is_cholesky:
+        return CholeskyCentring(effect)
+    return JointCentring(effect) if effect.is_joint else Centring(effect)

@@ -14,6 +14,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.traversal import ancestors, explicit_graph_inputs, toposort
 from scipy.fft import dct
+from scipy.linalg import block_diag
 
 from ..arrays import Array
 from ..backends.flags import without_compiler
@@ -22,6 +23,22 @@ from ..backends.program import traced_shapes
 from ..backends.shapes import evaluate_constant
 from .graph import ModelGraph
 from .support import examples_of, support_of
+
+
+def _dirichlet(a: Any) -> tuple[Any, Any]:
+    return (pt.log(a) - pt.log(a).mean(axis=-1, keepdims=True))[..., :-1], a[..., :-1] ** -0.5
+
+
+def _truncated_normal(mu: Any, sigma: Any, lower: Any, upper: Any) -> tuple[Any, Any]:
+    """From the mode and the curvature of the log distance to each bound that it has."""
+    loc, scale = 0 * mu, 0 * sigma
+    has_lower, has_upper = (bool(np.isfinite(x).all()) for x in evaluate_constant(lower, upper))
+    for room, sign in [(mu - lower, 1)] * has_lower + [(upper - mu, -1)] * has_upper:
+        log_mode = pt.arcsinh(room / (2 * sigma))
+        loc += (sign if has_lower else 1) * (pt.log(sigma) + log_mode)
+        scale += (1 + pt.exp(2 * log_mode)) ** -0.5
+    return loc, scale
+
 
 # From a family's parameters, its location and scale in unconstrained space. The scale is the
 # inverse root of the Fisher information, so that a standardised effect has a mean curvature of 1.
@@ -38,10 +55,13 @@ _FAMILIES: dict[str, Callable[..., tuple[Any, Any]]] = {
     "GammaRV": lambda alpha, scale: (pt.log(alpha * scale), alpha**-0.5),
     "InvGammaRV": lambda alpha, beta: (pt.log(beta / alpha), alpha**-0.5),
     "CARRV": lambda mu, w, alpha, tau, _: (mu, (tau * w.sum(axis=-1)) ** -0.5),
+    "DirichletRV": _dirichlet,
+    "TruncatedNormalRV": _truncated_normal,
     "BetaRV": lambda a, b: (pt.log(a / b), pt.sqrt((a + b + 1) / (a * b))),
 }
 # An exponential rounds its argument, and a large shape's terms cancel to the square of the scale.
-_LEAST_SCALES = {"LogNormalRV": 1e-12, "GammaRV": 1e-6, "InvGammaRV": 1e-6, "BetaRV": 1e-6}
+_LEAST_SCALES = dict.fromkeys(["LogNormalRV", "TruncatedNormalRV"], 1e-12)
+_LEAST_SCALES |= dict.fromkeys(["GammaRV", "InvGammaRV", "BetaRV", "DirichletRV"], 1e-6)
 _ZERO = pt.constant(np.float64(0))
 _MULTIVARIATE = ("MvNormalRV", "MvStudentTRV")
 _PRODUCTS = ("Dot", "Dot22", "Matmul")
@@ -64,6 +84,8 @@ class Effect:
         axis: The axis of any correlated components, -1 or -2. `scale` is then a triangular factor.
         basis: An orthogonal matrix. `scale` then applies to the last axis in that basis.
         least_scale: Below this, rounding swamps the variable's density even at a `loc` of 0.
+        order, gains: In a series, `gains` times its first `order` values adds to `loc`.
+        is_joint: `scale` is a covariance of the last axis, which is too long for `axis`.
         is_cholesky: It is a packed Cholesky factor, whose rows are their own scales.
     """
 
@@ -75,6 +97,9 @@ class Effect:
     axis: int | None = None
     basis: Array | None = None
     least_scale: float = 0.0
+    order: int = 0
+    gains: Any = None
+    is_joint: bool = False
     is_cholesky: bool = False
 
     @property
@@ -87,7 +112,7 @@ class Effect:
 
     @property
     def parents(self) -> set[str]:
-        return _names_in([self.loc, self.scale])
+        return _names_in([self.loc, self.scale, self.gains if self.order else _ZERO])
 
 
 def effects_of(graph: ModelGraph, names: Iterable[str] | None = None) -> list[Effect]:
@@ -143,16 +168,15 @@ def _law(graph: ModelGraph, name: str) -> Effect | None:
         family, shape = type(rv.owner.op).__name__, support.region.point_shape
         # A CAR's matrix may be sparse.
         is_dense = not any(hasattr(x.type, "format") for x in rv.owner.inputs)
-        if family in _FAMILIES and is_dense:
+        if family in _FAMILIES and is_dense and not support.parents:
             loc, scale = (_arranged(x, order) for x in _location_and_scale(rv))
             return Effect(name, shape, loc, scale, least_scale=_LEAST_SCALES.get(family, 0.0))
         if order != tuple(sorted(order)):
             return None
-        if family in _MULTIVARIATE and shape[-1] <= _MOST_COMPONENTS:
-            mean, covariance = _parameters(rv)[-2:]
-            return Effect(name, shape, mean, pt.linalg.cholesky(covariance), axis=-1)
-        if family == "AutoRegressiveRV" and not rv.owner.op.constant_term:
-            return _autoregression(name, shape, *rv.owner.op.dist_params(rv.owner)[1:3])
+        if family in _MULTIVARIATE:
+            return _multivariate(name, shape, *_parameters(rv)[-2:])
+        if family == "AutoRegressiveRV":
+            return _autoregression(name, shape, rv)
         if family == "RandomWalkRV" and shape[-1] <= LARGEST_BASIS:
             return _random_walk(name, shape, rv.owner.op.dist_params(rv.owner)[1])
     return None
@@ -170,6 +194,14 @@ def _arranged(x: Any, order: tuple[int, ...]) -> Any:
     return pt.atleast_Nd(x, n=len(order)).transpose(order)
 
 
+def _multivariate(name: str, shape: tuple[int, ...], mean: Any, covariance: Any) -> Effect | None:
+    if shape[-1] <= _MOST_COMPONENTS:
+        return Effect(name, shape, mean, pt.linalg.cholesky(covariance), axis=-1)
+    if shape[-1] > LARGEST_BASIS or len(shape) > 2 or not all(covariance.broadcastable[:-2]):
+        return None
+    return Effect(name, shape, mean, covariance[(0,) * (covariance.ndim - 2)], is_joint=True)
+
+
 def _random_walk(name: str, shape: tuple[int, ...], steps: Any) -> Effect | None:
     """In the cosine basis, a walk's prior makes each frequency independent of the others."""
     if type(steps.owner.op).__name__ not in _FAMILIES:
@@ -184,16 +216,47 @@ def _random_walk(name: str, shape: tuple[int, ...], steps: Any) -> Effect | None
     return Effect(name, shape, drift * k, step * gain + (k == 0), basis=basis)
 
 
-def _autoregression(name: str, shape: tuple[int, ...], sigma: Any, first: Any) -> Effect | None:
-    """The whole series shrinks with `sigma` only if its first values do, as stationary ones do."""
-    if not _names_in([sigma]) <= _names_in([first]):
+def _autoregression(name: str, shape: tuple[int, ...], rv: Any) -> Effect | None:
+    """Given its first values, each frequency of the rest has about the sd of its spectrum."""
+    op, (rho, sigma, first) = rv.owner.op, rv.owner.op.dist_params(rv.owner)[:3]
+    if (size := shape[-1] - (order := op.ar_order)) < 1:
         return None
-    return Effect(name, shape, _ZERO, pt.shape_padright(pt.cast(sigma, "float64")))
+    rho = pt.atleast_Nd(pt.cast(rho, "float64"), n=len(shape))
+    constant, rho = (rho[..., :1], rho[..., 1:]) if op.constant_term else (0 * rho[..., :1], rho)
+    means = _conditional_means(pt.concatenate([rho, constant], axis=-1), order, size)
+    scale, basis = pt.shape_padright(sigma) * np.ones(size), None
+    if size <= LARGEST_BASIS:
+        angles = np.pi * np.outer(1 + np.arange(order), np.arange(size)) / size
+        response = (1 - pt.dot(rho, np.cos(angles))) ** 2 + pt.dot(rho, np.sin(angles)) ** 2
+        # Near a unit root, a short series does not wander as far as its spectrum would allow.
+        scale /= pt.sqrt(response + size**-2.0)
+        basis = block_diag(np.eye(order), dct(np.eye(size), norm="ortho"))
+    is_known = type(first.owner.op).__name__ in _FAMILIES
+    start = _location_and_scale(first) if is_known else (0.0, 1.0)
+    loc, scale = (
+        pt.concatenate(
+            [head + np.zeros((*shape[:-1], order)), tail + np.zeros((*shape[:-1], size))], -1
+        )
+        for head, tail in zip(start, (means[..., -1], scale))
+    )
+    gains = pt.concatenate([0 * means[..., [0] * order, :], means], axis=-2)[..., order - 1 :: -1]
+    return Effect(name, shape, loc, scale, basis=basis, gains=gains, order=order)
+
+
+def _conditional_means(coefficients: Any, order: int, size: int) -> Any:
+    """A row for each later value, which acts on the first ones, the latest first, and on a 1."""
+    shift = np.eye(order + 1, k=-1)
+    shift[-1] = np.eye(order + 1)[-1]
+    rows = coefficients[..., None, :]
+    step = shift + np.eye(order + 1, 1) * rows
+    for _ in range((size - 1).bit_length()):
+        rows, step = pt.concatenate([rows, rows @ step], axis=-2), step @ step
+    return rows[..., :size, :]
 
 
 def _non_centred(graph: ModelGraph, name: str, clients: Mapping[Any, list[Any]]) -> Effect | None:
     law = _law(graph, name)
-    if law is None or law.parents or law.axis or law.basis is not None:
+    if law is None or law.parents or law.axis or law.is_joint or law.order or law.basis is not None:
         return None
     loc, scale = evaluate_constant(law.loc, law.scale)
     is_linear = (is_plain := graph.transform(name) is None) or law.shape != graph.shape(name)

@@ -13,6 +13,7 @@ from pymc_reweight.sampling.target import centred_posterior
 
 SIZE = 6
 ROOT = np.array([[1.0, 0.0], [0.6, 0.8]])
+TIMES = np.arange(12.0)[:, None]
 DESIGN = 1 + 0.2 * np.random.default_rng(0).normal(size=(SIZE, SIZE))
 
 
@@ -28,7 +29,7 @@ def with_named_dims(mu, tau):
     return pmd.Normal("x", 0, scale, dims="group").values
 
 
-# Each gives the means of SIZE observations.
+# Each gives the means of the observations.
 FORMS = {
     "centred": lambda mu, tau: pm.Normal("x", mu, tau, shape=SIZE),
     "centred on zero": lambda mu, tau: mu + pm.Normal("x", 0, tau, shape=SIZE),
@@ -52,6 +53,18 @@ FORMS = {
     "stationary AR": lambda mu, tau: pm.AR(
         "x", [0.1], tau, init_dist=pm.Normal.dist(0, tau), shape=SIZE
     ),
+    "AR with a free start": lambda mu, tau: pm.AR(
+        "x", [mu, 0.4, -0.2], tau, constant=True, init_dist=pm.Normal.dist(0, 1), shape=SIZE
+    ),
+    "two series": lambda mu, tau: pm.AR(
+        "x", [[0.3], [-0.2]], tau, init_dist=pm.Normal.dist(mu, 1), shape=(2, SIZE)
+    ).ravel(),
+    "Gaussian process": lambda mu, tau: pm.MvNormal(
+        "x", mu + np.zeros(12), tau**2 * pm.gp.cov.Matern32(1, pm.LogNormal("l", 1, 0.1))(TIMES)
+    ),
+    "eight correlated": lambda mu, tau: pm.MvNormal(
+        "x", mu + np.zeros(8), tau**2 * (np.eye(8) + 3), shape=(2, 8)
+    ).ravel(),
     "CAR": lambda mu, tau: pm.CAR("x", np.zeros(SIZE), 1 - np.eye(SIZE), 0.3, 0.2 / tau**2),
     "summed steps": lambda mu, tau: tau * normal().cumsum(),
     "collinear predictors": lambda mu, tau: DESIGN @ pm.Normal("x", 0, tau, shape=SIZE),
@@ -60,6 +73,10 @@ FORMS = {
 # Their priors are only near a Gaussian at a small scale.
 COUNTS = {
     "beta": lambda mu, tau: pm.math.logit(pm.Beta("x", 2 / tau**2, 3 / tau**2, shape=SIZE)),
+    "Dirichlet": lambda mu, tau: pt.log(pm.Dirichlet("x", np.arange(4, 10) / tau**2)),
+    "positive": lambda mu, tau: pm.TruncatedNormal("x", mu + 2, tau, lower=0, shape=SIZE),
+    "negative": lambda mu, tau: pm.TruncatedNormal("x", mu - 2, tau, upper=0, shape=SIZE),
+    "bounded": lambda mu, tau: pm.TruncatedNormal("x", mu, tau, lower=-1, upper=2, shape=SIZE),
     "gamma": lambda mu, tau: pt.log(pm.Gamma("x", 1 / tau**2, 1 / tau**2, shape=SIZE)),
 }
 
@@ -68,7 +85,7 @@ def densities(form, rng):
     """The model's usual density, and that in coordinates which were fitted about tau = 1."""
     with pm.Model() as model:
         means = form(pm.Normal("mu"), pm.HalfNormal("tau"))
-        pm.Normal("y", means, 0.5, observed=rng.normal(size=SIZE))
+        pm.Normal("y", means, 0.5, observed=rng.normal(size=means.shape.eval(mode="FAST_COMPILE")))
     graph = ModelGraph(model)
     usual = LogDensity(graph, [total(map(graph.term, graph.all_terms))])
     points = 0.3 * rng.normal(size=(16, len(usual.coordinates.owners)))
@@ -103,6 +120,8 @@ def test_the_density_is_kept_and_the_funnel_is_gone(rng, name):
         point = np.where(coordinates.owners == "tau", np.log(tau), 0.0)
         hessian = -differences(lambda x: centred.gradients(x)[:, 0], point)
         curvatures = np.linalg.eigvalsh(hessian[np.ix_(own, own)])
+        # A simplex's last element adds its own curvature to the sum of the others.
+        curvatures[-1] /= SIZE if name == "Dirichlet" else 1
         # Over this range of tau, the model's own curvatures differ by thousands of times or more.
         assert curvatures.min() > 0.25 and curvatures.max() < 4, tau
 
