@@ -1,6 +1,7 @@
 """Chains run on a surrogate for the likelihood, and the real likelihood weights their draws."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 
 import numpy as np
 
@@ -24,8 +25,6 @@ _MOST_FEATURES = 2000
 _GRADIENTS_PER_FEATURE, _FEWEST_GRADIENTS = 3, 100
 _MOST_FITS = 5
 _TEST_POINTS = 100
-# Weights with a heavy tail earn one more fit, with this share of its points from that tail.
-_MOST_RUNS, _HEAVY_SHARE = 2, 0.25
 # Variances of the log weights, which keep about exp(-variance) of the ESS. Below the first, another
 # fit would not repay itself. Above the second, chains on the real likelihood are cheaper.
 _GOOD_MISFIT, _WORST_MISFIT = 0.5, 1.8
@@ -99,20 +98,12 @@ class Surrogate:
         if self._misfit(old[1:]) > 2 * _WORST_MISFIT or not density.has_gradient:
             raise NotSuited
         cheap = Evaluator(density, self._evaluate.discrete, Budget(_SURROGATE_BUDGET))
-        try:
+        # If it is the real budget that runs out, the next step will say so.
+        with suppress(BudgetExhausted):
             chains = Chains(cheap, evenly(starts, _CHAINS), old, self._rng, self._progress)
             share = np.exp(-self._follow(chains))
             chains.include(regions_for(chains.population(), Guide(density, self._log_weights)))
-            for run in range(1, _MOST_RUNS + 1):
-                population, is_enough = self._weighted(chains, shape, ess, share)
-                if is_enough:
-                    return population
-                if run < _MOST_RUNS:
-                    self._fit_at(self._with_the_heaviest(population))
-                    chains.restart()
-        except BudgetExhausted:
-            # If it was the real budget, the next step will say so.
-            pass
+            return self._weighted(chains, shape, ess, share)
         raise NotSuited
 
     def _follow(self, chains: Chains) -> float:
@@ -130,42 +121,26 @@ class Surrogate:
             raise NotSuited
         return misfit
 
-    def _with_the_heaviest(self, population: Population) -> Array:
-        """Points to fit at, among them those where the last quadratic fell off too fast."""
-        points, rows = np.unique(population.points, axis=0, return_index=True)
-        heaviest = np.argsort(-population.weights[rows])[: int(_HEAVY_SHARE * self._fitted_points)]
-        return np.vstack([points[heaviest], evenly(points, self._fitted_points - len(heaviest))])
-
     def _weighted(
         self, chains: Chains, shape: tuple[int, int], ess: float, share: float
-    ) -> tuple[Population, bool]:
-        """Weighted draws, and whether they will do.
-
-        `share` is the part of the chains' ESS that the weights are expected to keep.
-        """
+    ) -> Population:
+        """`share` is the part of the chains' ESS that the weights are expected to keep."""
         room = shape[0] * shape[1] // chains.size
         chains.run_until(_SURPLUS * ess / share)
-        if chains.faults:
-            raise NotSuited
         # Real evaluations go to draws that are nearly independent, and leave room for more.
         length = chains.trace.shape[1]
         apart = max(1, int(chains.mixing.delay * _SPACING), -(-3 * length // (2 * max(room, 1))))
         logs = np.empty((chains.size, 0))
-        while (draws := chains.trace[:, ::apart][:, :room]).shape[1] > logs.shape[1]:
-            fresh = draws[:, logs.shape[1] :]
-            found = self._log_weights(fresh.reshape(-1, fresh.shape[2]))
-            logs = np.hstack([logs, found.reshape(chains.size, -1)])
-            points = draws.reshape(logs.size, -1)
-            population = Population.laid_out(
-                points, logs.ravel() + chains.log_weights(points), shape
-            )
+        while logs.shape[1] < room and not chains.faults:
+            draws = chains.trace[:, ::apart][:, :room]
+            found = self._log_weights(np.concatenate(draws[:, logs.shape[1] :]))
+            logs, points = np.hstack([logs, found.reshape(chains.size, -1)]), np.concatenate(draws)
+            untilted = logs.ravel() + chains.log_weights(points)
+            population = Population.laid_out(points, untilted, shape)
             reached = min(population.ess, kish_ess(normalise(logs.ravel())))
             self._progress.update(0.8 * min(1, reached / ess), "weighting the surrogate's draws")
             if reached >= ess and not has_heavy_tail(logs.ravel()):
-                return population, not chains.faults
+                return population
             more = np.clip(1.05 * ess / max(reached, 1) - 1, 0.1, 1) * logs.shape[1]
-            if logs.shape[1] < room:
-                chains.run(apart * min(int(more) + 1, room - logs.shape[1]))
-        if not logs.size:
-            raise NotSuited
-        return population, False
+            chains.run(apart * min(int(more) + 1, room - logs.shape[1]))
+        raise NotSuited

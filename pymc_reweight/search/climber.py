@@ -77,7 +77,7 @@ class Climber:
 
     def _scatter(self, points: Array, log_scales: Array) -> Array:
         offsets = np.zeros(points.shape)
-        offsets[:, self.columns] = self.spread.colour(np.exp(log_scales) * self._probe)
+        offsets[:, self.columns] = np.exp(log_scales) * self.spread.colour(self._probe[None])
         return np.vstack([points + offsets, points - offsets])
 
     def at(self, points: Array, log_scales: Array) -> Fits:
@@ -86,9 +86,10 @@ class Climber:
             heights = self._evaluate(points).values[:, 0]
             return Fits(points, log_scales, heights, log_scales, log_scales, unfinished)
         values, gradients = self._evaluate.with_slopes(self._scatter(points, log_scales))
-        whitened = self.spread.colour_transposed(gradients[:, self.columns])
-        ahead, behind = np.exp(log_scales) * whitened.reshape(2, len(points), -1)
-        bends = (behind - ahead) * self._probe / 2 @ self._averages[0] @ self._averages[1]
+        scaled = np.exp(log_scales) * gradients[:, self.columns].reshape(2, len(points), -1)
+        ahead, behind = self.spread.colour_transposed(scaled)
+        # Where the scales are far off, the other variables can swamp a curvature's sign.
+        bends = np.abs((behind - ahead) * self._probe / 2 @ self._averages[0]) @ self._averages[1]
         curvatures = np.where((bends > 0) & (bends < 1e200), np.maximum(bends, _LEAST_CURVATURE), 1)
         heights = values.reshape(2, -1).mean(axis=0) + log_scales.sum(axis=1)
         return Fits(points, log_scales, heights, (ahead + behind) / 2, curvatures, unfinished)
@@ -120,7 +121,7 @@ class Climber:
 
         def objective(some: Array, z: Array) -> tuple[Array, Array]:
             points = starts[some]
-            points[:, self.columns] += self.spread.colour(np.exp(log_scales[some]) * z)
+            points[:, self.columns] += np.exp(log_scales[some]) * self.spread.colour(z)
             found = self.attempt(fits, rows[some], points, log_scales[some])
             return found.heights, found.slopes
 

@@ -43,7 +43,7 @@ class LineJump(TableJump):
     def moved(self, points: Array, end: Array, carried: Array) -> tuple[Array, Array]:
         line, moved, volume = self._line, points.copy(), np.zeros(len(points))
         moved[:, line.column] = np.round(end) if line.discrete else end
-        if len(line.path.rest) and carried.any():
+        if len(line.path.rest):
             block = np.ix_(carried, line.path.rest)
             with np.errstate(all="ignore"):
                 moved[block], volume[carried] = self._carry(
@@ -56,8 +56,8 @@ class LineJump(TableJump):
         path = self._line.path
         (before, old_scales), (after, log_scales) = path.at(start), path.at(end)
         if not self._spiked:
-            moved = after + path.spread.colour(np.exp(log_scales) * path.scores(start, others))
-            return moved, (log_scales - old_scales).sum(axis=1)
+            stretch = log_scales - old_scales
+            return after + np.exp(stretch) * (others - before), stretch.sum(axis=1)
         moved = others + after - before
         reversible = np.ones(len(moved), dtype=bool)
         for line in self._spiked:

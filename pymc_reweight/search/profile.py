@@ -23,7 +23,7 @@ _TIED = 0.2
 class Path:
     """The `centres` (G, R) of the columns `rest` at rising `positions`.
 
-    They scatter about those as `spread` does, times exp(`log_scales`) along its whitened axes.
+    They scatter about those as `spread` does, with each column stretched by exp(`log_scales`).
     """
 
     rest: Array
@@ -41,16 +41,14 @@ class Path:
             x[left] + share * (x[right] - x[left]) for x in (self.centres, self.log_scales)
         )
 
-    def scores(self, t: Array, others: Array) -> Array:
-        """How many sds the `others` lie off the ridge, along each whitened axis."""
-        centres, log_scales = self.at(t)
-        return self.spread.whiten(others - centres) * np.exp(-log_scales) if others.size else others
-
     def bends(self, t: Array) -> Array:
         """How many sds the ridge lies off its chord at each of `t`, but for the two ends."""
-        centres, share = self.at(t)[0], (t[1:-1] - t[:-2]) / (t[2:] - t[:-2])
+        if not len(self.rest):
+            return np.zeros(len(t) - 2)
+        (centres, log_scales), share = self.at(t), (t[1:-1] - t[:-2]) / (t[2:] - t[:-2])
         chord = centres[:-2] + share[:, None] * (centres[2:] - centres[:-2])
-        return np.linalg.norm(self.scores(t[1:-1], chord), axis=1)
+        offsets = (centres[1:-1] - chord) * np.exp(-log_scales[1:-1])
+        return np.linalg.norm(self.spread.whiten(offsets), axis=1)
 
 
 class Ridge:

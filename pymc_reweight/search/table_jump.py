@@ -13,7 +13,7 @@ from ..smc.cloud import local_width
 from ..smc.kernels.base import log_acceptance, metropolis
 from ..smc.particles import BudgetExhausted, Evaluator, Particles
 from ..smc.population import Population, evenly
-from ..smc.regions import MISSED_MASS, TRIAL_JUMPS, Region
+from ..smc.regions import TRIAL_JUMPS, Region
 from .marginal import Holes, Marginal
 from .tables import Table
 
@@ -27,8 +27,6 @@ _BIN_LEVELS = np.linspace(0, 1, 41)
 _CARRIED_SHARE = 0.7
 # Beyond this many widths from any draw, a refused jump does not show that there is no mass.
 _FAR_WIDTHS = 4.0
-# Where fewer jumps than this are accepted, this share of the chains is put there by force.
-_LEAST_ACCEPTANCE, _SEEDED_SHARE = 0.1, 0.25
 
 
 class TableJump(Region):
@@ -57,57 +55,33 @@ class TableJump(Region):
         marginal = self.marginal
         return np.interp(self.positions(points), marginal.table.middles, marginal.bounded_squares)
 
-    def _far_holes(self, drawn: Array) -> Holes:
-        width = max(float(local_width(drawn)), self.marginal.discrete)
-        return self.marginal.holes(drawn, margin=_FAR_WIDTHS * width)
-
-    def _jumps_into(
-        self, holes: Holes, evaluate: Evaluator, start: Particles, rng: np.random.Generator
-    ) -> tuple[Particles, Array]:
-        """Proposals, and the log ratios by which they would be accepted."""
-        table, count = self.marginal.table, len(start.points)
-        end = table.ppf(holes.levels(count, rng))
-        points, volume = self.moved(start.points, end, np.ones(count, dtype=bool))
-        correction = volume + table.logpdf(self.positions(start.points)) - table.logpdf(end)
-        return (proposal := evaluate(points)), log_acceptance(start, proposal, correction)
-
     def missed_by(
         self, population: Population, evaluate: Evaluator, rng: np.random.Generator
     ) -> str | None:
-        drawn = self.positions(population.visited)
-        if self._far_holes(drawn).matter():
-            return self.marginal.describe(self.marginal.holes(drawn))
-        if not self.marginal.holes(drawn).matter():
-            return None
-        holes = self.marginal.holes(drawn, np.inf if population.is_original else population.ess)
+        marginal, drawn = self.marginal, self.positions(population.visited)
+        width = max(float(local_width(drawn)), marginal.discrete)
+        if marginal.holes(drawn, margin=_FAR_WIDTHS * width).matter():
+            return marginal.describe(marginal.holes(drawn))
+        holes = marginal.holes(drawn, np.inf if population.is_original else population.ess)
         with suppress(BudgetExhausted):
             if not holes.matter() or not holes.matter(self._real(holes, population, evaluate, rng)):
                 return None
-        return self.marginal.describe(holes)
+        return marginal.describe(holes)
 
     def _real(
         self, holes: Holes, population: Population, evaluate: Evaluator, rng: np.random.Generator
     ) -> float:
         """The mean ratio of jumps into the holes is their real mass over the table's."""
-        start = evaluate(evenly(population.cloud.points, TRIAL_JUMPS))
-        logs = self._jumps_into(holes, evaluate, start, rng)[1]
+        table, start = self.marginal.table, evenly(population.cloud.points, TRIAL_JUMPS)
+        end = table.ppf(holes.levels(TRIAL_JUMPS, rng))
+        points, volume = self.moved(start, end, np.ones(TRIAL_JUMPS, dtype=bool))
+        correction = volume + table.logpdf(self.positions(start)) - table.logpdf(end)
+        logs = log_acceptance(evaluate(start), evaluate(points), correction)
         if not (allowed := np.isfinite(logs)).any():
             return 0.0
         # The mean of a log-normal, since a plain mean is mostly too low where the ratios vary.
         log_mean = logs[allowed].mean() + logs[allowed].var() / 2
         return float(allowed.mean() * np.exp(min(log_mean, 0)))
-
-    def seeded(
-        self, evaluate: Evaluator, particles: Particles, rng: np.random.Generator
-    ) -> Particles:
-        holes = self._far_holes(self.positions(particles.points))
-        if self.marginal.is_partial or holes.masses.sum() < MISSED_MASS:
-            return particles
-        proposal, logs = self._jumps_into(holes, evaluate, particles, rng)
-        if np.exp(np.minimum(logs, 0)).mean() > _LEAST_ACCEPTANCE:
-            return particles
-        chosen = np.isfinite(logs) & (rng.random(len(logs)) < _SEEDED_SHARE)
-        return particles.accepting(proposal, chosen)
 
     def adapt(self, particles: Particles) -> None:
         """Make the proposal cover the particles, and lean towards them if the table is partial."""

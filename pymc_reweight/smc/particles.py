@@ -71,10 +71,6 @@ class Particles:
     values: Array
     gradients: Array | None = None
 
-    def take(self, index: Array) -> "Particles":
-        gradients = None if self.gradients is None else self.gradients[index]
-        return Particles(self.points[index], self.values[index], gradients)
-
     @classmethod
     def joined(cls, parts: Sequence["Particles"]) -> "Particles":
         slopes = [part.gradients for part in parts if part.gradients is not None]

@@ -18,7 +18,7 @@ class Sweep:
     """A jump for each region, one between modes, a walk for whole numbers, and a small step."""
 
     def __init__(self, discrete: Array, by_gradients: bool, regions: Sequence[Region] = ()) -> None:
-        self.by_gradients, self.regions, columns = by_gradients, regions, np.arange(len(discrete))
+        self.regions, columns = regions, np.arange(len(discrete))
         self._free = ~np.isin(columns, [k for region in regions for k in region.held])
         self._modes = ModeJump(self._free, discrete)
         self._walks: list[Kernel] = [IntegerWalk()] if discrete.any() else []

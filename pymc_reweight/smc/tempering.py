@@ -22,8 +22,6 @@ from .sweep import Sweep
 # The share of the ESS that a stage keeps, and the correlation with its start at which it ends.
 _STAGE_ESS, _STAGE_CORRELATION = 0.5, 0.4
 _MOST_SWEEPS = 10
-# Above this many dimensions a fitted t distribution is too rough a guide.
-GRADIENT_DIMENSION = 30
 
 
 @dataclass(frozen=True)
@@ -70,8 +68,7 @@ def temper(
     progress: Progress,
 ) -> Tempered:
     """Carry `points`, which `log_base` weights to the start, as `size` particles."""
-    is_large = int(np.count_nonzero(~evaluate.discrete)) > GRADIENT_DIMENSION
-    sweep = Sweep(evaluate.discrete, is_large and evaluate.suits_trajectories)
+    sweep = Sweep(evaluate.discrete, evaluate.suits_trajectories)
     beta, log_mean, stages = 0.0, 0.0, []
     log_base = log_base - logsumexp(log_base)
     while True:
@@ -85,19 +82,14 @@ def temper(
         if beta == 1:
             return Tempered(points, stages, log_mean)
         at_power = evaluate.on(_AtPower(evaluate.density, beta))
-        particles, has_mixed = _mixed(sweep, at_power, points, rng)
-        if not (has_mixed or sweep.by_gradients) and evaluate.suits_trajectories:
-            sweep = Sweep(evaluate.discrete, by_gradients=True)
+        particles = _mixed(sweep, at_power, points, rng)
         points, log_base = particles.points, np.full(size, -np.log(size))
         log_ratios = np.where(np.isfinite(particles.values[:, 1]), particles.values[:, 1], -np.inf)
         if np.isneginf(log_ratios).all():
             raise ValueError("The model's density is zero or undefined at every draw.")
 
 
-def _mixed(
-    sweep: Sweep, evaluate: Evaluator, points: Array, rng: np.random.Generator
-) -> tuple[Particles, bool]:
-    """Also says whether they have forgotten where they were."""
+def _mixed(sweep: Sweep, evaluate: Evaluator, points: Array, rng: np.random.Generator) -> Particles:
     particles = evaluate(points, sweep.needs_gradients)
     sweep.find_modes(particles)
     sweep.adapt(particles)
@@ -105,6 +97,6 @@ def _mixed(
         particles = sweep.step(evaluate, particles, rng, tune=True)
         found = slowest_correlation(standardised(np.stack([points, particles.points], axis=1)))
         if found < _STAGE_CORRELATION:
-            return particles, True
+            return particles
     sweep.retune(found ** (1 / _MOST_SWEEPS), is_drifting=True)
-    return particles, False
+    return particles

@@ -15,12 +15,13 @@ from .kernels.crank_nicolson import CrankNicolson
 from .kernels.hamiltonian import Hamiltonian
 from .moment_matching import Matched
 from .particles import Evaluator, tempered
-from .tempering import GRADIENT_DIMENSION
 
 # A share of 2.5% then shows as 1% or less in under 2 runs of 100.
 _PROBES = 500
 # Enough to cross a posterior that is nearly Gaussian, as a matched one is.
 _SWEEPS, _SWEEPS_BY_GRADIENTS = 8, 3
+# Above this many dimensions a fitted t distribution is too rough a guide.
+_GRADIENT_DIMENSION = 30
 # Log ratios that differ by less are equal but for rounding, even in single precision.
 _ROUNDING = 1e-3
 # Mass that is missed lies in a tail, about this many sds from the mean.
@@ -38,7 +39,7 @@ def unseen_mass(
         return 0.0
     rows = rng.permutation(systematic_resample(normalise(matched.log_ratios), _PROBES, rng))
     continuous = ~evaluate.discrete
-    by_gradients = continuous.sum() > GRADIENT_DIMENSION and evaluate.has_gradient
+    by_gradients = continuous.sum() > _GRADIENT_DIMENSION and evaluate.has_gradient
     kernel = Hamiltonian(continuous, ~continuous) if by_gradients else CrankNicolson(continuous)
     kernel.adapt(probes := evaluate(matched.points[rows], by_gradients))
     for _ in range(_SWEEPS_BY_GRADIENTS if by_gradients else _SWEEPS):

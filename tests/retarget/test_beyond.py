@@ -342,6 +342,9 @@ def test_a_mild_tail_of_one_parameter_is_a_long_tail_of_another(rng, min_ess):
     [
         pytest.param(10_222, id="maps of fifty parameters fitted to their own draws"),
         pytest.param(10_350, id="a Cauchy prior over a periodic likelihood"),
+        pytest.param(840_796, id="a far mode that opens only once the other elements have moved"),
+        pytest.param(900_043, id="spikes in several elements, none of which holds a draw"),
+        pytest.param(910_106, id="gradients that rounding spoils in a centred neck"),
     ],
 )
 def test_random_changes_that_were_once_far_off(seed):
@@ -352,7 +355,7 @@ def test_random_changes_that_were_once_far_off(seed):
     assert not errors_of(pmr.summary(result, ci_prob=0.8), case.truth)["far"].any()
 
 
-def test_a_neck_that_the_scan_loses_early_is_reported():
+def test_a_neck_that_is_narrower_than_rounding_is_reported():
     """A Gamma prior of shape 0.06 puts 7% of this centred scale's posterior below 1e-12."""
     case = random_case(30284)
     with pytest.warns(pmr.UnreliableWeightsWarning, match="neck is narrower than rounding"):

@@ -56,6 +56,11 @@ class Hamiltonian:
     def adapt(self, particles: Particles) -> None:
         """`particles` must have their gradients."""
         x, slopes = particles.points[:, self._columns], self._slopes(particles.gradients)
+        # Deep in a neck, rounding makes a few gradients huge, and these would shrink every step.
+        sizes = np.abs(slopes - np.median(slopes, axis=0))
+        usual = 100 * np.quantile(sizes, 0.9, axis=0)
+        if (kept := ((sizes <= usual) | (usual == 0)).all(axis=1)).mean() > 0.5:
+            x, slopes = x[kept], slopes[kept]
         self._is_metric_by_walls = self._has_met_walls
         if self._has_met_walls:
             # Gradients do not see a wall, and would make the space between two seem wide.

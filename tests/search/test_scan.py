@@ -1,0 +1,42 @@
+"""A scan's table is the coordinate's true marginal, wherever the others are Gaussian given it."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from pymc_reweight.search.prober import Prober
+from pymc_reweight.search.scan import Question, Scan
+from pymc_reweight.smc.cloud import Cloud
+from pymc_reweight.smc.particles import Budget
+
+pytestmark = pytest.mark.once
+
+SIZE = 10
+# Given t, the mean and the log sd of a vector. One more coordinate is standard normal.
+RIDGES = {
+    "straight": (lambda t: 30 * t, lambda t: 0 * t),
+    "curved and thin": (lambda t: 5 * t**2, lambda t: 0 * t - 5),
+    "funnel": (lambda t: 0 * t, lambda t: t),
+}
+
+
+@pytest.mark.parametrize("name", RIDGES)
+def test_far_beyond_the_draws(rng, name):
+    mean, log_sd = RIDGES[name]
+
+    def density(x):
+        t = x[:, :1]
+        logs = stats.norm.logpdf(x[:, 2:], mean(t), np.exp(log_sd(t))).sum(axis=1)
+        return (logs - x[:, 1] ** 2 / 2 - x[:, 0] ** 2 / 18)[:, None]
+
+    t, z = rng.normal(0, 0.3, (2000, 1)), rng.normal(size=(2000, SIZE + 1))
+    cloud = Cloud(np.hstack([t, z[:, :1], mean(t) + np.exp(log_sd(t)) * z[:, 1:]]))
+    owners, nudges = np.array(["t", "other", *["vector"] * SIZE]), np.full(SIZE + 2, 1e-9)
+    about = {"owners": owners, "safe": cloud.reference[None], "nudges": nudges}
+    evaluate = Prober(density, np.zeros(SIZE + 2, bool), Budget(10**7), **about)
+    nodes = np.linspace(-12, 12, 241)
+    question = Question(nodes, (-9, 9), np.empty(0), np.copy, np.zeros_like, lambda x: x.profile)
+    with np.errstate(all="ignore"):
+        table = Scan(evaluate, cloud, 0, [question], 20_000).table(question)
+    # A scan is refined to 0.2 nats, which can move 5% of the mass.
+    np.testing.assert_allclose(table.cdf(nodes), stats.norm.cdf(nodes, 0, 3), atol=0.05)
