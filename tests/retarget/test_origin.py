@@ -3,6 +3,7 @@
 import arviz as az
 import numpy as np
 import pymc as pm
+import pytensor
 import pytest
 from scipy import stats
 
@@ -77,7 +78,10 @@ def test_many_divergences_are_a_fault_and_a_few_are_mentioned(rng):
 
 def test_advi_is_moved_or_flagged():
     model = CASE.model()
-    fit = pm.fit(3000, model=model, random_seed=0, progressbar=False).sample(4000, random_seed=0)
+    # Compiling would take far longer than the fit.
+    with pytensor.config.change_flags(mode="FAST_COMPILE"):
+        found = pm.fit(1500, model=model, random_seed=0, progressbar=False)
+        fit = found.sample(4000, random_seed=0)
     assert_moments(pmr.change_prior(fit, NEAR, model=model, **QUIET), "beta", *CASE.moments(0, 2))
     sampled = pmr.sample_importance(model=model, pilot=fit, **QUIET)
     assert_moments(sampled, "beta", *CASE.moments())
