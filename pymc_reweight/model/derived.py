@@ -15,6 +15,7 @@ import pytensor.tensor as pt
 
 from ..arrays import Array
 from ..backends.chooser import BatchedFunction
+from ..backends.graphs import has_named_dims
 from ..distributions.black_box import ArrayFunction
 from ..distributions.foreign import as_prior
 from ..distributions.layout import Layout
@@ -71,8 +72,11 @@ def add_derived_priors(model: Any, items: Sequence[Item]) -> None:
         raise ValueError(f"it has over {_MOST_ELEMENTS} elements. Name a few, or their sum")
     values = prior_draws(graph, sources, _DRAWS, rng)
     draws = function(values)[0]
-    implied = _exact(graph, sources, function, rng) or _estimated(
-        draws, probed_reach(graph, function, {name: values[name] for name in sources}, draws)
+    drawn = {name: values[name] for name in sources}
+    implied = (
+        _exact(graph, sources, function, rng)
+        or _monotone(graph, function, drawn)
+        or _estimated(draws, probed_reach(graph, function, drawn, draws))
     )
     new, start = pt.zeros(()), 0
     for own, target in items:
@@ -144,6 +148,28 @@ def _exact(
     return _Implied(lambda flat: pm.logp(normal, flat, warn_rvs=False).sum(), ends, ends)
 
 
+def _monotone(
+    graph: ModelGraph, function: BatchedFunction, drawn: dict[str, Array]
+) -> _Implied | None:
+    """A change of one variable, as from a precision to an sd, has a density however vague it is."""
+    (name, x), *others = drawn.items()
+    if others or x.ndim > 1 or has_named_dims(rv := graph.free[name]):
+        return None
+    if (support := support_of(graph, name)).is_cut or graph.is_discrete(name):
+        return None
+    if function.backend_for(drawn).is_slow:
+        # A user's own Op may have no gradient, and may fail at the bounds.
+        return None
+    with np.errstate(all="ignore"):
+        found = function({name: np.union1d(x, np.ravel(support.bounds({})))})[0]
+        steps = np.sign(np.diff(found, axis=0))
+    if found.shape[1] > 1 or abs(steps.sum()) != len(steps):
+        return None
+    own = pm.logp(rv.owner.clone().outputs[rv.index], rv, warn_rvs=False)
+    ends = np.sort(found[[0, -1]], axis=0)
+    return _Implied(lambda flat: own - pt.log(abs(pt.grad(flat[0], rv))), ends, ends)
+
+
 _REDUNDANT = "some of its elements are fixed by the others, so it has no density. Name fewer"
 
 
@@ -174,7 +200,9 @@ def _estimated(draws: Array, probed: Array) -> _Implied:
         kept = unrounded[:, group].all(axis=1)
         log_kept += np.log(kept.mean())
         chart = box_chart(draws[kept][:, group], lower[group], upper[group])
-        if np.linalg.matrix_rank(np.atleast_2d(np.corrcoef(draws[:, group].T)), 1e-9) < len(group):
+        # Scaled first, since the draws of a vague prior can be too large to square.
+        scaled = draws[:, group] / np.abs(draws[:, group]).max(axis=0)
+        if np.linalg.matrix_rank(np.atleast_2d(np.corrcoef(scaled.T)), 1e-9) < len(group):
             raise ValueError(_REDUNDANT)
         density = ImpliedDensity(chart.points)
         terms.append((group, chart, ArrayFunction(density.logpdf_of_rows, 1, source=density)))

@@ -259,7 +259,8 @@ def _non_centred(graph: ModelGraph, name: str, clients: Mapping[Any, list[Any]])
     if law is None or law.parents or law.axis or law.is_joint or law.order or law.basis is not None:
         return None
     loc, scale = evaluate_constant(law.loc, law.scale)
-    is_linear = (is_plain := graph.transform(name) is None) or law.shape != graph.shape(name)
+    is_plain = (transform := graph.transform(name)) is None
+    is_linear = is_plain or "ZeroSum" in type(transform).__name__
     if loc.any() or np.ptp(scale) or not is_linear:
         return None
     unit, roots = float(scale.flat[0]), (x for x in clients if x.owner is None and x.name == name)

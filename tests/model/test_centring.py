@@ -148,8 +148,10 @@ def test_rounding_makes_no_mode_at_the_end_of_a_neck(rng, name):
     assert (values < values[0] + 0.1).all()
 
 
-def test_only_one_of_two_vectors_is_the_other_s_scale():
+def test_not_every_product_is_an_effect():
     with pm.Model() as model:
         pm.Normal("y", normal("a") * normal("b"), observed=np.ones(SIZE))
         pm.Normal("z", DESIGN @ normal("beta"), pm.HalfNormal("sigma"), observed=np.ones(SIZE))
+        shares = pm.HalfNormal("total") * pm.Dirichlet("shares", np.ones(SIZE))
+        pm.Poisson("counts", shares, observed=np.ones(SIZE))
     assert [effect.name for effect in effects_of(ModelGraph(model))] == ["a"]

@@ -336,6 +336,33 @@ def test_a_mild_tail_of_one_parameter_is_a_long_tail_of_another(rng, min_ess):
     assert_moments(result, "a", mean, np.sqrt(masses @ (sds**2 + (means - mean) ** 2)))
 
 
+def test_a_ridge_that_vague_priors_open_is_followed_to_its_end(rng):
+    """A tenth of the new posterior lies where the height grows with the half-way dose."""
+    doses = np.repeat([0, 1, 2.5, 5, 10], 5)
+    y = 1 + 6 * doses / (6 + doses) + np.random.default_rng(8).normal(size=25)
+    with pm.Model() as model:
+        curve = pm.Normal("height", 0, 5) * doses / (pm.LogNormal("half", 1, 0.5) + doses)
+        pm.Normal("y", pm.Normal("base", 0, 5) + curve, observed=y)
+    half = np.geomspace(1e-3, 1000, 20_000)
+    design = np.stack(np.broadcast_arrays(1.0, doses / (half[:, None] + doses)), axis=2)
+
+    def given_half(sd, prior):
+        covariances = np.linalg.inv(design.mT @ design + np.diag([1 / 25, sd**-2]))
+        means = (covariances @ (y @ design)[..., None])[..., 0]
+        logs = ((means * (y @ design)).sum(axis=1) + np.linalg.slogdet(covariances)[1]) / 2
+        return special.softmax(logs + prior.logpdf(half) + np.log(half)), means, covariances
+
+    masses, means, covariances = given_half(5.0, stats.lognorm(0.5, scale=np.e))
+    rows = rng.choice(len(half), 4000, p=masses)
+    noise = (np.linalg.cholesky(covariances[rows]) @ rng.normal(size=(4000, 2, 1)))[..., 0]
+    base, height = (means[rows] + noise).T
+    priors = {"height": pm.Normal.dist(0, 1000), "half": pm.Uniform.dist(0, 1000)}
+    fit = posterior(base=base, height=height, half=half[rows])
+    masses = given_half(1000.0, stats.uniform(0, 1001))[0]
+    mean, sd = masses @ half, np.sqrt(masses @ half**2 - (masses @ half) ** 2)
+    assert_moments(pmr.change_prior(fit, priors, model=model, **QUIET), "half", mean, sd)
+
+
 @pytest.mark.calibration
 @pytest.mark.parametrize(
     "seed",

@@ -188,3 +188,22 @@ def test_what_cannot_take_a_prior_is_refused(priors, cause):
         pm.Deterministic("square", x[0] ** 2)
     with pytest.raises(ValueError, match=cause):
         pmr.with_priors(model, priors)
+
+
+@pytest.mark.parametrize("shape", [0.001, 0.01])
+def test_a_vague_precision_gives_way_to_a_prior_on_its_sd(rng, shape):
+    y, new = rng.normal(size=20), stats.halfnorm(0, 0.5)
+    with pm.Model() as model:
+        pm.Normal(
+            "y", 0, pm.Deterministic("sd", pm.Gamma("prec", shape, shape) ** -0.5), observed=y
+        )
+    old = stats.gamma(shape + 10, scale=1 / (shape + y @ y / 2))
+    fit = posterior(prec=(drawn := old.rvs(4000, random_state=rng)), sd=drawn**-0.5)
+    factor = pmr.log_bayes_factor(fit, {"sd": pm.HalfNormal.dist(0.5)}, model=model, **QUIET)
+    *moments, evidence = quadrature(
+        lambda sd: stats.norm.logpdf(y, 0, sd[:, None]).sum(axis=1) + new.logpdf(sd), 0.1, 5
+    )
+    assert_moments(factor.idata, "sd", *moments)
+    # Likelihood times prior over posterior is the evidence, at any value.
+    before = stats.norm.logpdf(y).sum() + stats.gamma.logpdf(1, shape, 0, 1 / shape) - old.logpdf(1)
+    assert abs(factor.value - evidence + before) < Z * factor.mcse < 0.1
