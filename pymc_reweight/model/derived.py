@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pytensor.graph.traversal import toposort
 
 from ..arrays import Array
 from ..backends.chooser import BatchedFunction
@@ -43,6 +44,8 @@ _MOST_ELEMENTS = 100
 _MOST_UNDEFINED = 0.01
 # With more of its draws on one value, a quantity has a point mass.
 _TIED = 0.002
+# Any other operation, such as a user's own, may have no gradient, or fail at a variable's bounds.
+_FORMULA = ("Elemwise", "DimShuffle", "Reshape", "ViewOp")
 
 Item = tuple[Sequence[Part], Any]
 
@@ -75,7 +78,7 @@ def add_derived_priors(model: Any, items: Sequence[Item]) -> None:
     drawn = {name: values[name] for name in sources}
     implied = (
         _exact(graph, sources, function, rng)
-        or _monotone(graph, function, drawn)
+        or _monotone(graph, flat, function, drawn)
         or _estimated(draws, probed_reach(graph, function, drawn, draws))
     )
     new, start = pt.zeros(()), 0
@@ -149,7 +152,7 @@ def _exact(
 
 
 def _monotone(
-    graph: ModelGraph, function: BatchedFunction, drawn: dict[str, Array]
+    graph: ModelGraph, flat: Any, function: BatchedFunction, drawn: dict[str, Array]
 ) -> _Implied | None:
     """A change of one variable, as from a precision to an sd, has a density however vague it is."""
     (name, x), *others = drawn.items()
@@ -157,8 +160,7 @@ def _monotone(
         return None
     if (support := support_of(graph, name)).is_cut or graph.is_discrete(name):
         return None
-    if function.backend_for(drawn).is_slow:
-        # A user's own Op may have no gradient, and may fail at the bounds.
+    if any(type(node.op).__name__ not in _FORMULA for node in toposort([flat], blockers=[rv])):
         return None
     with np.errstate(all="ignore"):
         found = function({name: np.union1d(x, np.ravel(support.bounds({})))})[0]
