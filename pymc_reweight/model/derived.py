@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pytensor.graph.traversal import toposort
+from pytensor.graph.traversal import ancestors, toposort
 
 from ..arrays import Array
 from ..backends.chooser import BatchedFunction
@@ -44,8 +44,9 @@ _MOST_ELEMENTS = 100
 _MOST_UNDEFINED = 0.01
 # With more of its draws on one value, a quantity has a point mass.
 _TIED = 0.002
-# Any other operation, such as a user's own, may have no gradient, or fail at a variable's bounds.
-_FORMULA = ("Elemwise", "DimShuffle", "Reshape", "ViewOp")
+# These are smooth, so their values tie only by rounding, and none fails at a variable's bounds.
+_FORMULA = {"Add", "Sub", "Mul", "TrueDiv", "Neg", "Reciprocal", "Pow", "Sqr", "Sqrt", "Exp", "Log"}
+_FORMULA |= {"Log1p", "Expm1", "Sigmoid", "Softplus", "Tanh", "DimShuffle", "Reshape", "ViewOp"}
 
 Item = tuple[Sequence[Part], Any]
 
@@ -160,12 +161,13 @@ def _monotone(
         return None
     if (support := support_of(graph, name)).is_cut or graph.is_discrete(name):
         return None
-    if any(type(node.op).__name__ not in _FORMULA for node in toposort([flat], blockers=[rv])):
+    nodes = (node for node in toposort([flat], blockers=[rv]) if rv in ancestors(node.inputs))
+    if {type(getattr(node.op, "scalar_op", node.op)).__name__ for node in nodes} - _FORMULA:
         return None
     with np.errstate(all="ignore"):
         found = function({name: np.union1d(x, np.ravel(support.bounds({})))})[0]
-        steps = np.sign(np.diff(found, axis=0))
-    if found.shape[1] > 1 or abs(steps.sum()) != len(steps):
+    rises, falls = (found[1:] >= found[:-1]).all(), (found[1:] <= found[:-1]).all()
+    if found.shape[1] > 1 or rises == falls:
         return None
     own = pm.logp(rv.owner.clone().outputs[rv.index], rv, warn_rvs=False)
     ends = np.sort(found[[0, -1]], axis=0)

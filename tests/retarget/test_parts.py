@@ -4,7 +4,7 @@ import numpy as np
 import pymc as pm
 import pymc.dims as pmd
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 import pymc_reweight as pmr
 from tests.helpers import (
@@ -188,6 +188,20 @@ def test_what_cannot_take_a_prior_is_refused(priors, cause):
         pm.Deterministic("square", x[0] ** 2)
     with pytest.raises(ValueError, match=cause):
         pmr.with_priors(model, priors)
+
+
+def test_a_probability_that_a_vague_logit_rounds_to_0_or_1(rng):
+    with pm.Model() as model:
+        pm.Binomial(
+            "y", 20, pm.Deterministic("p", pm.math.sigmoid(pm.Normal("b", 0, 1000))), observed=6
+        )
+    # So wide a prior is flat in the logit.
+    p = rng.beta(6, 14, 4000)
+    fit, exact = posterior(b=special.logit(p), p=p), stats.beta(8, 22)
+    factor = pmr.log_bayes_factor(fit, {"p": pm.Beta.dist(2, 8)}, model=model, **QUIET)
+    assert_moments(factor.idata, "p", exact.mean(), exact.std())
+    logs = special.betaln([8, 2, 6], [22, 8, 14]) @ [1, -1, -1] - stats.norm.logpdf(0, 0, 1000)
+    assert abs(factor.value - logs) < Z * factor.mcse < 0.1
 
 
 @pytest.mark.parametrize("shape", [0.001, 0.01])
