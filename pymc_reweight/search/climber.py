@@ -61,19 +61,28 @@ class Climber:
         # The elements of a variable share one scale.
         members = np.unique(groups)[:, None] == groups
         self._averages = (members / members.sum(axis=1, keepdims=True)).T, members
-        if is_dense and self.at(evaluate.safe, np.zeros((1, size))).curvatures.max() > _TOO_WIDE:
-            self._narrow()
+        self.is_dense, unscaled = is_dense, np.zeros((1, size))
+        if is_dense and self.at(evaluate.safe, unscaled).curvatures.max() > _TOO_WIDE:
+            # Draws of a curved ridge scatter more widely than its Hessian at one of them allows.
+            curvatures, axes = np.linalg.eigh(self._hessians(evaluate.safe, unscaled)[0])
+            factor = self.spread.colour((axes / np.sqrt(np.maximum(curvatures, 1))).T)
+            self.spread = with_factor(self.spread.mean, factor)
 
-    def _narrow(self) -> None:
-        """Draws of a curved ridge scatter more widely than its Hessian at one of them allows."""
-        steps = self.spread.colour(np.eye(len(self.columns)))
-        points = self._evaluate.safe.repeat(len(steps) + 1, axis=0)
-        points[1:, self.columns] += steps
-        slopes = self._evaluate.with_slopes(points)[1][:, self.columns]
-        hessian = np.clip((slopes[0] - slopes[1:]) @ steps.T, -1e12, 1e12)
-        curvatures, axes = np.linalg.eigh((hessian + hessian.T) / 2)
-        factor = (axes / np.sqrt(np.maximum(curvatures, 1))).T @ steps
-        self.spread = with_factor(self.spread.mean, factor)
+    def _hessians(self, points: Array, log_scales: Array) -> Array:
+        """Those of minus the log density, over one sd of each Gaussian, and in those units."""
+        steps = np.zeros((len(points), len(self.columns), points.shape[1]))
+        axes = self.spread.colour(np.eye(len(self.columns)))
+        steps[..., self.columns] = np.exp(log_scales)[:, None] * axes
+        around = np.concatenate([*(points[:, None] + steps), *(points[:, None] - steps)])
+        ahead, behind = self._evaluate.with_slopes(around)[1].reshape(2, *steps.shape)
+        found = np.clip(np.nan_to_num((behind - ahead) @ steps.mT), -1e12, 1e12)
+        return (found + found.mT) / 4
+
+    def corrections(self, points: Array, log_scales: Array) -> Array:
+        """What Laplace's estimate, which sees correlations change, adds to each height, or NaN."""
+        volumes = log_scales - np.log(np.linalg.eigvalsh(self._hessians(points, log_scales))) / 2
+        heights = self._evaluate(points).values[:, 0] + volumes.sum(axis=1)
+        return heights - self.at(points, log_scales).heights
 
     def _scatter(self, points: Array, log_scales: Array) -> Array:
         offsets = np.zeros(points.shape)

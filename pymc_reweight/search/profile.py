@@ -17,6 +17,7 @@ from .tables import floored
 
 # A correlation below this changes a coordinate's sd by under 2%.
 _TIED = 0.2
+_STEADY_SCALE = 0.05
 
 
 @dataclass(frozen=True)
@@ -78,6 +79,14 @@ class Ridge:
         points = self._reference[None].repeat(len(t), axis=0)
         points[:, self._column], points[:, self._rest] = t, centres
         return points
+
+    def correct(self, knots: Array) -> None:
+        """Where the others' scales change, their correlations may too. No position may follow."""
+        centres, log_scales = self.path.at(knots)
+        if self._climber.is_dense and np.ptp(log_scales, axis=0).max() > _STEADY_SCALE:
+            found = self._climber.corrections(self.points(knots, centres), log_scales)
+            if (known := np.isfinite(found)).any():
+                self.profile += np.interp(self.path.positions, knots[known], found[known])
 
     def extend(self, t: Array, floors: Array) -> None:
         """Add positions. One whose profile is clearly below its floor gets less work."""

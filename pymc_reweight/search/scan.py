@@ -109,6 +109,14 @@ class Scan:
             count = min(self._affordable() // 2, _MOST_POSITIONS)
             self._extend(np.append(self._outwards(count // 3), self._evenly(2 * count // 3)))
         self._refine()
+        size = 2 * len(self.ridge.path.rest) + 3
+        count = min(_FIRST_POSITIONS, self._affordable() * _GRADIENTS_PER_POSITION // size)
+        if has_others and count > 2 and len(self.ridge.profile) > 2:
+            # Flattened, so that tails and small modes get a knot too.
+            scores = np.max([self._scores(question)[0] for question in questions], axis=0)
+            levels = np.cumsum(np.exp(np.minimum(scores, 0) / 3))
+            rows = np.searchsorted(levels, levels[-1] * np.arange(0.5, count) / count)
+            self.ridge.correct(self.ridge.path.positions[np.unique(rows)])
 
     def _affordable(self) -> int:
         return max(0, self._limit - self._evaluate.spent) // self._cost

@@ -12,11 +12,13 @@ from pymc_reweight.smc.particles import Budget
 pytestmark = pytest.mark.once
 
 SIZE = 10
-# Given t, the mean and the log sd of a vector. One more coordinate is standard normal.
+# Given t, the mean and the log sd of a vector. One more coordinate is standard normal, and is the
+# mean where none is given.
 RIDGES = {
     "straight": (lambda t: 30 * t, lambda t: 0 * t),
     "curved and thin": (lambda t: 5 * t**2, lambda t: 0 * t - 5),
     "funnel": (lambda t: 0 * t, lambda t: t),
+    "funnel about the other": (None, lambda t: t / 4),
 }
 
 
@@ -26,11 +28,14 @@ def test_far_beyond_the_draws(rng, name):
 
     def density(x):
         t = x[:, :1]
-        logs = stats.norm.logpdf(x[:, 2:], mean(t), np.exp(log_sd(t))).sum(axis=1)
+        logs = stats.norm.logpdf(x[:, 2:], mean(t) if mean else x[:, 1:2], np.exp(log_sd(t))).sum(
+            axis=1
+        )
         return (logs - x[:, 1] ** 2 / 2 - x[:, 0] ** 2 / 18)[:, None]
 
     t, z = rng.normal(0, 0.3, (2000, 1)), rng.normal(size=(2000, SIZE + 1))
-    cloud = Cloud(np.hstack([t, z[:, :1], mean(t) + np.exp(log_sd(t)) * z[:, 1:]]))
+    centre = mean(t) if mean else z[:, :1]
+    cloud = Cloud(np.hstack([t, z[:, :1], centre + np.exp(log_sd(t)) * z[:, 1:]]))
     owners, nudges = np.array(["t", "other", *["vector"] * SIZE]), np.full(SIZE + 2, 1e-9)
     about = {"owners": owners, "safe": cloud.reference[None], "nudges": nudges}
     evaluate = Prober(density, np.zeros(SIZE + 2, bool), Budget(10**7), **about)
