@@ -10,8 +10,8 @@ import numpy as np
 
 from ..arrays import Array
 from ..model.centring import Component
+from ..model.effects import Effect
 from ..model.fit import Fit
-from ..model.hierarchies import Effect
 from ..model.support import support_of
 from ..model.unconstrained import Coordinates
 from ..weights.container import normalise

@@ -13,7 +13,7 @@ import numpy as np
 from ..arrays import Array
 from ..weights.resampling import systematic_resample
 from .centring import Centring, Component
-from .hierarchies import LARGEST_BASIS, Effect
+from .effects import LARGEST_BASIS, Effect
 from .joint_centring import typical_eigenvectors
 from .unconstrained import LogDensity
 

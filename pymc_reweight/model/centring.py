@@ -16,12 +16,12 @@ import pytensor.tensor as pt
 
 from ..arrays import Array
 from ..backends.chooser import BatchedFunction
-from .hierarchies import Effect
+from .effects import Effect
 
 # A centred effect keeps four digits of its z at a scale of this share of its size.
 _ROUNDING = 1e-12
 # A density that has mass within this factor of such a scale goes on below it.
-_NEAR = 10.0
+_NEAR = 100.0
 
 
 class Component(NamedTuple):

@@ -12,7 +12,7 @@ import pytensor.tensor as pt
 
 from ..arrays import Array
 from .centring import Centring, Component
-from .hierarchies import Effect
+from .effects import Effect
 from .joint_centring import JointCentring
 
 

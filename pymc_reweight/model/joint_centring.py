@@ -14,7 +14,7 @@ import pytensor.tensor as pt
 from ..arrays import Array
 from ..backends.chooser import BatchedFunction
 from .centring import Centring
-from .hierarchies import Effect
+from .effects import Effect
 
 
 class JointCentring(Centring):

@@ -22,8 +22,8 @@ from ..backends.rewrites import stabilised
 from ..backends.wide import seal, sealed, unsealed
 from ..execution import Runner
 from .cholesky import centring_for
+from .effects import Effect
 from .graph import ModelGraph, NoDensity
-from .hierarchies import Effect
 from .regions import Region
 from .support import support_of
 

@@ -7,7 +7,8 @@ import numpy as np
 
 from ..backends.graphs import total
 from ..model.centred_density import Density, centred_density
-from ..model.hierarchies import Effect, centred_effects, effects_of
+from ..model.effects import Effect
+from ..model.hierarchies import centred_effects, effects_of
 from ..model.split_density import SplitDensity
 from ..model.surrogate import CutLikelihood
 from ..model.unconstrained import LogDensity

@@ -12,9 +12,10 @@ from ..arrays import Array
 from ..backends.graphs import total
 from ..io.container import single_chain
 from ..model.centred_density import centred_density
+from ..model.effects import Effect
 from ..model.fit import Fit, per_draw_data
 from ..model.graph import ModelGraph
-from ..model.hierarchies import Effect, effects_of
+from ..model.hierarchies import effects_of
 from ..model.support import support_of
 from ..model.unconstrained import LogDensity
 from ..model.usable import require_densities

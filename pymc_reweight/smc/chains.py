@@ -159,6 +159,9 @@ class Chains:
                 self.run(sweeps)
             while not (self.mixing.drifts or self.mixing.is_stuck):
                 if not (sweeps := self.mixing.more_sweeps(ess)):
+                    # Tuning may have ended before the chains met the place where steps diverge.
+                    if self._diverges and restarts_left and self._sweep.retune(0.0, False):
+                        break
                     return
                 self._progress.update(0.4 + 0.4 * min(self.mixing.ess / ess, 1), "drawing")
                 if sweeps == len(self._trace):
@@ -201,6 +204,11 @@ class Chains:
         return replace(found, regions=self.regions, findings=Findings(self.faults))
 
     @property
+    def _diverges(self) -> bool:
+        # A trajectory diverges where it cannot enter, but jumps can.
+        return self._sweep.divergent_share > _MOST_DIVERGENT and not self.regions
+
+    @property
     def faults(self) -> tuple[str, ...]:
         if lost := np.isneginf(self._state.values[:, 0]).mean():
             return (f"The model's density is zero or undefined at {lost:.1%} of the chains.",)
@@ -212,7 +220,7 @@ class Chains:
             labels = ", ".join(region.label for region in self.regions[:NAMED_REGIONS])
             where = f", with {labels}" if labels else ""
             return (f"The chains do not mix between the parts of the posterior{where}.",)
-        # A trajectory diverges where it cannot enter, but jumps can.
-        if (share := self._sweep.divergent_share) > _MOST_DIVERGENT and not self.regions:
+        if self._diverges:
+            share = self._sweep.divergent_share
             return (f"{share:.0%} of the chains' trajectories diverged, as in a funnel.",)
         return ()
