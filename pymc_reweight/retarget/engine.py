@@ -45,8 +45,8 @@ def answer(problem: Problem, method: str, effort: Effort) -> Outcome:
     funnels = problem.check_funnels(may_move=route.moves)
     if weighted is not None:
         weighted = weighted.noting(funnels).noting(origin)
-    search = Search(problem)
     if route.moves:
+        search = Search(problem)
         outcome = _searched(search, method, effort, weighted, bool(funnels.faults))
         outcome = outcome.noting(search.findings)
     else:

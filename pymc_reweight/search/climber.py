@@ -53,16 +53,17 @@ class Climber:
         # One fixed direction, taken both ways, stands for the scatter. A draw's own residual has
         # the correlations that a diagonal lacks.
         self._probe, groups = residuals[0] / scale, np.zeros(size)
-        is_dense = size <= min(_DENSE_DIMENSION, len(np.unique(residuals[:, :1])) / 3)
-        if is_dense := is_dense and size > 0 and bool(np.ptp(residuals, axis=0).all()):
+        most = min(_DENSE_DIMENSION, len(np.unique(residuals[:, :1])) / 3)
+        self.is_dense = 0 < size <= most and bool(np.ptp(residuals, axis=0).all())
+        if self.is_dense:
             self.spread = with_factor(np.zeros(size), residuals / len(residuals) ** 0.5)
             self._probe = np.random.default_rng(0).choice([-1.0, 1.0], size)
             groups = evaluate.owners[columns]
         # The elements of a variable share one scale.
         members = np.unique(groups)[:, None] == groups
         self._averages = (members / members.sum(axis=1, keepdims=True)).T, members
-        self.is_dense, unscaled = is_dense, np.zeros((1, size))
-        if is_dense and self.at(evaluate.safe, unscaled).curvatures.max() > _TOO_WIDE:
+        unscaled = np.zeros((1, size))
+        if self.is_dense and self.at(evaluate.safe, unscaled).curvatures.max() > _TOO_WIDE:
             # Draws of a curved ridge scatter more widely than its Hessian at one of them allows.
             curvatures, axes = np.linalg.eigh(self._hessians(evaluate.safe, unscaled)[0])
             factor = self.spread.colour((axes / np.sqrt(np.maximum(curvatures, 1))).T)

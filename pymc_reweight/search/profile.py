@@ -17,6 +17,7 @@ from .tables import floored
 
 # A correlation below this changes a coordinate's sd by under 2%.
 _TIED = 0.2
+# Where no log scale changes by more than this, the correlations are taken to be steady too.
 _STEADY_SCALE = 0.05
 
 
