@@ -9,7 +9,6 @@ from collections.abc import Mapping
 import numpy as np
 
 from ..arrays import Array
-from ..model.centring import Component
 from ..model.effects import Effect
 from ..model.fit import Fit
 from ..model.support import support_of
@@ -40,7 +39,7 @@ def _scales_of(effect: Effect) -> str:
 
 
 def has_funnel(fit: Fit, name: str, log_ratios: Array | float = 0.0) -> bool:
-    """Whether this is a centred effect whose neck has weight under `log_ratios`."""
+    """Whether this is an effect whose neck has weight under `log_ratios`."""
     if (draws := fit.draws).is_prior or not (centring := fit.centrings.get(name)):
         return False
     names = [name, *sorted(centring.effect.parents)]
@@ -50,7 +49,7 @@ def has_funnel(fit: Fit, name: str, log_ratios: Array | float = 0.0) -> bool:
     for logs in (draws.log_ratios, draws.log_ratios + log_ratios):
         rows = systematic_resample(normalise(logs), _DRAWS, np.random.default_rng(0))
         values = fit.values(names, rows)
-        parts.append(centring.components_at(region.forward(values[name], {}), values))
+        parts.append(centring.widths_at(region.forward(values[name], {}), values))
     return any(_share_in_neck(*pair) > _NECK_SHARE for pair in zip(*parts))
 
 
@@ -68,9 +67,8 @@ def lost_to_rounding(
     )
 
 
-def _share_in_neck(sampled: Component, weighted: Component) -> float:
-    """Given the rest, an effect is as wide as its scale or as its data allow, whichever is less."""
+def _share_in_neck(sampled: tuple[Array, Array], weighted: tuple[Array, Array]) -> float:
+    """Each is values and widths. Data that the widths leave out still show in the values' sd."""
     with np.errstate(all="ignore"):
-        effects = sampled.loc + sampled.scale * sampled.z
-    usual = np.fmin(np.median(sampled.scale, axis=0), effects.std(axis=0))
-    return float((weighted.scale < _NECK_WIDTH * usual).mean(axis=0).max())
+        usual = np.fmin(np.median(sampled[1], axis=0), sampled[0].std(axis=0))
+    return float((weighted[1] < _NECK_WIDTH * usual).mean(axis=0).max())

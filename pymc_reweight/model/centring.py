@@ -43,6 +43,7 @@ class Centring:
         self.inputs = [
             pt.TensorType("float64", effect.shape)(f"{effect.name} ({key})")
             for key in ("precision", "shift")
+            if effect.precision is None
         ]
 
     def input_values(self, count: int) -> dict[str, Array]:
@@ -53,7 +54,7 @@ class Centring:
 
     def backward(self, point: Any) -> tuple[Any, Any]:
         """The graphs of the variable's usual unconstrained value, and of the log Jacobian."""
-        effect, (precision, shift), volumes = self.effect, self.inputs, []
+        effect, (precision, shift), volumes = self.effect, self.inputs or self._read, []
 
         def standard(place: tuple[Any, ...], loc: Any, scale: Any) -> Any:
             mean, root = _law_of_z(loc, scale, precision[place], shift[place])
@@ -73,11 +74,29 @@ class Centring:
 
     def forward(self, x: Array, values: Mapping[str, Array]) -> Array:
         """The coordinates of usual unconstrained values `x`, at the model's `values`."""
-        points = np.empty(x.shape)
+        points, (precision, shift) = np.empty(x.shape), self.data_at(values)
         for place, loc, scale, z in self.components_at(x, values):
-            mean, root = _law_of_z(loc, scale, self.precision[place], self.shift[place])
+            mean, root = _law_of_z(loc, scale, precision[place], shift[place])
             points[place] = (z - mean) * root
         return points
+
+    def data_at(self, values: Mapping[str, Array]) -> Sequence[Array]:
+        """The precision and the shift."""
+        return (self.precision, self.shift) if self.inputs else self._read_function(values)
+
+    def widths_at(self, x: Array, values: Mapping[str, Array]) -> list[tuple[Array, Array]]:
+        """For each component, its value in the model's own coordinates, and its sd given the rest.
+
+        Of the data, that counts only what can be read from the graph, until they are fitted.
+        """
+        found, precision = [], self.data_at(values)[0]
+        with np.errstate(all="ignore"):
+            for place, loc, scale, z in self.components_at(x, values):
+                width = (scale**-2.0 + precision[place]) ** -0.5
+                found.append(
+                    (loc + scale * z, width) if self.effect.is_centred else (z, width / abs(scale))
+                )
+        return found
 
     def is_near_rounding(self, x: Array, values: Mapping[str, Array]) -> Array:
         """For each draw, whether its scale is close to a limit of what these coordinates allow."""
@@ -152,6 +171,16 @@ class Centring:
         if effect.order:
             law.append(effect.gains if effect.basis is None else effect.basis.T @ effect.gains)
         return law
+
+    @cached_property
+    def _read(self) -> Sequence[Any]:
+        effect = self.effect
+        shift = effect.shift if effect.basis is None else pt.dot(effect.shift, effect.basis)
+        return [x + np.zeros(effect.shape) for x in (effect.precision, shift)]
+
+    @cached_property
+    def _read_function(self) -> BatchedFunction:
+        return BatchedFunction(self._read, as_they_are=True)
 
     @cached_property
     def _function(self) -> BatchedFunction:

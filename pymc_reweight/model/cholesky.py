@@ -48,6 +48,9 @@ class CholeskyCentring(Centring):
         sds = np.exp(self._ratios_and_log_sds(x)[1][:, self._is_off])
         return [Component((self._is_off,), 0.0, sds, x[:, self._is_off] / sds)]
 
+    def widths_at(self, x: Array, values: Mapping[str, Array]) -> list[tuple[Array, Array]]:
+        return [(c.scale * c.z, c.scale) for c in self.components_at(x, values)]
+
     def is_near_rounding(self, x: Array, values: Mapping[str, Array]) -> Array:
         return np.zeros(len(x), bool)
 

@@ -57,6 +57,8 @@ _FAMILIES: dict[str, Callable[..., tuple[Any, Any]]] = {
 _LEAST_SCALES = dict.fromkeys(["LogNormalRV", "TruncatedNormalRV"], 1e-12)
 _LEAST_SCALES |= dict.fromkeys(["GammaRV", "InvGammaRV", "BetaRV", "DirichletRV"], 1e-6)
 ZERO = pt.constant(np.float64(0))
+_ADDITIVE = {"NormalRV", "LogNormalRV", "SkewNormalRV", "GumbelRV", "LaplaceRV", "LogisticRV"}
+_ADDITIVE |= {"CauchyRV", "StudentTRV"}
 _MULTIVARIATE = ("MvNormalRV", "MvStudentTRV")
 # Each correlated component adds its own steps to the graph.
 MOST_COMPONENTS = 6
@@ -77,6 +79,8 @@ class Effect:
         least_scale: Below this, rounding swamps the variable's density even at a `loc` of 0.
         order, gains: In a series, `gains` times its first `order` values adds to `loc`.
         is_joint: `scale` is a covariance of the last axis, which is too long for `axis`.
+        precision, shift: Graphs of what the data say of it, where those can be read. `shift` is
+            their precision times their mean, and only `precision` is in the `basis`.
         is_cholesky: It is a packed Cholesky factor, whose rows are their own scales.
     """
 
@@ -91,6 +95,8 @@ class Effect:
     order: int = 0
     gains: Any = None
     is_joint: bool = False
+    precision: Any = None
+    shift: Any = None
     is_cholesky: bool = False
 
     @property
@@ -99,11 +105,11 @@ class Effect:
 
     @property
     def scale_names(self) -> set[str]:
-        return {self.name} if self.is_cholesky else names_in([self.scale])
+        return {self.name} if self.is_cholesky else names_in([self.scale, self.precision])
 
     @property
     def parents(self) -> set[str]:
-        return names_in([self.loc, self.scale, self.gains if self.order else ZERO])
+        return names_in([self.loc, self.scale, self.gains, self.precision, self.shift])
 
 
 def law_of(graph: ModelGraph, name: str) -> Effect | None:
@@ -126,8 +132,20 @@ def law_of(graph: ModelGraph, name: str) -> Effect | None:
         if family == "AutoRegressiveRV":
             return _autoregression(name, shape, rv)
         if family == "RandomWalkRV" and shape[-1] <= LARGEST_BASIS:
-            return _random_walk(name, shape, rv.owner.op.dist_params(rv.owner)[1])
+            return _random_walk(name, shape, *rv.owner.op.dist_params(rv.owner)[:2])
     return None
+
+
+def observed_law(graph: ModelGraph, name: str) -> tuple[Any, Any, Any] | None:
+    """The graphs of the data, and of their location and scale, if the noise is additive."""
+    with without_compiler():
+        rv, order = beneath_views(lowered(graph.given_parents(name))[0])
+        family = rv.owner and type(rv.owner.op).__name__
+        if family not in _ADDITIVE:
+            return None
+        (y,) = graph.at_values([graph.observed[name]])
+        loc, scale = (_arranged(x, order) for x in _location_and_scale(rv))
+    return (pt.log(y) if family == "LogNormalRV" else y), loc, scale
 
 
 def _parameters(rv: Any) -> list[Any]:
@@ -150,18 +168,28 @@ def _multivariate(name: str, shape: tuple[int, ...], mean: Any, covariance: Any)
     return Effect(name, shape, mean, covariance[(0,) * (covariance.ndim - 2)], is_joint=True)
 
 
-def _random_walk(name: str, shape: tuple[int, ...], steps: Any) -> Effect | None:
+def _random_walk(name: str, shape: tuple[int, ...], first: Any, steps: Any) -> Effect | None:
     """In the cosine basis, a walk's prior makes each frequency independent of the others."""
     if type(steps.owner.op).__name__ not in _FAMILIES:
         return None
-    drift, step = (pt.atleast_Nd(x, n=len(shape)) for x in _location_and_scale(steps))
+    # PyMC keeps the steps' axis first.
+    drift, step, start, spread = (
+        pt.moveaxis(pt.atleast_Nd(x, n=len(shape)), 0, -1)
+        for x in (*_location_and_scale(steps), *_law_of_first(first))
+    )
     if not (drift.broadcastable[-1] and step.broadcastable[-1]):
         return None
     k = np.arange(shape[-1])
-    # The steps say nothing about the walk's mean, which is the first frequency.
+    # The first frequency is the walk's mean, which only its first value's prior holds.
     gain = np.append(0, 0.5 / np.sin(np.pi * k[1:] / (2 * len(k))))
     basis = dct(np.eye(len(k)), norm="ortho")
-    return Effect(name, shape, drift * k, step * gain + (k == 0), basis=basis)
+    scale = step * gain + spread * np.sqrt(len(k)) * (k == 0)
+    return Effect(name, shape, start + drift * k, scale, basis=basis)
+
+
+def _law_of_first(first: Any) -> tuple[Any, Any]:
+    is_known = type(first.owner.op).__name__ in _FAMILIES
+    return _location_and_scale(first) if is_known else (ZERO, ZERO + 1)
 
 
 def _autoregression(name: str, shape: tuple[int, ...], rv: Any) -> Effect | None:
@@ -179,13 +207,11 @@ def _autoregression(name: str, shape: tuple[int, ...], rv: Any) -> Effect | None
         # Near a unit root, a short series does not wander as far as its spectrum would allow.
         scale /= pt.sqrt(response + size**-2.0)
         basis = block_diag(np.eye(order), dct(np.eye(size), norm="ortho"))
-    is_known = type(first.owner.op).__name__ in _FAMILIES
-    start = _location_and_scale(first) if is_known else (0.0, 1.0)
     loc, scale = (
         pt.concatenate(
             [head + np.zeros((*shape[:-1], order)), tail + np.zeros((*shape[:-1], size))], -1
         )
-        for head, tail in zip(start, (means[..., -1], scale))
+        for head, tail in zip(_law_of_first(first), (means[..., -1], scale))
     )
     gains = pt.concatenate([0 * means[..., [0] * order, :], means], axis=-2)[..., order - 1 :: -1]
     return Effect(name, shape, loc, scale, basis=basis, gains=gains, order=order)
@@ -203,4 +229,4 @@ def _conditional_means(coefficients: Any, order: int, size: int) -> Any:
 
 
 def names_in(graphs: list[Any]) -> set[str]:
-    return {x.name for x in explicit_graph_inputs(graphs)}
+    return {x.name for x in explicit_graph_inputs([g for g in graphs if g is not None])}

@@ -20,7 +20,7 @@ from ..weights.resampling import systematic_resample
 from .centring import Centring
 from .cholesky import centring_for
 from .graph import ModelGraph
-from .hierarchies import centred_effects
+from .hierarchies import effects_with_funnels
 from .labels import Labels, labels_of, may_have_labels
 from .parts import layout_of
 from .rounded_draws import in_region, inside_bounds
@@ -61,10 +61,8 @@ class Fit:
 
     @cached_property
     def centrings(self) -> dict[str, Centring]:
-        """For the model's centred effects, to read their scales at the draws."""
-        return {
-            each.name: centring_for(each) for each in centred_effects(self.graph, self.graph.free)
-        }
+        """For the model's funnels, to read their widths at the draws."""
+        return {each.name: centring_for(each) for each in effects_with_funnels(self.graph)}
 
     @cached_property
     def labels(self) -> Labels | None:

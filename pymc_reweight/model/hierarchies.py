@@ -6,8 +6,10 @@ in `Normal(mu, tau)`, and non-centred if the model multiplies it, as in `mu + ta
 
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from graphlib import CycleError, TopologicalSorter
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -18,6 +20,7 @@ from ..backends.program import traced_shapes
 from ..backends.shapes import evaluate_constant
 from .effects import MOST_COMPONENTS, ZERO, Effect, law_of, names_in
 from .graph import ModelGraph
+from .noise import few_data, with_noise
 from .support import examples_of, support_of
 
 _PRODUCTS = ("Dot", "Dot22", "Matmul")
@@ -35,16 +38,28 @@ def effects_of(graph: ModelGraph, names: Iterable[str] | None = None) -> list[Ef
     needs = {name: set(support_of(graph, name).parents) for name in graph.free}
     needs |= {name: effect.parents for name, effect in found.items()}
     clients = _clients(graph) if candidates else {}
-    for effect in filter(None, (_non_centred(graph, name, clients) for name in candidates)):
-        try:
-            TopologicalSorter(wider := needs | {effect.name: effect.parents}).prepare()
-        except CycleError:
-            # In a product of two vectors, only one can be the other's scale.
-            continue
-        needs, found[effect.name] = wider, effect
+
+    def take(effect: Effect | None) -> None:
+        # Of two vectors in a product or a sum, only one can follow the other.
+        with suppress(CycleError):
+            if effect:
+                TopologicalSorter(needs | {effect.name: effect.parents}).prepare()
+                needs[effect.name], found[effect.name] = effect.parents, effect
+
+    for name in candidates:
+        take(_non_centred(graph, name, clients))
+    for observed, effect in product(few_data(graph) if found else (), list(found.values())):
+        take(with_noise(graph, effect, observed))
     # Sorted, since the order of a set differs from one process to the next.
     order = TopologicalSorter({name: sorted(parents) for name, parents in needs.items()})
     return [found[name] for name in order.static_order() if name in found]
+
+
+def effects_with_funnels(graph: ModelGraph) -> list[Effect]:
+    """Those that narrow with a scale in the model's own coordinates."""
+    if not few_data(graph):
+        return centred_effects(graph, graph.free)
+    return [each for each in effects_of(graph) if each.is_centred or each.precision is not None]
 
 
 def centred_effects(graph: ModelGraph, names: Iterable[str]) -> list[Effect]:

@@ -71,7 +71,8 @@ def _searched(
     if weighted is not None and needs_repair and (obstacle := problem.obstacle()):
         return weighted.noting(Findings((f"The fit cannot be repaired. {obstacle}",)))
     if weighted is not None and is_auto:
-        path.append((found := weighted.weighting).method)
+        # The old draws' own autocorrelation counts against the ESS.
+        path.append((found := inherit(weighted.weighting, problem.change.fit.draws)).method)
         if found.is_sound and found.weights.ess >= (effort.min_ess or 0) and not problem.must_move:
             effort.progress.update(0.0, "looking beyond the draws")
             if not search.missed_by(None):

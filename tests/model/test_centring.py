@@ -47,6 +47,9 @@ FORMS = {
     "correlated": lambda mu, tau: pm.MvNormal("x", [mu, 0], chol=tau * ROOT, shape=(3, 2)).ravel(),
     "factor on the left": lambda mu, tau: (tau * ROOT @ normal(shape=(2, 3))).ravel(),
     "factor on the right": lambda mu, tau: (normal(shape=(3, 2)) @ (tau * ROOT).T).ravel(),
+    "walks with their own steps": lambda mu, tau: pm.GaussianRandomWalk(
+        "x", 0, tau * np.array([1, 3]), init_dist=pm.Normal.dist([0, 2], 10), shape=(2, SIZE)
+    ),
     "random walk": lambda mu, tau: pm.GaussianRandomWalk(
         "x", 0, tau, init_dist=pm.Normal.dist(0, 100), shape=SIZE
     ),
@@ -81,11 +84,12 @@ COUNTS = {
 }
 
 
-def densities(form, rng):
+def densities(form, rng, noise=lambda: 0.5):
     """The model's usual density, and that in coordinates which were fitted about tau = 1."""
     with pm.Model() as model:
         means = form(pm.Normal("mu"), pm.HalfNormal("tau"))
-        pm.Normal("y", means, 0.5, observed=rng.normal(size=means.shape.eval(mode="FAST_COMPILE")))
+        y = rng.normal(size=means.shape.eval(mode="FAST_COMPILE"))
+        pm.Normal("y", means, noise(), observed=y)
     graph = ModelGraph(model)
     usual = LogDensity(graph, [total(map(graph.term, graph.all_terms))])
     points = 0.3 * rng.normal(size=(16, len(usual.coordinates.owners)))
@@ -124,6 +128,31 @@ def test_the_density_is_kept_and_the_funnel_is_gone(rng, name):
         curvatures[-1] /= SIZE if name == "Dirichlet" else 1
         # Over this range of tau, the model's own curvatures differ by thousands of times or more.
         assert curvatures.min() > 0.25 and curvatures.max() < 4, tau
+
+
+PASS_THROUGH = {
+    "centred": FORMS["centred"],
+    "random walk": FORMS["random walk"],
+    "non-centred": lambda mu, tau: mu + tau * normal(),
+    "summed": lambda mu, tau: mu + (tau * normal()).cumsum(),
+    "some without data": lambda mu, tau: pm.Normal("x", mu, tau, shape=SIZE)[[4, 0, 2]],
+    "beside another effect": lambda mu, tau: tau * normal() + tau * normal("groups", 2)[[0, 1] * 3],
+}
+
+
+@pytest.mark.parametrize("name", PASS_THROUGH)
+def test_effects_that_pass_through_their_data_have_no_funnel_in_the_noise(rng, name):
+    usual, centred = densities(PASS_THROUGH[name], rng, lambda: pm.HalfNormal("noise"))
+    assert_same_density(usual, centred, rng)
+    owners = centred.coordinates.owners
+    own = owners == "x"
+    for tau, noise in [(1, 1e-4), (1e-3, 1), (0.01, 0.01), (5, 5)]:
+        point = np.log(np.select([owners == "tau", owners == "noise"], [tau, noise], 1))
+        hessian = -differences(lambda x: centred.gradients(x)[:, 0], point)
+        curvatures = np.linalg.eigvalsh(hessian[np.ix_(own, own)])
+        assert curvatures.min() > 0.25 and curvatures.max() < 4, (tau, noise)
+        # The effects' centre must follow the data as closely as the noise does.
+        assert np.abs(centred.gradients(point[None])[0, 0, own]).max() < 3
 
 
 def test_a_covariance_s_correlations_do_not_narrow_with_its_sds(rng):

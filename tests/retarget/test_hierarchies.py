@@ -18,6 +18,7 @@ from tests.helpers import (
     eight_schools_truth,
     group,
     posterior,
+    quadrature,
     unreliable,
 )
 from tests.retarget.hierarchical import Hierarchy, Priors
@@ -119,6 +120,32 @@ def test_chains_in_separate_modes_are_not_taken_for_a_funnel(rng):
     fit = posterior(root=side * rng.normal(3, 0.05, 4000), **draws)
     with unreliable("R-hat is .* for root"):
         pmr.change_prior(fit, {"tau": pm.HalfNormal.dist(0.9)}, model=model, progressbar=False)
+
+
+def test_a_series_whose_noise_may_vanish(rng):
+    """Each state has one datum, so a small noise pins them all: a funnel in the likelihood."""
+    times = np.arange(30)
+    y = np.cumsum(rng.normal(0, 0.6, len(times))) + rng.normal(0, 0.3, len(times))
+    with pm.Model() as model:
+        first, step = pm.Normal.dist(0, 3), pm.HalfNormal("step")
+        level = pm.GaussianRandomWalk("level", 0, step, init_dist=first, shape=len(times))
+        pm.Normal("y", level, pm.HalfNormal("noise"), observed=y)
+    options = {"model": model, "progressbar": False}
+    fit = pm.sample(chains=4, cores=1, nuts_sampler="nutpie", random_seed=0, **options)
+    result = pmr.change_prior(fit, {"noise": pm.HalfNormal.dist(0.1)}, **options)
+    assert pmr.diagnose(result).reliable
+
+    def log_posterior(noise):
+        logs = []
+        for step in np.linspace(0.01, 2, 60):
+            variances, axes = np.linalg.eigh(9 + step**2 * np.minimum.outer(times, times))
+            sds = np.sqrt(variances + noise[:, None] ** 2)
+            logs.append(stats.norm.logpdf(y @ axes, 0, sds).sum(axis=1) - step**2 / 2)
+        return np.logaddexp.reduce(logs) - (noise / 0.1) ** 2 / 2
+
+    grid = np.linspace(0, 0.6, 200)
+    truth = quadrature(lambda x: np.interp(x, grid, log_posterior(grid)), 0, 0.6)
+    assert_moments(result, "noise", *truth[:2])
 
 
 @pytest.mark.calibration
