@@ -56,12 +56,12 @@ def has_funnel(fit: Fit, name: str, log_ratios: Array | float = 0.0) -> bool:
 def lost_to_rounding(
     coordinates: Coordinates, values: Mapping[str, Array], weights: Array
 ) -> tuple[str, ...]:
-    """A sentence for each centred effect whose neck, in these draws, goes on beyond its digits."""
-    centred = {n: each for n, each in coordinates.centrings.items() if each.effect.is_centred}
+    """A sentence for each effect whose neck, in these draws, goes on beyond its digits."""
+    centred = {n: each for n, each in coordinates.centrings.items() if each.effect.narrows}
     usual = coordinates.usual_values(values) if centred else {}
     return tuple(
         f"The new posterior of {name!r} reaches into a funnel whose neck is narrower than "
-        "rounding. Use a non-centred model."
+        "rounding. Use a non-centred model, or integrate the effects out."
         for name, centring in centred.items()
         if weights @ centring.is_near_rounding(usual[name], values) > _NECK_SHARE / 2
     )

@@ -15,6 +15,7 @@ from ..weights.resampling import systematic_resample
 from .centring import Centring, Component
 from .effects import LARGEST_BASIS, Effect
 from .joint_centring import typical_eigenvectors
+from .noise import turned
 from .unconstrained import LogDensity
 
 # Each of so many draws is probed in two random directions, both ways.
@@ -41,6 +42,7 @@ def centred_density(
     effects = [
         replace(e, basis=typical_eigenvectors(e, values)) if e.is_joint else e for e in effects
     ]
+    effects = [turned(effect, values) for effect in effects]
     density = build(effects)
     if bases := _fit(density, values, budget, may_turn=True):
         spent = density.evaluations

@@ -43,7 +43,7 @@ class Centring:
         self.inputs = [
             pt.TensorType("float64", effect.shape)(f"{effect.name} ({key})")
             for key in ("precision", "shift")
-            if effect.precision is None
+            if effect.noise is None
         ]
 
     def input_values(self, count: int) -> dict[str, Array]:
@@ -54,7 +54,7 @@ class Centring:
 
     def backward(self, point: Any) -> tuple[Any, Any]:
         """The graphs of the variable's usual unconstrained value, and of the log Jacobian."""
-        effect, (precision, shift), volumes = self.effect, self.inputs or self._read, []
+        effect, (precision, shift), volumes = self.effect, self.inputs or self._read[:2], []
 
         def standard(place: tuple[Any, ...], loc: Any, scale: Any) -> Any:
             mean, root = _law_of_z(loc, scale, precision[place], shift[place])
@@ -67,8 +67,8 @@ class Centring:
         if effect.unit is not None:
             volumes.append(pt.constant(np.log(effect.unit) * np.prod(effect.shape)))
         x = self._assembled(x)
-        if effect.is_centred:
-            is_lost = [pt.any(self._is_lost(c, x)) for c in found]
+        is_lost = [pt.any(self._is_lost(c, x)) for c in found if effect.is_centred]
+        if is_lost := is_lost + ([effect.noise.share < _ROUNDING] if effect.noise else []):
             volumes.append(pt.switch(pt.any(is_lost), -np.inf, 0.0))
         return point.type.filter_variable(x.astype(point.dtype)), sum(volumes)
 
@@ -82,7 +82,7 @@ class Centring:
 
     def data_at(self, values: Mapping[str, Array]) -> Sequence[Array]:
         """The precision and the shift."""
-        return (self.precision, self.shift) if self.inputs else self._read_function(values)
+        return (self.precision, self.shift) if self.inputs else self._read_function(values)[:2]
 
     def widths_at(self, x: Array, values: Mapping[str, Array]) -> list[tuple[Array, Array]]:
         """For each component, its value in the model's own coordinates, and its sd given the rest.
@@ -101,10 +101,12 @@ class Centring:
     def is_near_rounding(self, x: Array, values: Mapping[str, Array]) -> Array:
         """For each draw, whether its scale is close to a limit of what these coordinates allow."""
         near = [
-            self._is_lost(c, x, _NEAR).reshape(len(x), -1).any(axis=1)
+            self._is_lost(c, x, _NEAR).reshape(len(x), -1).any(axis=1) & self.effect.is_centred
             for c in self.components_at(x, values)
         ]
-        return np.any(near, axis=0) & self.effect.is_centred
+        if self.effect.noise:
+            near.append(self._read_function(values)[2] < _NEAR * _ROUNDING)
+        return np.asarray(np.any(near, axis=0))
 
     def _is_lost(self, part: Component, x: Any, margin: float = 1.0) -> Any:
         """Where rounding would make the density seem far too high.
@@ -131,7 +133,7 @@ class Centring:
         return x if self.effect.basis is None else pt.dot(x, self.effect.basis.T)
 
     def _taken_apart(self, x: Array, values: Mapping[str, Array]) -> Array:
-        return x if self.effect.basis is None else x @ self.effect.basis
+        return x if self.effect.basis is None else x @ self.effect.dual
 
     def _components(self, law: Sequence[Any], standard: Callable[..., Any]) -> list[Component]:
         """Each in turn, for graphs and for arrays alike. `standard` gives a component's z."""
@@ -166,17 +168,22 @@ class Centring:
             loc = loc + np.zeros(effect.shape)
         elif effect.basis is not None:
             is_level = loc.broadcastable[-1]
-            loc = loc * effect.basis.sum(axis=0) if is_level else pt.dot(loc, effect.basis)
+            loc = loc * effect.dual.sum(axis=0) if is_level else pt.dot(loc, effect.dual)
         law = [loc, pt.atleast_Nd(scale, n=ndim + (effect.axis is not None))]
         if effect.order:
-            law.append(effect.gains if effect.basis is None else effect.basis.T @ effect.gains)
+            law.append(effect.gains if effect.basis is None else effect.dual.T @ effect.gains)
         return law
 
     @cached_property
     def _read(self) -> Sequence[Any]:
-        effect = self.effect
-        shift = effect.shift if effect.basis is None else pt.dot(effect.shift, effect.basis)
-        return [x + np.zeros(effect.shape) for x in (effect.precision, shift)]
+        assert self.effect.noise is not None
+        (precision, shift, share, coupling), basis = self.effect.noise, self.effect.basis
+        if coupling is not None:
+            gains = coupling if basis is None else basis.T @ coupling @ basis
+            # Rounding must not pin a direction that has no data.
+            precision *= gains.diagonal() * (gains.diagonal() > _ROUNDING * gains.max())
+        shift = shift if basis is None else pt.dot(shift, basis)
+        return [*(x + np.zeros(self.effect.shape) for x in (precision, shift)), share]
 
     @cached_property
     def _read_function(self) -> BatchedFunction:

@@ -106,7 +106,9 @@ def old_prior_draws(graph: ModelGraph, part: Part, rng: np.random.Generator) -> 
         sources = _sources(graph, function, np.dtype(flat.dtype).kind)
         if _exact(graph, sources, function, rng):
             return None
-        return function(prior_draws(graph, sources, _DRAWS, rng))[0]
+        values = prior_draws(graph, sources, _DRAWS, rng)
+        drawn = {name: values[name] for name in sources}
+        return None if _monotone(graph, flat, function, drawn) else function(values)[0]
     except ValueError:
         # `add_derived_priors` says why it cannot take a prior.
         return None

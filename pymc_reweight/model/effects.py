@@ -2,7 +2,8 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
@@ -66,6 +67,18 @@ MOST_COMPONENTS = 6
 LARGEST_BASIS = 1000
 
 
+class Noise(NamedTuple):
+    """Graphs of the data's precision for an effect, and of that times their mean.
+
+    `share` is their sd over their size. With a `coupling`, the precision multiplies that matrix.
+    """
+
+    precision: Any
+    shift: Any
+    share: Any
+    coupling: Array | None = None
+
+
 @dataclass(frozen=True, eq=False)
 class Effect:
     """A variable that enters the model as `loc + scale * z`, with z of a fixed law.
@@ -75,12 +88,11 @@ class Effect:
         loc, scale: Graphs of the model's variables.
         unit: If the effect is non-centred, the variable itself is `unit * z`.
         axis: The axis of any correlated components, -1 or -2. `scale` is then a triangular factor.
-        basis: An orthogonal matrix. `scale` then applies to the last axis in that basis.
+        basis: A matrix that keeps volumes. `scale` then applies to the last axis in that basis.
         least_scale: Below this, rounding swamps the variable's density even at a `loc` of 0.
         order, gains: In a series, `gains` times its first `order` values adds to `loc`.
         is_joint: `scale` is a covariance of the last axis, which is too long for `axis`.
-        precision, shift: Graphs of what the data say of it, where those can be read. `shift` is
-            their precision times their mean, and only `precision` is in the `basis`.
+        noise: What its data say of it, where that can be read from the graph.
         is_cholesky: It is a packed Cholesky factor, whose rows are their own scales.
     """
 
@@ -95,8 +107,7 @@ class Effect:
     order: int = 0
     gains: Any = None
     is_joint: bool = False
-    precision: Any = None
-    shift: Any = None
+    noise: Noise | None = None
     is_cholesky: bool = False
 
     @property
@@ -104,12 +115,24 @@ class Effect:
         return self.unit is None
 
     @property
+    def narrows(self) -> bool:
+        """Whether it has a funnel in the model's own coordinates."""
+        return self.is_centred or self.noise is not None
+
+    @cached_property
+    def dual(self) -> Array:
+        """Values times this are their elements in the `basis`."""
+        assert self.basis is not None
+        is_orthogonal = not self.noise or self.noise.coupling is None
+        return self.basis if is_orthogonal else np.linalg.inv(self.basis).T
+
+    @property
     def scale_names(self) -> set[str]:
-        return {self.name} if self.is_cholesky else names_in([self.scale, self.precision])
+        return {self.name} if self.is_cholesky else names_in([self.scale, *(self.noise or ())[:1]])
 
     @property
     def parents(self) -> set[str]:
-        return names_in([self.loc, self.scale, self.gains, self.precision, self.shift])
+        return names_in([self.loc, self.scale, self.gains, *(self.noise or ())[:2]])
 
 
 def law_of(graph: ModelGraph, name: str) -> Effect | None:

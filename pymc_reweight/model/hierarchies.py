@@ -50,16 +50,20 @@ def effects_of(graph: ModelGraph, names: Iterable[str] | None = None) -> list[Ef
         take(_non_centred(graph, name, clients))
     for observed, effect in product(few_data(graph) if found else (), list(found.values())):
         take(with_noise(graph, effect, observed))
+    if any(effect.noise for effect in found.values()):
+        # Missing data narrow with the noise too.
+        for name in set(names).intersection(graph.imputed):
+            take(law_of(graph, name))
     # Sorted, since the order of a set differs from one process to the next.
     order = TopologicalSorter({name: sorted(parents) for name, parents in needs.items()})
     return [found[name] for name in order.static_order() if name in found]
 
 
 def effects_with_funnels(graph: ModelGraph) -> list[Effect]:
-    """Those that narrow with a scale in the model's own coordinates."""
+    """Without reading the likelihood, where its data are too many to matter."""
     if not few_data(graph):
         return centred_effects(graph, graph.free)
-    return [each for each in effects_of(graph) if each.is_centred or each.precision is not None]
+    return [each for each in effects_of(graph) if each.narrows]
 
 
 def centred_effects(graph: ModelGraph, names: Iterable[str]) -> list[Effect]:
@@ -129,6 +133,8 @@ def _multiplier(
             if kind == "Mul" and (factor := _factor(others, shape, order)) is not None:
                 further = _multiplier(output, shape, clients, order)
                 found = (factor * further[0] if further and not further[1] else factor), None
+            elif kind in _PRODUCTS and (factor := _scalar_in(others[0])) is not None:
+                found = factor, None
             elif kind in _PRODUCTS and len(shape) == x.ndim == others[0].ndim == 2:
                 found = _matrix(node.inputs[0] is x, others[0], shape, order)
         elif kind in _UNCHANGED:
@@ -150,6 +156,14 @@ def _factor(others: list[Any], shape: tuple[int, ...], order: str) -> Any:
         return None
     factor = factor.T if order == "transposed" else factor
     return factor if all(one or n > 1 for one, n in zip(factor.broadcastable, shape)) else None
+
+
+def _scalar_in(matrix: Any) -> Any:
+    """The number that scales a fixed matrix, as in `tau * chol @ z`."""
+    if not matrix.owner or _kind(matrix.owner) != "Mul":
+        return None
+    factor = pt.mul(1.0, *(x for x in matrix.owner.inputs if names_in([x])))
+    return factor.squeeze() if all(factor.broadcastable) else None
 
 
 def _matrix(

@@ -20,8 +20,10 @@ from .effects import Effect
 class JointCentring(Centring):
     @cached_property
     def _factor(self) -> Any:
-        basis, covariance = self.effect.basis, self.effect.scale
-        return pt.linalg.cholesky(covariance if basis is None else basis.T @ covariance @ basis)
+        effect, covariance = self.effect, self.effect.scale
+        if effect.basis is not None:
+            covariance = effect.dual.T @ covariance @ effect.dual
+        return pt.linalg.cholesky(covariance)
 
     @cached_property
     def _law(self) -> Sequence[Any]:

@@ -21,7 +21,7 @@ from ..model.hierarchies import centred_effects
 from ..model.labels import Labels
 from ..model.normalisation import has_point_mass
 from ..model.scatter import scattered
-from ..model.support import same_region, support_of
+from ..model.support import same_region, support_of, transforms_admit
 from ..model.usable import missing_density, require_densities, same_process
 from ..model.wider import has_wider_support, reaches_further, require_same_surface
 from ..reporting import warn
@@ -268,8 +268,7 @@ class Change:
             # Forward sampling ignores transforms, so only a newly added order binds prior draws.
             binds = not self.fit.draws.is_prior or (new.region.order and not old.region.order)
             if binds and new.is_cut and not same_region(old.region, new.region):
-                values = self.fit.values([name, *new.parents])
-                allowed &= new.region.contains(values[name], values)
+                allowed &= transforms_admit(self.new, [name], self.fit.values([name, *new.parents]))
         return allowed
 
     @cached_property

@@ -45,6 +45,7 @@ _INHERITED_SHARE = 0.7
 _FEW_DRAWS, UNSEEN_VARIANCE = 3, 0.06
 # In nats above the largest weight drawn.
 _CLEARLY_UNSEEN = 1.0
+_OLD_DRAWS = 100
 
 
 def draw_by_importance(
@@ -68,21 +69,15 @@ def draw_by_importance(
     size = max(
         _FEWEST_PER_ROUND, batch, _POINTS_PER_COEFFICIENT * (dimension + 1) * (dimension + 2) // 2
     )
-    spread = normalise(tempering_power(old_log_weights, 0.3) * old_log_weights)
-    rows = np.unique(systematic_resample(spread, size, rng))
-    seen, at_seen = old_points[rows], target(old_points[rows])
 
     def from_afar() -> tuple[Proposal, float]:
-        start = _newton_step(_moments(old_points, spread), seen, at_seen)
+        spread = normalise(tempering_power(old_log_weights, 0.3) * old_log_weights)
+        seen = old_points[np.unique(systematic_resample(spread, size, rng))]
+        start = _newton_step(_moments(old_points, spread), seen, target(seen))
         return _located(target, start, size, rng, progress)
 
     logs, population = _grown(pool, target, from_afar, shape, ess, size, rng, progress)
-    # Each of these old draws stands for all that had its chance of being chosen.
-    masses = normalise(old_log_weights[rows] - np.log(np.minimum(spread[rows], 1 / size)))
-    old_logs = at_seen - pool.log_intensity(seen)
-    masses *= is_unseen(old_logs, logs)
-    beyond = old_logs > logs.max() + _CLEARLY_UNSEEN
-    if has_heavy_tail(logs) or _miss_old_draws(population, seen, masses, beyond):
+    if has_heavy_tail(logs) or _misses_a_tail(target, pool, logs, old, rng):
         raise NotSuited
     error = np.sqrt(1 / kish_ess(normalise(logs)))
     return replace(population, log_integral=(float(logsumexp(logs)), float(error)))
@@ -214,13 +209,36 @@ def _newton_step(gaussian: LowRankGaussian, x: Array, values: Array) -> LowRankG
     return with_factor(gaussian.mean + gaussian.colour(step[None])[0], factor)
 
 
-def _miss_old_draws(
-    population: Population, old: Array, unseen_masses: Array, beyond: Array
+def _misses_a_tail(
+    target: Target,
+    pool: SharedPool,
+    logs: Array,
+    old: tuple[Array, Array],
+    rng: np.random.Generator,
 ) -> bool:
-    """Whether the fit's own draws show much variance where the proposal seldom goes."""
-    mean = population.weights @ population.points
-    variance = population.weights @ np.square(population.points - mean)
-    parts = unseen_masses[:, None] * np.square(old - mean)
-    # One far draw is often there by chance, unless it lies `beyond` any that the proposal made.
-    missed = parts.sum(axis=0) - parts[~beyond].max(axis=0, initial=0)
-    return bool((missed > UNSEEN_VARIANCE * variance).any())
+    """Whether the fit's own draws show much variance where the proposals seldom go.
+
+    They are first mapped to the pool's mean and covariance. That keeps their shape, and gives them
+    usable weights however far the posterior has moved.
+    """
+    (points, old_logs), weights = old, normalise(logs)
+    before, after = np.cov(points.T), np.cov(pool.points.T, aweights=weights, ddof=0)
+    roots = [np.linalg.cholesky(np.atleast_2d(each)) for each in (before, after)]
+    z = np.linalg.solve(roots[0], (points - points.mean(axis=0)).T).T
+    chances = normalise(np.log1p(np.square(z).max(axis=1)))
+    rows = np.unique(systematic_resample(chances, _OLD_DRAWS, rng))
+    offsets = z[rows] @ roots[1].T
+    at_mapped = target(mapped := weights @ pool.points + offsets)
+    # The old density is the target less the log weight. A draw stands for all that had its chance.
+    masses = at_mapped - target(points[rows]) + old_logs[rows]
+    masses -= np.log(np.minimum(chances[rows], 1 / _OLD_DRAWS))
+    if not (usable := np.isfinite(masses)).any():
+        return False
+    as_drawn = at_mapped - pool.log_intensity(mapped)
+    masses = normalise(np.where(usable, masses, -np.inf)) * is_unseen(as_drawn, logs)
+    parts = masses[:, None] * np.square(offsets)
+    # One far draw is often there by chance, unless it lies beyond any that the proposals made.
+    by_chance = parts[as_drawn <= logs.max() + _CLEARLY_UNSEEN].max(axis=0, initial=0)
+    return bool(
+        (parts.sum(axis=0) - by_chance > UNSEEN_VARIANCE * np.diag(np.atleast_2d(after))).any()
+    )

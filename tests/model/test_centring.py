@@ -14,6 +14,7 @@ from pymc_reweight.sampling.target import centred_posterior
 SIZE = 6
 ROOT = np.array([[1.0, 0.0], [0.6, 0.8]])
 TIMES = np.arange(12.0)[:, None]
+KINSHIP = 0.6 ** np.abs(TIMES - TIMES.T)
 DESIGN = 1 + 0.2 * np.random.default_rng(0).normal(size=(SIZE, SIZE))
 
 
@@ -136,6 +137,14 @@ PASS_THROUGH = {
     "non-centred": lambda mu, tau: mu + tau * normal(),
     "summed": lambda mu, tau: mu + (tau * normal()).cumsum(),
     "some without data": lambda mu, tau: pm.Normal("x", mu, tau, shape=SIZE)[[4, 0, 2]],
+    "a walk with gaps": lambda mu, tau: FORMS["random walk"](mu, tau)[[0, 1, 3, 4]],
+    "an autoregression with a forecast": lambda mu, tau: pm.AR(
+        "x", [0.7], tau, init_dist=pm.Normal.dist(0, 1), shape=8
+    )[:5],
+    "a scaled factor": lambda mu, tau: mu + tau * DESIGN @ normal(),
+    "related individuals": lambda mu, tau: pm.MvNormal("x", mu + np.zeros(12), tau**2 * KINSHIP)[
+        2:
+    ],
     "beside another effect": lambda mu, tau: tau * normal() + tau * normal("groups", 2)[[0, 1] * 3],
 }
 
@@ -174,6 +183,14 @@ def test_rounding_makes_no_mode_at_the_end_of_a_neck(rng, name):
     _, centred = densities((FORMS | COUNTS)[name], rng)
     is_tau, logs = centred.coordinates.owners == "tau", np.arange(-10.0, -80, -2)
     values = centred(np.where(is_tau, logs[:, None], 1 + rng.random(len(is_tau))))[:, 0] - logs
+    assert (values < values[0] + 0.1).all()
+
+
+@pytest.mark.parametrize("name", ["a scaled factor", "a walk with gaps"])
+def test_rounding_makes_no_mode_where_the_noise_vanishes(rng, name):
+    _, centred = densities(PASS_THROUGH[name], rng, lambda: pm.HalfNormal("noise"))
+    logs = np.arange(-10.0, -80, -2)
+    values = centred(np.where(centred.coordinates.owners == "noise", logs[:, None], 0))[:, 0] - logs
     assert (values < values[0] + 0.1).all()
 
 

@@ -11,6 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from ...arrays import Array
+from ...model.noise import unread_noise
 from ...model.parts import layout_of
 from ...reporting import Findings
 from ...sampling.target import scan_allowance
@@ -115,6 +116,13 @@ class Search:
     def _along_lines(self, population: Population | None) -> list[Region]:
         problem, screen = self.problem, self._screen
         if self._scans is None and screen.suspects and self._can_look:
+            effects = {name: each.effect for name, each in problem.coordinates.centrings.items()}
+            noises = unread_noise(problem.change.new, effects)
+            self._unchecked += [
+                f"{BEYOND}, where {each.label} makes the noise so small that it pins the effects."
+                for each in screen.suspects
+                if each.lines.name in noises
+            ][:1]
             if screen.is_rugged and not screen.is_single and screen.suits_old_model:
                 (self._scans,) = scan_old_model([problem])
             else:
