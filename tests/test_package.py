@@ -55,7 +55,9 @@ def test_every_public_function_has_an_example_that_runs_by_itself(name, monkeypa
     assert outcome.failed == 0 < outcome.attempted
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/case.md"])
+@pytest.mark.parametrize(
+    "page", ["README.md", pytest.param("docs/case.md", marks=pytest.mark.calibration)]
+)
 def test_a_new_user_s_first_code_runs(page, tmp_path, monkeypatch):
     code = "\n".join(
         re.findall(r"```(?:python|{code-cell})\n(.*?)```", (ROOT / page).read_text(), re.S)

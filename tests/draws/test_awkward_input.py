@@ -104,7 +104,9 @@ CALLS = {
 @pytest.mark.parametrize("form", FORMS)
 def test_awkward_containers_give_the_right_posterior(rng, form, call, tmp_path):
     run, prior = CALLS[call]
-    result = reloaded(run(FORMS[form](CASE.fit(rng))), tmp_path)
+    result = run(FORMS[form](CASE.fit(rng)))
+    # One builder makes the results of all calls, from weighted draws or from moved ones.
+    result = reloaded(result, tmp_path) if call in ("ratio", "bridge") else result
     order = slice(None, None, -1 if form == "labels reversed" and call != "importance" else 1)
     assert_moments(result, "beta", *(moment[order] for moment in CASE.moments(*prior)))
     assert not any(name.startswith("warmup") for name in groups_of(result))

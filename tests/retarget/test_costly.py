@@ -367,6 +367,7 @@ def test_the_bridge_stops_at_the_goal_too(rng):
     assert_moments(many, "x", 5.0, np.sqrt(0.2))
 
 
+@pytest.mark.calibration
 def test_an_ode_is_solved_on_an_executor(rng):
     times = np.linspace(0.5, 3, 6)
     y = np.exp(-0.8 * times) + rng.normal(0, 0.05, 6)
