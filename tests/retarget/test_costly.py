@@ -183,22 +183,26 @@ def test_a_stand_in_that_is_wrong_in_a_tail_costs_no_truth(rng):
     assert_moments(result, "a", *np.transpose(truth))
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_an_unchanged_parameter_keeps_the_tail_that_its_fit_shows(seed):
-    rng = np.random.default_rng(seed)
+@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize(("form", "share"), [("mixture", 0.01), ("potential", 0.05)])
+def test_an_unchanged_parameter_keeps_the_tail_that_its_fit_shows(form, share, seed):
+    rng, parts = np.random.default_rng(seed), ([1 - share, share], [0, 0], [1, 10])
     with pm.Model() as model:
         pm.Normal("y", pm.Normal("changed"), 0.5, observed=0.0)
-        pm.NormalMixture("tailed", [0.95, 0.05], [0, 0], [1, 10])
         pm.Normal("others", shape=6)
+        if form == "mixture":
+            pm.NormalMixture("tailed", *parts)
+        else:
+            pm.Potential("prior", pm.logp(pm.NormalMixture.dist(*parts), pm.Flat("tailed")))
     fit = posterior(
         changed=rng.normal(0, 0.2**0.5, 4000),
-        tailed=rng.normal(0, np.where(rng.random(4000) < 0.05, 10, 1)),
+        tailed=rng.normal(0, np.where(rng.random(4000) < share, 10, 1)),
         others=rng.normal(size=(4000, 6)),
     )
     priors = {"changed": pm.Normal.dist(2, 0.2)}
     result = pmr.change_prior(fit, priors, model=model, random_seed=seed, progressbar=False)
     row = pmr.summary(result).loc["tailed"]
-    assert abs(row["sd"] - np.sqrt(0.95 + 0.05 * 100)) < Z * row["mcse_sd"]
+    assert abs(row["sd"] - np.sqrt(1 + 99 * share)) < Z * row["mcse_sd"]
 
 
 def test_a_skewed_posterior_needs_no_gradient(rng):

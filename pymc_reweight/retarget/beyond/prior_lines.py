@@ -62,7 +62,11 @@ class PriorLines:
         self.change, self.name, self._weights = change, name, weights
         fit, new = change.fit, change.new
         self.region, self.discrete = support_of(new, name).region, new.is_discrete(name)
-        if change.is_of_priors:
+        is_changed = name in change.scanned_variables
+        self._power = change.power if change.is_of_priors and is_changed else 1
+        if not is_changed:
+            self._terms = [new.prior_terms_of([name])] * 2
+        elif change.is_of_priors:
             self._terms = [
                 [term for term in terms if name in (term, *graph.parents(term))]
                 for graph, terms in ((new, change.new_terms), (fit.graph, change.old_terms))
@@ -127,7 +131,7 @@ class PriorLines:
                     graph.function(*terms) if self.is_elementwise else graph.log_density(terms)
                 )
                 side += function(inputs)[0].reshape(count, -1)
-        logs[0] *= change.power if change.is_of_priors else 1
+        logs[0] *= self._power
         return np.where(np.isfinite(logs), logs, -np.inf)
 
     def logs_along(self, element: int, t: Array) -> Array:

@@ -5,19 +5,22 @@ from functools import cached_property
 import numpy as np
 
 from ...arrays import Array
+from ...model.usable import family_of
 from ..change import Change
 from .prior_lines import MOST_SEPARATE_LINES, PriorLines
 from .suspect import Suspect
 
 # Ratios that are harmless one by one may multiply. Past this, the largest few are followed up.
 _HARMLESS_TOGETHER, _FOLLOWED_UP = np.log(20), 3
+# Scanning each element of a longer, unchanged vector would cost more than the rest of the answer.
+_MIXTURE_ELEMENTS = 10
 
 
 class Screen:
     """`weights` carry the change's draws to the new posterior, as far as they can."""
 
     def __init__(self, change: Change, weights: Array) -> None:
-        self._change = change
+        self._change, self._weights = change, weights
         found = (PriorLines(change, name, weights) for name in change.scanned_variables)
         self.variables = [lines for lines in found if len(lines.points) > 1]
         # There may be more of these than `suspects` can hold.
@@ -30,7 +33,7 @@ class Screen:
     def add_rugged(self) -> bool:
         """Add the coordinates with modes or spikes, which chains cross only by jumps.
 
-        Says whether there were any.
+        New draws could lose a part of any mixture prior, changed or not. Says if it added any.
         """
         rugged = []
         for lines in self.variables:
@@ -38,11 +41,24 @@ class Screen:
             shared = not lines.has_modes[0] and Suspect(lines, 0).is_rugged
             shared |= lines.may_have_spikes and bool(lines.has_modes.any())
             rugged += [(lines, int(k)) for k in np.flatnonzero(lines.has_modes | shared)]
+        rugged += [(lines, k) for lines in self._mixtures for k in range(lines.size)]
         known = set(self.places)
         if added := [place for place in rugged if place not in known]:
             self.places += added
             vars(self).pop("suspects", None)
         return bool(added)
+
+    @cached_property
+    def _mixtures(self) -> list[PriorLines]:
+        change = self._change
+        found = (
+            PriorLines(change, name, self._weights)
+            for name, rv in change.new.free.items()
+            if "Mixture" in family_of(rv)
+            and np.prod(change.new.shape(name)) <= _MIXTURE_ELEMENTS
+            and name not in (*change.scanned_variables, *change.new.imputed)
+        )
+        return [lines for lines in found if len(lines.points) > 1]
 
     @property
     def is_single(self) -> bool:
