@@ -65,7 +65,7 @@ def log_evidence(
         idata: Draws from the model's posterior.
         model: The PyMC, Bambi or pymc-marketing model. Defaults to the enclosing `with` block.
         draws: Fresh draws from the proposal: 20,000, or fewer above 800 parameters.
-        method: "importance", "bridge" for bridge sampling, or "auto" for the one with less error.
+        method: "auto" or "bridge" for bridge sampling, or "importance" for the fresh draws alone.
         rank: The proposal's rank: an int, "auto", "gap" or "full".
         potentials: Whether Potentials belong to the "likelihood" or to the "prior", which is then
             renormalised. "auto" takes those that only forbid a region as prior.

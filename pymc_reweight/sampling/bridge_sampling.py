@@ -71,10 +71,6 @@ def log_integral(
             "the draws do not follow this posterior. An approximate fit needs sample_importance "
             "first."
         )
-    if method == "auto":
-        # Its errors are independent, so it wins ties.
-        sound = (smoothed.pareto_k or 0) < 0.5 and plain_error < 1.2 * error
-        method = "importance" if sound else "bridge"
     if method == "importance":
         mcse = plain_error if (smoothed.pareto_k or 0) <= PARETO_K_LIMIT else np.nan
         return Integral(method, plain, mcse, fresh, at_fresh, candidate, tuple(faults))
@@ -88,7 +84,7 @@ def log_integral(
     # Shuffled, or the two samples side by side would look like one very sticky chain.
     order = rng.permutation(len(logs))
     points = np.vstack([second, fresh])[order]
-    return Integral(method, bridged, error, points, logs[order], candidate, tuple(faults))
+    return Integral("bridge", bridged, error, points, logs[order], candidate, tuple(faults))
 
 
 def optimal_bridge(at_draws: Array, at_fresh: Array, fresh_chains: int = 0) -> tuple[float, float]:
