@@ -16,6 +16,7 @@ import pytensor.tensor as pt
 
 from ..arrays import Array
 from ..backends.chooser import BatchedFunction
+from ..backends.wide import seal
 from .effects import Effect
 
 # A centred effect keeps four digits of its z at a scale of this share of its size.
@@ -54,7 +55,9 @@ class Centring:
 
     def backward(self, point: Any) -> tuple[Any, Any]:
         """The graphs of the variable's usual unconstrained value, and of the log Jacobian."""
-        effect, (precision, shift), volumes = self.effect, self.inputs or self._read[:2], []
+        # PyTensor 2 would never finish cancelling the noise against the scale.
+        effect, volumes = self.effect, []
+        precision, shift = self.inputs or map(seal, self._read[:2])
 
         def standard(place: tuple[Any, ...], loc: Any, scale: Any) -> Any:
             mean, root = _law_of_z(loc, scale, precision[place], shift[place])

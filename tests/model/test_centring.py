@@ -186,6 +186,43 @@ def test_rounding_makes_no_mode_at_the_end_of_a_neck(rng, name):
     assert (values < values[0] + 0.1).all()
 
 
+SERIES = np.array([1.2, 0.7, np.nan, 1.5, 2.1, np.nan, 0.4, 0.9])
+
+
+def walk(tau, shape=8):
+    return pm.GaussianRandomWalk("x", 0, tau, init_dist=pm.Normal.dist(0, 3), shape=shape)
+
+
+def autoregression(tau):
+    return pm.AR("x", pm.Normal("rho", shape=2), tau, init_dist=pm.Normal.dist(shape=2), shape=8)
+
+
+@pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
+@pytest.mark.parametrize(
+    "data",
+    [
+        lambda tau, sd: pm.StudentT("y", nu=4, mu=walk(tau), sigma=sd, observed=SERIES),
+        lambda tau, sd: pm.LogNormal("y", walk(tau)[:2], sd, observed=SERIES[:2]),
+        lambda tau, sd: pm.Normal("y", autoregression(tau), tau=sd, observed=SERIES),
+        lambda tau, sd: pm.Normal("y", walk(tau, (2, 4)), sd, observed=np.ones((2, 4))),
+    ],
+    ids=["Student t", "log-normal", "a precision", "two series"],
+)
+def test_other_kinds_of_noise_are_read(rng, data):
+    with pm.Model() as model:
+        data(pm.HalfNormal("tau"), pm.HalfNormal("noise"))
+    graph = ModelGraph(model)
+    usual = LogDensity(graph, [total(map(graph.term, graph.all_terms))])
+    points = 0.3 * rng.normal(size=(16, len(usual.coordinates.owners)))
+    centred = centred_posterior(graph, usual.coordinates.constrained(points), np.ones(16))
+    assert_same_density(usual, centred, rng)
+    owners = centred.coordinates.owners
+    for log_noise in (-8, 8):
+        point = np.where(owners == "noise", log_noise, 0.1)
+        curvatures = -differences(lambda x: centred.gradients(x)[:, 0], point).diagonal()
+        assert curvatures[np.isin(owners, ["x", "y_unobserved"])].max() < 4
+
+
 @pytest.mark.parametrize("name", ["a scaled factor", "a walk with gaps"])
 def test_rounding_makes_no_mode_where_the_noise_vanishes(rng, name):
     _, centred = densities(PASS_THROUGH[name], rng, lambda: pm.HalfNormal("noise"))
