@@ -45,6 +45,7 @@ _INHERITED_SHARE = 0.7
 _FEW_DRAWS, UNSEEN_VARIANCE = 3, 0.06
 # In nats above the largest weight drawn.
 _CLEARLY_UNSEEN = 1.0
+# So many of the fit's draws check the tails, at two evaluations each.
 _OLD_DRAWS = 100
 
 
