@@ -20,7 +20,7 @@ from ..search.line import Line
 from ..search.line_jump import LineJump
 from ..search.prober import Prober
 from ..search.scan import FEWEST_PER_LINE, Question, Scan
-from ..smc.adaptive_importance import UNSEEN_VARIANCE, is_unseen
+from ..smc.adaptive_importance import UNSEEN_VARIANCE
 from ..smc.chains import FEWEST_CHAINS, Chains
 from ..smc.cloud import Cloud, cloud_of, local_width
 from ..smc.particles import Budget, BudgetExhausted, Evaluator
@@ -113,7 +113,8 @@ def _misses_a_tail(density: LogDensity, proposal: Proposal, logs: Array, chains:
 
     Those are the places whose weight would be among the few largest of `logs`.
     """
-    unseen = is_unseen(density(chains)[:, 0] - proposal.logpdf(chains), logs)
+    # Their weights would be among the three largest of the proposal's own.
+    unseen = density(chains)[:, 0] - proposal.logpdf(chains) > np.sort(logs)[-3:][0]
     values = density.coordinates.constrained(chains).values()
     x = np.hstack([chains, *(value.reshape(len(chains), -1) for value in values)])
     squares = np.square(x - x.mean(axis=0))

@@ -4,6 +4,7 @@ Each maximises the mean log density over its scatter plus its log volume, as var
 does. That estimates the log of the mass nearby, and has a peak even in the neck of a funnel.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -112,27 +113,42 @@ class Climber:
             column[rows[better]] = getattr(found, name)[better]
         return found
 
-    def settle(self, fits: Fits, floors: Array | float = -np.inf) -> Fits:
-        """Improve `fits` in place. One that cannot reach its floor gets less work."""
+    def settle(
+        self,
+        fits: Fits,
+        floors: Array | float = -np.inf,
+        limit: float = np.inf,
+        goes_on: Callable[[Array], Array] = lambda points: np.ones(len(points), dtype=bool),
+    ) -> Fits:
+        """Improve `fits` in place, while each is at a point from which it `goes_on`.
+
+        One that cannot reach its floor gets less work. No further round starts once the
+        evaluations spent have passed `limit`.
+        """
         rows, floors = np.arange(len(fits.points)), np.broadcast_to(floors, fits.heights.shape)
         for _ in range(_ROUNDS):
             if len(some := rows[fits.can_rescale[rows]]):
                 log_scales = fits.log_scales[some] - np.log(fits.curvatures[some]) / 2
                 self.attempt(fits, some, fits.points[some], log_scales)
-            fits.unfinished[rows] = self._climb(fits, rows, floors[rows])
-            rows = np.flatnonzero((fits.can_rescale | fits.unfinished) & (fits.heights > floors))
+            fits.unfinished[rows] = self._climb(fits, rows, floors[rows], goes_on)
+            is_open = (fits.heights > floors) & goes_on(fits.points)
+            rows = np.flatnonzero((fits.can_rescale | fits.unfinished) & is_open)
+            if self._evaluate.spent > limit:
+                break
         if shortfall := self._evaluate.shortfall:
             found = self._evaluate.guarded(shortfall, self._scatter(fits.points, fits.log_scales))
             fits.heights += found.reshape(2, -1).mean(axis=0)
         return fits
 
-    def _climb(self, fits: Fits, rows: Array, floors: Array) -> Array:
+    def _climb(
+        self, fits: Fits, rows: Array, floors: Array, goes_on: Callable[[Array], Array]
+    ) -> Array:
         starts, log_scales = fits.points[rows], fits.log_scales[rows]
 
         def objective(some: Array, z: Array) -> tuple[Array, Array]:
             points = starts[some]
             points[:, self.columns] += np.exp(log_scales[some]) * self.spread.colour(z)
             found = self.attempt(fits, rows[some], points, log_scales[some])
-            return found.heights, found.slopes
+            return found.heights, found.slopes * goes_on(points)[:, None]
 
         return climb(objective, fits.heights[rows], fits.slopes[rows], floors)

@@ -20,12 +20,14 @@ _LEVELS = expit(np.linspace(-12, 12, 100))
 class Line(Marginal):
     """The marginal of `column`, and the `path` that the other coordinates take along it.
 
-    `spike` holds the ends of the prior's spike, if it has one.
+    `spike` holds the ends of the prior's spike, if it has one. A line that `is_guided` by a surrogate
+    is traced only roughly where that one's chains have been, and they know that part better.
     """
 
     column: int
     path: Path
     spike: tuple[float, float] | None = None
+    is_guided: bool = False
 
     def in_spike(self, t: Array) -> Array:
         low, high = self.spike or (np.inf, -np.inf)

@@ -27,6 +27,8 @@ class LineJump(TableJump):
         is_mild = line.has_rare_variance or line.bends_the_others
         is_severe = line.has_odd_shape or line.has_spike or line.has_modes
         self.is_awkward = is_severe or (is_mild and is_one_of_few)
+        if line.is_guided:
+            self.is_awkward, self.has_rare_variance = line.has_modes, False
         self.has_modes = line.has_modes and not line.has_spike
 
     def missed_by(
@@ -35,6 +37,8 @@ class LineJump(TableJump):
         # A partial table can tell that a spike matters, but not how much.
         if population.is_original and self._line.is_partial and self._line.has_spike:
             return f"The draws cannot weigh the spike in the new prior of {self._line.label}."
+        if self._line.is_guided:
+            return self.missed_afar(population)
         return super().missed_by(population, evaluate, rng)
 
     def positions(self, points: Array) -> Array:

@@ -16,6 +16,8 @@ from .prober import Prober
 _OWN_STARTS = 6
 # A climb only estimates a mass, so a peak counts from this many nats below the draws' own.
 _LOWER_BY = 5.0
+# A climb that comes within this many scales of the draws' centre has found their own mode.
+_HOME = 1.5
 # Two climbs that end within this many of the draws' scales have found the same peak.
 _SAME_PEAK, _MOST_PEAKS = 4.0, 4
 
@@ -54,14 +56,18 @@ def missed_peaks(evaluate: Prober, cloud: Cloud, starts: Array) -> Array:
     columns = np.flatnonzero(~evaluate.discrete)
     climber = Climber(evaluate, columns, (cloud.standardised * cloud.scales)[:, columns])
 
-    def climbed(points: Array) -> tuple[Array, Array, Array]:
-        fits = climber.settle(climber.at(points.copy(), np.zeros((len(points), len(columns)))))
+    def climbed(points: Array, home: float) -> tuple[Array, Array, Array]:
+        def is_away(x: Array) -> Array:
+            return np.abs((x - cloud.reference) / cloud.scales).max(axis=1) >= home
+
+        fits = climber.at(points.copy(), np.zeros((len(points), len(columns))))
+        climber.settle(fits, goes_on=is_away)
         is_apart = (cloud.beyond(fits.points).max(axis=1) > APART) & np.isfinite(fits.heights)
         return fits.points, fits.heights, is_apart
 
-    peaks, heights, apart = climbed(starts)
+    peaks, heights, apart = climbed(starts, _HOME)
     if apart.any():
-        _, own, have_left = climbed(evenly(cloud.points, _OWN_STARTS))
+        _, own, have_left = climbed(evenly(cloud.points, _OWN_STARTS), 0.0)
         # If the draws' own climbs leave them, peaks say nothing of where this density's mass is.
         apart &= (heights > np.nanmax(np.append(own, heights)) - _LOWER_BY) & ~have_left.any()
     found: list[Array] = []

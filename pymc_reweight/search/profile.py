@@ -89,7 +89,7 @@ class Ridge:
             if (known := np.isfinite(found)).any():
                 self.profile += np.interp(self.path.positions, knots[known], found[known])
 
-    def extend(self, t: Array, floors: Array) -> None:
+    def extend(self, t: Array, floors: Array, limit: float) -> None:
         """Add positions. One whose profile is clearly below its floor gets less work."""
         path, climber = self.path, self._climber
         if not (new := ~np.isin(t, path.positions)).any():
@@ -100,7 +100,7 @@ class Ridge:
         if len(self._rest) and len(rows := np.flatnonzero(beyond)):
             straight = centres[rows] + np.outer(beyond[rows], self._slopes)
             climber.attempt(fits, rows, self.points(t[rows], straight), log_scales[rows])
-        climber.settle(fits, floors[new])
+        climber.settle(fits, floors[new], limit)
         order = np.argsort(np.append(path.positions, t))
 
         def merged(old: Array, added: Array) -> Array:

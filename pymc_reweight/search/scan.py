@@ -160,7 +160,7 @@ class Scan:
     def _extend(self, t: Array) -> None:
         t = np.unique(np.round(t) if self._discrete else t[np.isfinite(t)])
         if len(t):
-            self.ridge.extend(t, self._floors(t))
+            self.ridge.extend(t, self._floors(t), self._limit)
 
     def _floors(self, t: Array) -> Array:
         """The profile below which a position would not matter under any of the priors."""

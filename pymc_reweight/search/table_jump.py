@@ -55,13 +55,18 @@ class TableJump(Region):
         marginal = self.marginal
         return np.interp(self.positions(points), marginal.table.middles, marginal.bounded_squares)
 
+    def missed_afar(self, population: Population) -> str | None:
+        marginal, drawn = self.marginal, self.positions(population.visited)
+        width = max(float(local_width(drawn)), marginal.discrete)
+        is_missed = marginal.holes(drawn, margin=_FAR_WIDTHS * width).matter()
+        return marginal.describe(marginal.holes(drawn)) if is_missed else None
+
     def missed_by(
         self, population: Population, evaluate: Evaluator, rng: np.random.Generator
     ) -> str | None:
+        if afar := self.missed_afar(population):
+            return afar
         marginal, drawn = self.marginal, self.positions(population.visited)
-        width = max(float(local_width(drawn)), marginal.discrete)
-        if marginal.holes(drawn, margin=_FAR_WIDTHS * width).matter():
-            return marginal.describe(marginal.holes(drawn))
         holes = marginal.holes(drawn, np.inf if population.is_original else population.ess)
         with suppress(BudgetExhausted):
             if not holes.matter() or not holes.matter(self._real(holes, population, evaluate, rng)):

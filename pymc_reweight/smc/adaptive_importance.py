@@ -41,10 +41,8 @@ _POOR_YIELD, _PATCH_SHARE, _MENDING_POINTS = 0.45, 0.4, 3
 _PATCH_FREEDOM = 4.0
 # Other targets' draws are enough if they give this share of the ESS that would be welcome.
 _INHERITED_SHARE = 0.7
-# So few draws cannot measure a part of the posterior, and this share of a variance is 3% of an sd.
-_FEW_DRAWS, UNSEEN_VARIANCE = 3, 0.06
-# In nats above the largest weight drawn.
-_CLEARLY_UNSEEN = 1.0
+# This share of a variance is 3% of an sd.
+UNSEEN_VARIANCE = 0.06
 # So many of the fit's draws check the tails, at two evaluations each.
 _OLD_DRAWS = 100
 
@@ -148,11 +146,6 @@ def _mended(x: Array, log_weights: Array) -> Proposal:
     return Mixture(parts, [1 - _PATCH_SHARE, _PATCH_SHARE])
 
 
-def is_unseen(log_weights: Array, drawn: Array) -> Array:
-    """Which points' weights would be among the few largest of a proposal's own, `drawn`."""
-    return log_weights > np.sort(drawn)[-_FEW_DRAWS:][0]
-
-
 def _located(
     log_density: LogFunction,
     gaussian: LowRankGaussian,
@@ -235,11 +228,8 @@ def _misses_a_tail(
     masses -= np.log(np.minimum(chances[rows], 1 / _OLD_DRAWS))
     if not (usable := np.isfinite(masses)).any():
         return False
-    as_drawn = at_mapped - pool.log_intensity(mapped)
-    masses = normalise(np.where(usable, masses, -np.inf)) * is_unseen(as_drawn, logs)
-    parts = masses[:, None] * np.square(offsets)
-    # One far draw is often there by chance, unless it lies beyond any that the proposals made.
-    by_chance = parts[as_drawn <= logs.max() + _CLEARLY_UNSEEN].max(axis=0, initial=0)
-    return bool(
-        (parts.sum(axis=0) - by_chance > UNSEEN_VARIANCE * np.diag(np.atleast_2d(after))).any()
-    )
+    squares = np.square(offsets) / np.diag(np.atleast_2d(after))
+    # The share of each variance that one new draw would carry, if it fell there.
+    as_drawn = np.exp(at_mapped - pool.log_intensity(mapped) - logsumexp(logs))[:, None] * squares
+    masses = normalise(np.where(usable, masses, -np.inf))
+    return bool((masses @ (squares * (as_drawn > UNSEEN_VARIANCE)) > UNSEEN_VARIANCE).any())

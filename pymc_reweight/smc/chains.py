@@ -13,7 +13,7 @@ from ..arrays import Array
 from ..reporting import Findings, Progress
 from .particles import VALUES_PER_GRADIENT, BudgetExhausted, Evaluator, Particles
 from .population import Goal, Population, evenly
-from .regions import NAMED_REGIONS, Region, Tilted
+from .regions import NAMED_REGIONS, Region, Tilted, log_tilt
 from .stopping import SHORTEST, Mixing
 from .sweep import Sweep
 
@@ -57,8 +57,7 @@ class Chains:
 
     def _use(self, regions: Sequence[Region], starts: Array, guess: Array) -> None:
         evaluate, self.regions = self._untilted, regions
-        self._tilted = Tilted(evaluate.density, [r for r in regions if r.has_rare_variance])
-        self._evaluate = evaluate.on(self._tilted)
+        self._evaluate = evaluate.on(Tilted(evaluate.density, regions))
         self._sweep = Sweep(evaluate.discrete, evaluate.suits_trajectories, regions)
         self._sweep.adapt(self._evaluate(guess, self._sweep.needs_gradients))
         affordable = evaluate.budget.left // (_SWEEPS_IN_HAND * (len(regions) + _USUAL_LEAPS))
@@ -120,7 +119,7 @@ class Chains:
             wanted = -(-_STATES_PER_DIMENSION * self._dimension // self.size)
             kept = max(wanted, min(length, -(-_ENOUGH_STATES // self.size)))
             self._history = (self._history[len(self._history) // 2 :] + window)[-kept:]
-            pooled = Particles.joined(self._history)
+            pooled, grows = Particles.joined(self._history), True
             if length >= SHORTEST:
                 series = np.stack([self._features(state) for state in window], axis=1)
                 self.mixing = found = Mixing.of(series, _FALSE_DRIFT)
@@ -128,9 +127,11 @@ class Chains:
                 self._has_arrived = not found.drifts or length >= _ROUGH_WINDOW
                 self._has_settled = (is_tuned and found.has_settled) or length == _WINDOWS[-1]
                 self._sweep.find_modes(pooled)
+                # A longer window would cost more, and still be followed by another change.
+                grows = is_tuned or found.drifts
             self._sweep.adapt(pooled)
             self._sweep_cost = (self._evaluate.spent - spent) / (length * self.size)
-            self._window, self._trace = min(self._window + 1, len(_WINDOWS) - 1), []
+            self._window, self._trace = min(self._window + grows, len(_WINDOWS) - 1), []
             self._every = 1
 
     @property
@@ -140,7 +141,7 @@ class Chains:
 
     def log_weights(self, points: Array) -> Array:
         """Those that carry draws of these chains to the evaluator's own density."""
-        return -self._tilted.log_tilt(points)
+        return -log_tilt(self.regions, points)
 
     def run(self, sweeps: int) -> None:
         try:

@@ -67,6 +67,11 @@ class Region:
         return particles
 
 
+def log_tilt(regions: Sequence[Region], points: Array) -> Array:
+    squares = [region.squares(points) for region in regions if region.has_rare_variance]
+    return np.log1p(np.mean(squares, axis=0) / 2) if squares else np.zeros(len(points))
+
+
 @dataclass(frozen=True)
 class Tilted:
     """A density with more of its mass where the variances of `regions` come from.
@@ -78,16 +83,12 @@ class Tilted:
     density: Density
     regions: Sequence[Region]
 
-    def log_tilt(self, points: Array) -> Array:
-        squares = [region.squares(points) for region in self.regions]
-        return np.log1p(np.mean(squares, axis=0) / 2) if squares else np.zeros(len(points))
-
     @property
     def has_gradient(self) -> bool:
         return self.density.has_gradient
 
     def _tilted(self, points: Array, values: Array) -> Array:
-        return values + self.log_tilt(points)[:, None] if self.regions else values
+        return values + log_tilt(self.regions, points)[:, None]
 
     def __call__(self, points: Array) -> Array:
         return self._tilted(points, self.density(points))

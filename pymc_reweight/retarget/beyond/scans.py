@@ -72,7 +72,8 @@ def _scanned(
             ]
             scan = Scan(evaluate, cloud, column, questions, share)
             for (problem, suspect), question in zip(pairs, questions):
-                lines[problem].append(line := _line(problem, suspect, question, scan, column))
+                line = _line(problem, suspect, question, scan, column)
+                lines[problem].append(replace(line, is_guided=guide is not None))
                 faults[problem] += _faults(line, question, scan)
     return [Scans(own, _findings(each, own, faults[each], evaluate)) for each, own in lines.items()]
 

@@ -1,7 +1,9 @@
 """Hamiltonian steps, which tune their metric, step size and length between sweeps."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -19,6 +21,8 @@ _FEW_DIVERGENT, _HIGHEST_ACCEPTANCE = 0.015, 0.94
 # Trajectories are lengthened while the slowest coordinate's correlation stays above this. Drift
 # raises it, and longer trajectories make spreads mix worse.
 _STUBBORN_CORRELATION, _STUBBORN_IN_DRIFT = 0.6, 0.8
+# Useless lengthening leaves two thirds of the yield. This is as far above that as noise allows.
+_USELESS = 0.8
 _MOST_LEAPS, _LONGEST_TIME = 48, 10.0
 # The share of trajectories that may end where the density is zero.
 _MOST_WALLED = 0.6
@@ -28,12 +32,16 @@ class Hamiltonian:
     """Leapfrog trajectories of a quarter period or more, with a step size for each particle.
 
     It moves `columns`. If `within_modes` is set, the metric comes from the gradients alone, since
-    the particles' own spread spans modes or bends that jumps must cross.
+    the particles' own spread spans modes or bends that jumps must cross. `log_tilt` is a part of
+    the density that its gradients leave out.
     """
 
     within_modes = _has_met_walls = _is_metric_by_walls = False
 
-    def __init__(self, columns: Array, discrete: Array) -> None:
+    def __init__(
+        self, columns: Array, discrete: Array, log_tilt: Callable[[Array], Any] = lambda x: 0.0
+    ) -> None:
+        self._log_tilt = log_tilt
         self._columns = slice(None) if columns.all() else columns
         self._among_gradients = slice(None) if columns.all() else columns[~discrete]
         self._step, self._time = 1.2 * float(columns.sum()) ** -0.25, np.pi / 2
@@ -78,9 +86,9 @@ class Hamiltonian:
         if diverges and self._acceptance_goal < _HIGHEST_ACCEPTANCE:
             self._acceptance_goal = (1 + self._acceptance_goal) / 2
             return True
-        # Effective draws for each gradient. Once lengthening has not raised them, it ends.
-        found = (1 - correlation) / (1 + correlation) / self._leaps
-        if not is_drifting and found <= self._last_yield:
+        # Effective draws for the length paid for. Once lengthening has cut them, it ends.
+        found = (1 - correlation) / (1 + correlation) / self._time
+        if not is_drifting and found <= _USELESS * self._last_yield:
             self._last_yield = np.inf
         is_stubborn = correlation > (_STUBBORN_IN_DRIFT if is_drifting else _STUBBORN_CORRELATION)
         has_room = self._leaps < _MOST_LEAPS and self._time < _LONGEST_TIME
@@ -120,8 +128,11 @@ class Hamiltonian:
         is_calm = (gain > -_DIVERGENT_ENERGY) | (kinetic > -_DIVERGENT_ENERGY / 10)
         self._divergences += int(np.count_nonzero(~is_calm))
         self._trajectories += count
-        particles, accepted = metropolis(particles, proposal, kinetic, rng)
         if tune:
+            # No step is short enough to follow a tilt, so it must not count against them.
+            with np.errstate(all="ignore"):
+                followed = gain - self._log_tilt(points) + self._log_tilt(particles.points)
+                accepted = np.nan_to_num(np.exp(np.minimum(followed, 0)))
             # Shorter steps would meet a wall just as often, but shorter trajectories would not.
             is_walled = is_calm & ~(gain > -_DIVERGENT_ENERGY)
             if is_walled.mean() > _MOST_WALLED:
@@ -131,7 +142,7 @@ class Hamiltonian:
             if (counted := usual & ~is_walled).any():
                 surplus = accepted[counted].mean() - self._acceptance_goal
                 self._step = min(1.2, self._step * np.exp(1.5 * surplus))
-        return particles
+        return metropolis(particles, proposal, kinetic, rng)[0]
 
 
 def _metric_of(x: Array, slopes: Array) -> LowRankGaussian:
