@@ -12,6 +12,9 @@ from pytensor.graph.op import Op
 
 from ..arrays import Array
 
+# The class of a distribution whose density was estimated from samples.
+KNOWN_BY_SAMPLES = "CustomSamples"
+
 
 class ArrayFunction(Op):
     """`function`, which maps the last `core_ndim` axes of its input to a number.
@@ -51,7 +54,11 @@ class ArrayFunction(Op):
 
 
 def custom_distribution(
-    logp: Callable[[Any], Any], draw: Callable[..., Array], centre: Array, ndim_supp: int
+    logp: Callable[[Any], Any],
+    draw: Callable[..., Array],
+    centre: Array,
+    ndim_supp: int,
+    class_name: str = "CustomDist",
 ) -> Any:
     """A distribution shaped and typed like `centre`. `draw(rng, size)` samples its batch shape."""
     core = ",".join(f"n{axis}" for axis in range(ndim_supp))
@@ -66,4 +73,5 @@ def custom_distribution(
         support_point=lambda rv, size, point: pt.broadcast_to(point, rv.shape).astype(rv.dtype),
         signature=f"({core})->({core})",
         dtype=str(centre.dtype),
+        class_name=class_name,
     )

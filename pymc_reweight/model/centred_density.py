@@ -17,6 +17,7 @@ from .effects import LARGEST_BASIS, Effect
 from .joint_centring import typical_eigenvectors
 from .noise import turned
 from .unconstrained import LogDensity
+from .vague_centring import at_its_wall
 
 # Each of so many draws is probed in two random directions, both ways.
 _PROBED_DRAWS = 16
@@ -37,6 +38,7 @@ def centred_density(
 
     It makes at most `budget` evaluations.
     """
+    effects = [at_its_wall(effect, values) for effect in effects]
     rows = systematic_resample(weights, _PROBED_DRAWS, np.random.default_rng(0))
     values = {name: x[rows] for name, x in values.items()}
     effects = [

@@ -14,6 +14,7 @@ from ..arrays import Array
 from .centring import Centring, Component
 from .effects import Effect
 from .joint_centring import JointCentring
+from .vague_centring import VagueCentring
 
 
 class CholeskyCentring(Centring):
@@ -62,4 +63,6 @@ class CholeskyCentring(Centring):
 def centring_for(effect: Effect) -> Centring:
     if effect.is_cholesky:
         return CholeskyCentring(effect)
+    if effect.long_tail:
+        return VagueCentring(effect)
     return JointCentring(effect) if effect.is_joint else Centring(effect)

@@ -94,6 +94,7 @@ class Effect:
         is_joint: `scale` is a covariance of the last axis, which is too long for `axis`.
         noise: What its data say of it, where that can be read from the graph.
         is_cholesky: It is a packed Cholesky factor, whose rows are their own scales.
+        long_tail: For rates under a vague prior, the side on which their logs have one: -1 or 1.
     """
 
     name: str
@@ -109,6 +110,7 @@ class Effect:
     is_joint: bool = False
     noise: Noise | None = None
     is_cholesky: bool = False
+    long_tail: int = 0
 
     @property
     def is_centred(self) -> bool:
@@ -117,7 +119,7 @@ class Effect:
     @property
     def narrows(self) -> bool:
         """Whether it has a funnel in the model's own coordinates."""
-        return self.is_centred or self.noise is not None
+        return (self.is_centred and not self.long_tail) or self.noise is not None
 
     @cached_property
     def dual(self) -> Array:

@@ -22,6 +22,7 @@ from .effects import MOST_COMPONENTS, ZERO, Effect, law_of, names_in
 from .graph import ModelGraph
 from .noise import few_data, with_noise
 from .support import examples_of, support_of
+from .vague_centring import vague_rates
 
 _PRODUCTS = ("Dot", "Dot22", "Matmul")
 _UNCHANGED = ("SpecifyShape", "ViewOp", "Cast", "Identity")
@@ -54,6 +55,8 @@ def effects_of(graph: ModelGraph, names: Iterable[str] | None = None) -> list[Ef
         # Missing data narrow with the noise too.
         for name in set(names).intersection(graph.imputed):
             take(law_of(graph, name))
+    for effect in vague_effects(graph, candidates):
+        take(effect)
     # Sorted, since the order of a set differs from one process to the next.
     order = TopologicalSorter({name: sorted(parents) for name, parents in needs.items()})
     return [found[name] for name in order.static_order() if name in found]
@@ -79,6 +82,12 @@ def centred_effects(graph: ModelGraph, names: Iterable[str]) -> list[Effect]:
         elif (effect := law_of(graph, name)) and effect.scale_names:
             found.append(effect)
     return found
+
+
+def vague_effects(graph: ModelGraph, names: Iterable[str]) -> list[Effect]:
+    """Vectors of rates whose logs have long tails. A scalar's is left to the scan and its jumps."""
+    found = (vague_rates(graph, name) for name in names)
+    return [effect for effect in found if effect and _may_be_effect(graph, effect.name)]
 
 
 def _may_be_effect(graph: ModelGraph, name: str) -> bool:
@@ -129,6 +138,9 @@ def _multiplier(
         kind, output = _kind(node), node.outputs[0]
         found: tuple[Any, int | None] | None = None
         others = [other for other in node.inputs if other is not x]
+        if kind == "TrueDiv" and node.inputs[0] is x:
+            # As in z / sqrt(precision).
+            kind, others = "Mul", [1 / other for other in others]
         if names_in(others):
             if kind == "Mul" and (factor := _factor(others, shape, order)) is not None:
                 further = _multiplier(output, shape, clients, order)

@@ -38,7 +38,7 @@ class Replacement:
 
 @dataclass
 class Plan:
-    """New priors, joint densities, and new graphs for Deterministics or observed variables.
+    """New priors, joint densities, and new graphs for Deterministics, Potentials or data.
 
     Attributes:
         seen: For a variable that is cut loose, what all others see in its place.
@@ -99,7 +99,8 @@ def rebuild(graph: ModelGraph, plan: Plan, copy_data: bool) -> Any:
     for name, variable in old.named_vars.items():
         if name in replaced:
             continue
-        clone = loose[variable] if variable in loose else cloned(variable, memo)
+        source = plan.definition_of(variable) if name in graph.potentials else variable
+        clone = loose[variable] if variable in loose else cloned(source, memo)
         if clone is not variable:
             clone.name = name
         if name in graph.free:

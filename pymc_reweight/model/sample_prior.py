@@ -17,7 +17,7 @@ from scipy import stats
 
 from ..arrays import Array
 from ..backends.chooser import BatchedFunction
-from ..distributions.black_box import ArrayFunction, custom_distribution
+from ..distributions.black_box import KNOWN_BY_SAMPLES, ArrayFunction, custom_distribution
 from ..distributions.foreign import Prior
 from ..distributions.samples import GivenSamples
 from ..distributions.shares import Shares
@@ -179,7 +179,7 @@ def prior_from_samples(graph: ModelGraph, name: str, given: GivenSamples) -> Pri
         points = density.sample(np.prod(size, dtype=int), rng).reshape(-1, *chart.points.shape[1:])
         return chart.backward(points).reshape((*size, *samples.shape[1:]))
 
-    dist = custom_distribution(logp, draw, central_value(chart), samples.ndim - 1)
+    dist = custom_distribution(logp, draw, central_value(chart), samples.ndim - 1, KNOWN_BY_SAMPLES)
     return Prior(dist, with_joint_jacobian(chart.transform, dist))
 
 

@@ -20,6 +20,7 @@ from ..backends.shapes import shape_of
 from ..distributions.foreign import Prior, as_prior, scratch_model
 from ..distributions.laws import is_distribution
 from ..distributions.layout import Layout
+from ..distributions.mixtures import weighted_parts
 from ..distributions.named_dims import broadcast, oriented
 from ..distributions.samples import read_samples, target_items
 from ..distributions.shares import as_shares
@@ -28,6 +29,7 @@ from .by_element import with_elements
 from .constraints import WholeTransform, constraint_of
 from .derived import Item, add_derived_priors
 from .graph import ModelGraph
+from .mixture_prior import mixture_of
 from .parts import Part, layout_of, require_apart
 from .rebuild import Plan, Replacement, rebuild
 from .sample_prior import (
@@ -56,16 +58,22 @@ def plan_for(graph: ModelGraph, priors: Mapping[Any, Any]) -> tuple[Plan, list[I
     """The new priors of variables and their elements, and apart those of derived quantities."""
     plan, derived = Plan(), []
     elements: dict[str, dict[tuple[int, ...], Prior]] = {}
-    for parts, target in _items(graph, priors):
+    items = target_items(priors, "priors")
+    for names, target in items:
+        if _is_potential(graph, names):
+            with _about(names):
+                plan.redefined[names[0]] = _new_potential(graph, target)
+    for parts, target in _items(graph, [x for x in items if not _is_potential(graph, x[0])]):
         names = tuple(part.name for part in parts)
         with _about(tuple(part.label for part in parts)):
             if all(part.index is None and part.name in graph.free for part in parts):
                 _add_target(plan, graph, names, target)
             elif len(parts) == 1 and parts[0].has_own_term(graph):
-                prior = _scalar_prior(graph, parts[0], target)
+                prior = _single_prior(graph, parts[0], target)
                 elements.setdefault(names[0], {})[parts[0].index or ()] = prior
             else:
                 _require_fixed(graph, target)
+                _require_no_mixture(target)
                 derived.append((parts, target))
                 plan.derived += [part.label for part in parts]
     for name, own in elements.items():
@@ -75,10 +83,30 @@ def plan_for(graph: ModelGraph, priors: Mapping[Any, Any]) -> tuple[Plan, list[I
     return plan, derived
 
 
-def _items(graph: ModelGraph, priors: Mapping[Any, Any]) -> list[Item]:
+def _is_potential(graph: ModelGraph, names: tuple[str, ...]) -> bool:
+    return len(names) == 1 and names[0] in graph.potentials and names[0] not in graph.joint_priors
+
+
+def _new_potential(graph: ModelGraph, target: Any) -> Any:
+    if is_distribution(target) or not callable(target):
+        raise TypeError(
+            "it is a Potential, so give a function of the model that returns its new value, as in "
+            "lambda m: -2 * m['b'] ** 2"
+        )
+    value = _called(target, graph.model)
+    if (
+        hasattr(getattr(getattr(value, "owner", None), "op", None), "dist_params")
+        and not value.name
+    ):
+        raise TypeError("its function must return a log density, such as pm.logp(dist, m['b'])")
+    # A copy, since it will be given the Potential's name.
+    return (value if library_of(value) == "pytensor" else pt.as_tensor(value)).copy()
+
+
+def _items(graph: ModelGraph, targets: list[tuple[tuple[str, ...], Any]]) -> list[Item]:
     """A list of distributions under a tuple of names is one for each."""
     items: list[Item] = []
-    for names, target in target_items(priors, "priors"):
+    for names, target in targets:
         parts = [Part.named(graph, name) for name in names]
         for name in {part.name for part in parts}.intersection(graph.free):
             require_own_density(graph, name)
@@ -101,12 +129,23 @@ def _named_dims(graph: ModelGraph) -> dict[Any, Any]:
     return {x: graph.model.named_vars_to_dims.get(n) for n, x in graph.model.named_vars.items()}
 
 
-def _scalar_prior(graph: ModelGraph, part: Part, target: Any) -> Prior:
+def _single_prior(graph: ModelGraph, part: Part, target: Any) -> Prior:
+    """That of one variable or element."""
+    if parts := weighted_parts(target):
+        return mixture_of(graph, [(w, _single_prior(graph, part, each)) for w, each in parts])
     if not is_distribution(target) and (shares := as_shares(target, [part.label])):
         target = target_of_shares(graph, [part.name], shares)
-    return as_prior(target, None, _named_dims(graph)) or prior_from_samples(
-        graph, part.name, read_samples(target, [part.layout(graph)])
-    )
+    layout = part.layout(graph)
+    prior = as_prior(target, layout if part.index is None else None, _named_dims(graph))
+    return prior or prior_from_samples(graph, part.name, read_samples(target, [layout]))
+
+
+def _require_no_mixture(target: Any) -> None:
+    if weighted_parts(target):
+        raise ValueError(
+            "a list of (weight, part) pairs is a prior for one variable or element. Use "
+            "pm.Mixture.dist, or pool the parts' samples in proportion to their weights"
+        )
 
 
 def _require_fixed(graph: ModelGraph, target: Any) -> None:
@@ -138,13 +177,14 @@ def _called(target: Any, model: Any) -> Any:
 
 def _add_target(plan: Plan, graph: ModelGraph, names: tuple[str, ...], target: Any) -> None:
     layouts = [layout_of(graph, name) for name in names]
+    if len(names) == 1:
+        prior = _single_prior(graph, Part(names[0], names[0]), target)
+        plan.priors[names[0]] = fitted(graph, prior, layouts[0])
+        return
+    _require_no_mixture(target)
     if not is_distribution(target) and (shares := as_shares(target, names)):
         target = target_of_shares(graph, names, shares)
-    prior = as_prior(target, layouts[0] if len(layouts) == 1 else None, _named_dims(graph))
-    if len(names) == 1:
-        prior = prior or prior_from_samples(graph, names[0], read_samples(target, layouts))
-        plan.priors[names[0]] = fitted(graph, prior, layouts[0])
-    elif prior is None:
+    if (joint := as_prior(target, None, _named_dims(graph))) is None:
         charts, samples = charts_of(graph, names, read_samples(target, layouts))
         if any(map(graph.is_discrete, names)):
             raise ValueError("a joint prior needs continuous variables")
@@ -154,7 +194,7 @@ def _add_target(plan: Plan, graph: ModelGraph, names: tuple[str, ...], target: A
             start = central_value(chart)
             plan.priors[layout.name] = replace(fitted(graph, flat, layout), start=start)
     else:
-        _add_joint_distribution(plan, graph, layouts, prior)
+        _add_joint_distribution(plan, graph, layouts, joint)
 
 
 def _add_joint_distribution(

@@ -22,7 +22,7 @@ from ..backends.rewrites import stabilised
 from ..backends.wide import seal, sealed, unsealed
 from ..execution import Runner
 from .cholesky import centring_for
-from .effects import Effect
+from .effects import Effect, names_in
 from .graph import ModelGraph, NoDensity
 from .regions import Region
 from .support import support_of
@@ -155,14 +155,20 @@ def _usable_region(graph: ModelGraph, name: str) -> Region:
     return support.region
 
 
-def _without_underflow(outputs: list[Any]) -> list[Any]:
+def _without_underflow(outputs: list[Any], coordinates: Coordinates) -> list[Any]:
     """Keep exp(coordinate) above zero, where PyMC 5 ends densities such as Gamma(0.001, 1)."""
+    centrings = coordinates.centrings.items()
+    vague = {coordinates.inputs[name].name for name, each in centrings if each.effect.long_tail}
+
+    def is_a_log(x: Any) -> bool:
+        return x.owner is None or bool(vague and names_in([x]) <= vague)
+
     positives = [
         variable
         for variable in ancestors(outputs)
         if variable.owner
         and type(getattr(variable.owner.op, "scalar_op", None)).__name__ == "Exp"
-        and variable.owner.inputs[0].owner is None
+        and is_a_log(variable.owner.inputs[0])
         and variable.dtype == "float64"
     ]
     return substitute(outputs, {x: x + np.float64(1e-305) for x in positives})
@@ -199,7 +205,7 @@ class LogDensity:
 
     @cached_property
     def _stable(self) -> list[Any]:
-        return _without_underflow(stabilised(self._outputs))
+        return _without_underflow(stabilised(self._outputs), self.coordinates)
 
     def send_to(self, runner: Runner) -> None:
         """From now on, evaluate through `runner`."""
@@ -261,7 +267,8 @@ class LogDensity:
         inputs = [x for x in self.coordinates.inputs.values() if x.dtype.startswith("float")]
         if not (slopes := slopes_of(self._outputs, inputs)):
             return None
-        return BatchedFunction([*self._stable, *_without_underflow(slopes)], as_they_are=True)
+        slopes = _without_underflow(slopes, self.coordinates)
+        return BatchedFunction([*self._stable, *slopes], as_they_are=True)
 
     def forget_constants(self) -> None:
         """Call this once a shared variable in the graph has a new value."""

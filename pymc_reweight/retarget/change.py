@@ -6,20 +6,21 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pytensor.tensor as pt
 from pytensor.graph.traversal import ancestors
 
 from ..adapters.base import Alternative, names_in
 from ..arrays import AllWeightsZero, Array
 from ..backends.chooser import BatchedFunction
-from ..backends.graphs import same_computation, total
+from ..backends.graphs import same_computation, substitute, total
 from ..backends.shapes import shape_of
 from ..checks.funnels import has_funnel
 from ..checks.provenance import require_same_data
 from ..model.fit import Fit
 from ..model.graph import ModelGraph, NoDensity
-from ..model.hierarchies import centred_effects
+from ..model.hierarchies import centred_effects, vague_effects
 from ..model.labels import Labels
-from ..model.normalisation import has_point_mass
+from ..model.normalisation import families_in, has_point_mass
 from ..model.scatter import scattered
 from ..model.support import same_region, support_of, transforms_admit
 from ..model.usable import missing_density, require_densities, same_process
@@ -29,7 +30,8 @@ from ..sampling.prior_mass import log_prior_mass, tied_to
 from ..smc.population import evenly
 from ..weights.sample_density import SampleDensity
 
-# A term's name, its prior known by samples, and the function that gives points in that one's space.
+# A term's name, its prior known by samples, and a function. That gives points in the samples'
+# space, and the share of the term's density that they have at each, which is below 1 in a mixture.
 SamplePrior = tuple[str, SampleDensity, BatchedFunction]
 
 
@@ -124,7 +126,10 @@ class Change:
     def scanned_variables(self) -> list[str]:
         """The direct variables that keep their usual coordinates, which a scan needs."""
         funnels = [name for name in self.direct_variables if has_funnel(self.fit, name)]
-        centred = {effect.name for effect in centred_effects(self.new, funnels)}
+        effects = centred_effects(self.new, funnels) + vague_effects(
+            self.new, self.direct_variables
+        )
+        centred = {effect.name for effect in effects}
         return [name for name in self.direct_variables if name not in centred]
 
     @property
@@ -306,8 +311,18 @@ class Change:
             and isinstance(getattr(variable.owner.op, "source", None), SampleDensity)
         }
         return [
-            (name, node.op.source, BatchedFunction(node.inputs)) for node, name in nodes.items()
+            (name, node.op.source, BatchedFunction([*node.inputs, self._share_of(node, name)]))
+            for node, name in nodes.items()
         ]
+
+    def _share_of(self, node: Any, name: str) -> Any:
+        if name not in self.new.free or "MixtureRV" not in families_in(self.new, name):
+            return pt.ones(())
+        term, own = self.new.term(name), node.outputs[0]
+        (rest,) = substitute(
+            [term], {own: pt.full_like(node.inputs[0][..., 0], -np.inf, dtype=own.dtype)}
+        )
+        return -pt.expm1(rest - term)
 
     @property
     def changed_potentials(self) -> list[str]:

@@ -45,7 +45,9 @@ def change_prior(
             and data may differ too. A target is a PyMC `.dist()`, a SciPy or PreliZ distribution, a
             pymc-extras `Prior`, a function of the model that returns a `.dist()`, or samples. A
             tuple of names takes a joint target. A name may also be one element, as in "b[1]", or a
-            Deterministic. The parameters then keep their old prior, conditional on its value.
+            Deterministic. The parameters then keep their old prior, conditional on its value. A
+            list of (weight, target) pairs is a mixture. A Potential's name takes a function of
+            the model that returns its new value.
         model: The PyMC, Bambi or pymc-marketing model that `idata` follows. Defaults to the
             enclosing `with` block.
         group: "posterior" or "prior".

@@ -17,6 +17,8 @@ from .change import Change, SamplePrior
 NEXT_STEP = "Use method='auto' or 'bridge' to move the draws, or refit with with_priors."
 # The share of the answer that may rest on an extrapolation of a prior's samples.
 _BEYOND_LIMIT = 0.05
+# Where the samples give less of a mixture's density, it does not matter how well they are known.
+_NO_SHARE = 1e-9
 
 
 def ratio_weighting(change: Change, method: str) -> Weighting:
@@ -49,11 +51,16 @@ def with_sample_noise(
     rows, beyond = np.tile(logs, (16, 1)), []
     alive = np.isfinite(logs)
     for _, density, coordinates in priors:
-        points = coordinates(values)[0][alive]
-        flat = points.reshape(-1, points.shape[-1])
-        shifts = density.shifts(flat, estimator)
-        rows[:, alive] += shifts.reshape(16, len(points), -1).sum(axis=2)
-        beyond.append(density.is_beyond(flat).reshape(len(points), -1))
+        points, shares = coordinates(values)
+        shares = np.nan_to_num(np.broadcast_to(shares.T, points.shape[-2::-1]).T[alive]).ravel()
+        flat, count = points[alive].reshape(-1, points.shape[-1]), int(alive.sum())
+        own, shifts = shares > _NO_SHARE, np.zeros((16, len(flat)))
+        with np.errstate(divide="ignore"):
+            found = np.log(shares[own]) + density.shifts(flat[own], estimator)
+            shifts[:, own] = np.logaddexp(np.log1p(-shares[own]), found)
+        rows[:, alive] += shifts.reshape(16, count, -1).sum(axis=2)
+        shares[own] *= density.is_beyond(flat[own])
+        beyond.append(shares.reshape(count, -1))
     if np.isneginf(rows[0]).all():
         names = [name for name, _, _ in priors]
         raise AllWeightsZero(f"All weights are zero: no draw lies among the samples of {names}.")

@@ -20,8 +20,8 @@ _LEVELS = expit(np.linspace(-12, 12, 100))
 class Line(Marginal):
     """The marginal of `column`, and the `path` that the other coordinates take along it.
 
-    `spike` holds the ends of the prior's spike, if it has one. A line that `is_guided` by a surrogate
-    is traced only roughly where that one's chains have been, and they know that part better.
+    `spike` holds the ends of the prior's spike, if it has one. A line that `is_guided` by a
+    surrogate is traced only roughly where its chains have been, and they know that part better.
     """
 
     column: int

@@ -19,7 +19,7 @@ class LineJump(TableJump):
 
     def __init__(self, line: Line, lines: Sequence[Line]) -> None:
         super().__init__(line)
-        self._line = line
+        self._line, self.column = line, line.column
         self._spiked = [each for each in lines if each.has_spike and each.column in line.path.rest]
         is_one_of_few = len(lines) <= _FEW_LINES
         self.held = [line.column] * line.has_spike

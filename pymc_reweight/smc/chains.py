@@ -13,7 +13,7 @@ from ..arrays import Array
 from ..reporting import Findings, Progress
 from .particles import VALUES_PER_GRADIENT, BudgetExhausted, Evaluator, Particles
 from .population import Goal, Population, evenly
-from .regions import NAMED_REGIONS, Region, Tilted, log_tilt
+from .regions import NAMED_REGIONS, Region, Tilted
 from .stopping import SHORTEST, Mixing
 from .sweep import Sweep
 
@@ -57,7 +57,9 @@ class Chains:
 
     def _use(self, regions: Sequence[Region], starts: Array, guess: Array) -> None:
         evaluate, self.regions = self._untilted, regions
-        self._evaluate = evaluate.on(Tilted(evaluate.density, regions))
+        tilting = [region for region in regions if region.has_rare_variance]
+        self._tilted = Tilted(evaluate.density, tilting, evaluate.discrete)
+        self._evaluate = evaluate.on(self._tilted)
         self._sweep = Sweep(evaluate.discrete, evaluate.suits_trajectories, regions)
         self._sweep.adapt(self._evaluate(guess, self._sweep.needs_gradients))
         affordable = evaluate.budget.left // (_SWEEPS_IN_HAND * (len(regions) + _USUAL_LEAPS))
@@ -141,7 +143,7 @@ class Chains:
 
     def log_weights(self, points: Array) -> Array:
         """Those that carry draws of these chains to the evaluator's own density."""
-        return -log_tilt(self.regions, points)
+        return -self._tilted.log_tilt(points)
 
     def run(self, sweeps: int) -> None:
         try:

@@ -19,6 +19,7 @@ MISSED_MASS = 0.015
 TRIAL_JUMPS = 200
 # A verdict names at most this many.
 NAMED_REGIONS = 2
+_NUDGE = 1e-6
 
 
 class Region:
@@ -30,10 +31,10 @@ class Region:
         has_modes: Whether it is a separate mode in columns that small steps move.
         held: The columns that small steps must leave alone, since a spike would shrink them all.
         stiff: Those whose tail or bend may shrink them, so that only every other step moves these.
-        has_rare_variance: Whether `squares` should tilt the target.
+        has_rare_variance: Whether `squares`, a function of one `column`, should tilt the target.
     """
 
-    label = ""
+    label, column = "", 0
     is_awkward = has_modes = has_rare_variance = False
     held: Sequence[int] = ()
     stiff: Sequence[int] = ()
@@ -67,11 +68,6 @@ class Region:
         return particles
 
 
-def log_tilt(regions: Sequence[Region], points: Array) -> Array:
-    squares = [region.squares(points) for region in regions if region.has_rare_variance]
-    return np.log1p(np.mean(squares, axis=0) / 2) if squares else np.zeros(len(points))
-
-
 @dataclass(frozen=True)
 class Tilted:
     """A density with more of its mass where the variances of `regions` come from.
@@ -82,21 +78,35 @@ class Tilted:
 
     density: Density
     regions: Sequence[Region]
+    discrete: Array
+
+    def log_tilt(self, points: Array) -> Array:
+        squares = [region.squares(points) for region in self.regions]
+        return np.log1p(np.mean(squares, axis=0) / 2) if squares else np.zeros(len(points))
 
     @property
     def has_gradient(self) -> bool:
         return self.density.has_gradient
 
     def _tilted(self, points: Array, values: Array) -> Array:
-        return values + log_tilt(self.regions, points)[:, None]
+        return values + self.log_tilt(points)[:, None] if self.regions else values
 
     def __call__(self, points: Array) -> Array:
         return self._tilted(points, self.density(points))
 
+    def _steered(self, points: Array, gradients: Array) -> Array:
+        """Without the tilt's own slope, no step would be short enough to be accepted often."""
+        places = np.cumsum(~self.discrete) - 1
+        for column in {x.column for x in self.regions if not self.discrete[x.column]}:
+            gradients = gradients.copy()
+            nudge = _NUDGE * (np.arange(len(places)) == column)
+            rise = self.log_tilt(points + nudge) - self.log_tilt(points - nudge)
+            gradients[:, 0, places[column]] += rise / (2 * _NUDGE)
+        return gradients
+
     def with_gradients(self, points: Array) -> tuple[Array, Array]:
-        # Gradients only steer a proposal, so they can leave the tilt out.
         values, gradients = self.density.with_gradients(points)
-        return self._tilted(points, values), gradients
+        return self._tilted(points, values), self._steered(points, gradients)
 
     def gradients(self, points: Array) -> Array:
-        return self.density.gradients(points)
+        return self._steered(points, self.density.gradients(points))

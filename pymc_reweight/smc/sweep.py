@@ -1,7 +1,6 @@
 """Which kernels make up one sweep of the chains."""
 
 from collections.abc import Sequence
-from functools import partial
 
 import numpy as np
 
@@ -12,7 +11,7 @@ from .kernels.hamiltonian import Hamiltonian
 from .kernels.integer_walk import IntegerWalk
 from .kernels.mode_jump import ModeJump
 from .particles import Evaluator, Particles
-from .regions import Region, log_tilt
+from .regions import Region
 
 
 class Sweep:
@@ -28,8 +27,7 @@ class Sweep:
         moved = self._free & ~discrete
         supple = moved & ~np.isin(columns, [k for region in regions for k in region.stiff])
         blocks = [moved] * bool(moved.any()) + [supple] * bool(0 < supple.sum() < moved.sum())
-        tilt = partial(log_tilt, regions)
-        self._hamiltonians = [Hamiltonian(x, discrete, tilt) for x in blocks if by_gradients]
+        self._hamiltonians = [Hamiltonian(block, discrete) for block in blocks if by_gradients]
         self._small: list[Kernel] = [*(self._hamiltonians or map(CrankNicolson, blocks))]
 
     @property

@@ -12,6 +12,7 @@ from functools import partial
 from ..arrays import kish_ess
 from ..backends.workers import has_executor
 from ..evidence.bayes_factor import old_integral
+from ..model.hierarchies import vague_effects
 from ..model.support import same_region, support_of
 from ..results.verdict import ess_limit
 from ..retarget.beyond.scans import scan_old_model
@@ -95,5 +96,6 @@ def _by_space(problems: Iterable[Problem]) -> list[list[Problem]]:
 def _same_space(first: Problem, second: Problem) -> bool:
     return all(
         same_region(*(support_of(s.change.new, name).region for s in (first, second)))
+        and len({not vague_effects(s.change.new, [name]) for s in (first, second)}) == 1
         for name in {*first.change.variables, *second.change.variables}
     )

@@ -49,7 +49,11 @@ def cautious_efficiency(series: Array) -> Array:
         return fine
     means = series[:, : draws // size * size].reshape(chains, -1, size, columns).mean(axis=2)
     spread, overall = size * means.var(axis=(0, 1)), series.var(axis=(0, 1))
-    coarse = relative_efficiency(means) * overall / np.where(spread > 0, spread, np.nan)
+    coarse = (
+        relative_efficiency(means)
+        * overall
+        / np.where(np.minimum(spread, overall) > 0, spread, np.nan)
+    )
     centred, limit = means - means.mean(axis=(0, 1)), _SIGNIFICANT / np.sqrt(_BLOCKS)
     is_linked = size * (centred[:, 1:] * centred[:, :-1]).mean(axis=(0, 1)) > limit * spread
     is_spread = spread * np.minimum(fine, 1) > (1 + np.sqrt(2) * limit) * overall

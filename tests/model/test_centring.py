@@ -38,6 +38,7 @@ FORMS = {
     "indexed before scaling": lambda mu, tau: mu + normal(shape=3)[[0, 0, 1, 1, 2, 2]] * tau,
     "a wide standard": lambda mu, tau: pm.Normal("x", 0, 3, shape=SIZE) * tau / 3,
     "by precision": lambda mu, tau: pm.Normal("x", mu, tau=tau**-2, shape=SIZE),
+    "over a precision's root": lambda mu, tau: mu + normal() / pt.sqrt(tau**-2 + 1e-9),
     "vector scales": lambda mu, tau: normal() * tau * pm.LogNormal("local", 0, 0.3, shape=SIZE),
     "nested": lambda mu, tau: pm.Normal(
         "x", pm.Normal("upper", mu, tau, shape=2)[[0, 0, 0, 1, 1, 1]], pm.HalfNormal("inner")

@@ -160,3 +160,16 @@ def test_many_groups_in_the_form_that_does_not_suit_their_data(rng, is_centred, 
     table = pmr.summary(result, var_names=["mu", "tau"], ci_prob=0.9)
     for key in ("mean", "ci_lower", "ci_upper"):
         np.testing.assert_array_less((table[key] - truth[key]).abs(), Z * table[f"mcse_{key}"])
+
+
+@pytest.mark.parametrize(("family", "sign"), [(pm.Gamma, 1), (pm.InverseGamma, -1)])
+def test_many_rates_with_no_events_follow_another_vague_prior(rng, family, sign):
+    events = np.append([3, 1], np.zeros(38))
+    with pm.Model() as model:
+        rates = pm.Deterministic("rates", family("x", 0.01, 0.01, shape=40) ** sign)
+        pm.Deterministic("total", rates.sum())
+        pm.Poisson("y", 5 * rates, observed=events)
+    drawn = np.maximum(rng.gamma(0.01 + events, 1 / 5.01, (4000, 40)), 1e-300)
+    fit, priors = posterior(x=drawn**sign, total=drawn.sum(axis=1)), {"x": family.dist(0.1, 0.1)}
+    result = pmr.change_prior(fit, priors, model=model, budget=200_000, random_seed=0)
+    assert_moments(result, "total", 8 / 5.1, 8**0.5 / 5.1)

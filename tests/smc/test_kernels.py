@@ -162,13 +162,19 @@ def test_jumps_between_modes(rng, is_whole):
 
 def test_draws_of_a_tilted_density_weight_back_to_the_target(rng):
     jump = LineJump(rough_line(), [])
-    tilted = Tilted(Funnel(), [jump])
+    tilted = Tilted(Funnel(), [jump], np.zeros(3, dtype=bool))
     evaluate = evaluator(tilted, 0, 0, 0)
     jump.adapt(evaluate(Funnel.draw(rng)))
     points = moved(jump, evaluate, Funnel.draw(rng), rng, 60)
     kept = rng.random(COUNT) < np.exp(-tilted.log_tilt(points))
     assert kept.mean() < 0.85
     assert_standard_normal(Funnel.scores(points[kept]))
+
+
+def test_the_gradient_of_a_tilted_density_has_the_tilt_s_slope(rng):
+    tilted, x = Tilted(Funnel(), [LineJump(rough_line(), [])], np.zeros(3, bool)), Funnel.draw(rng)
+    slopes = [(tilted(x + step) - tilted(x - step))[:, 0] / 2e-6 for step in 1e-6 * np.eye(3)]
+    assert np.isclose(tilted.gradients(x)[:, 0], np.transpose(slopes), atol=1e-4).mean() > 0.999
 
 
 @pytest.mark.parametrize("kind", ["walk", "jump"])

@@ -1,9 +1,7 @@
 """Hamiltonian steps, which tune their metric, step size and length between sweeps."""
 
-from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -32,16 +30,12 @@ class Hamiltonian:
     """Leapfrog trajectories of a quarter period or more, with a step size for each particle.
 
     It moves `columns`. If `within_modes` is set, the metric comes from the gradients alone, since
-    the particles' own spread spans modes or bends that jumps must cross. `log_tilt` is a part of
-    the density that its gradients leave out.
+    the particles' own spread spans modes or bends that jumps must cross.
     """
 
     within_modes = _has_met_walls = _is_metric_by_walls = False
 
-    def __init__(
-        self, columns: Array, discrete: Array, log_tilt: Callable[[Array], Any] = lambda x: 0.0
-    ) -> None:
-        self._log_tilt = log_tilt
+    def __init__(self, columns: Array, discrete: Array) -> None:
         self._columns = slice(None) if columns.all() else columns
         self._among_gradients = slice(None) if columns.all() else columns[~discrete]
         self._step, self._time = 1.2 * float(columns.sum()) ** -0.25, np.pi / 2
@@ -128,11 +122,8 @@ class Hamiltonian:
         is_calm = (gain > -_DIVERGENT_ENERGY) | (kinetic > -_DIVERGENT_ENERGY / 10)
         self._divergences += int(np.count_nonzero(~is_calm))
         self._trajectories += count
+        particles, accepted = metropolis(particles, proposal, kinetic, rng)
         if tune:
-            # No step is short enough to follow a tilt, so it must not count against them.
-            with np.errstate(all="ignore"):
-                followed = gain - self._log_tilt(points) + self._log_tilt(particles.points)
-                accepted = np.nan_to_num(np.exp(np.minimum(followed, 0)))
             # Shorter steps would meet a wall just as often, but shorter trajectories would not.
             is_walled = is_calm & ~(gain > -_DIVERGENT_ENERGY)
             if is_walled.mean() > _MOST_WALLED:
@@ -142,7 +133,7 @@ class Hamiltonian:
             if (counted := usual & ~is_walled).any():
                 surplus = accepted[counted].mean() - self._acceptance_goal
                 self._step = min(1.2, self._step * np.exp(1.5 * surplus))
-        return metropolis(particles, proposal, kinetic, rng)[0]
+        return particles
 
 
 def _metric_of(x: Array, slopes: Array) -> LowRankGaussian:
