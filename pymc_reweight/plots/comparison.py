@@ -27,6 +27,7 @@ def plot_sensitivity(
 ) -> Figure:
     """Means and intervals across the priors of a `sensitivity` table. Unreliable ones are crossed.
 
+    The grey line and band are the mean and interval as fitted.
     `var_names` takes variables or single labels such as "theta[A]", and `coords` picks by label.
 
     Example:
@@ -61,6 +62,8 @@ def plot_sensitivity(
                 axes.plot(own["mean"][mask], y[mask], marker, color=color, label=name)
         if np.isfinite(old_mean := own["old_mean"].iloc[0]):
             axes.axvline(old_mean, color="0.5", linewidth=1, zorder=0, label="old mean")
+        if np.isfinite(ends := own.filter(like="old_ci_").iloc[0].to_numpy(float)).sum() == 2:
+            axes.axvspan(*ends, color="0.92", zorder=-1, label="old interval")
         first = axes.get_subplotspec().is_first_col()
         axes.set_yticks(range(len(labels)), [literal(label) if first else "" for label in labels])
         axes.set_ylim(len(labels) - 0.5, -0.5)

@@ -10,7 +10,9 @@ from matplotlib.figure import Figure
 from ..studies.audit.diagnosis import (
     CONFLICT,
     DOMINATES,
+    MATTERS,
     ROBUST,
+    SENSITIVE,
     SHIFT_LIMIT,
     UNDECIDED,
     severity,
@@ -26,6 +28,7 @@ _MARKS = {
     ROBUST: ("C0", "o"),
     CONFLICT: ("firebrick", "D"),
     DOMINATES: ("darkorange", "s"),
+    SENSITIVE: ("rebeccapurple", "^"),
     UNDECIDED: ("0.4", "x"),
 }
 _MOST_PRIORS, _MOST_QUANTITIES = 12, 12
@@ -62,13 +65,13 @@ def plot_audit(
     shown = spans[spans.index.isin(quantities, level="quantity")]
     reach, y = 1.1 * np.nanmax([2 * SHIFT_LIMIT, *shown.abs().max()]), np.arange(len(quantities))
     for axes, prior in zip(grid, priors):
-        rows, span = (each.xs(prior).loc[quantities] for each in (table, spans))
+        rows, span = (each.xs(prior).reindex(quantities) for each in (table, spans))
         axes.axvspan(-SHIFT_LIMIT, SHIFT_LIMIT, color="0.92", zorder=0)
         axes.hlines(y, span["min"], span["max"], color="0.5", linewidth=1.2)
         for diagnosis, (color, marker) in _MARKS.items():
             if (mask := (rows["diagnosis"] == diagnosis).to_numpy()).any():
                 axes.plot(rows["shift"][mask], y[mask], marker, color=color, label=diagnosis)
-        by_width = rows["diagnosis"].isin([CONFLICT, DOMINATES]) & (severity(rows) > 1)
+        by_width = rows["diagnosis"].isin(MATTERS) & (severity(rows) > 1)
         if (mask := (by_width & (rows["shift"].abs() < SHIFT_LIMIT)).to_numpy()).any():
             style = {"color": "black", "markersize": 13, "label": "by the interval's width"}
             axes.plot(rows["shift"][mask], y[mask], "o", fillstyle="none", **style)

@@ -3,9 +3,11 @@
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
+from numbers import Real
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from ..arrays import Array
 from ..execution import Runner
@@ -19,6 +21,21 @@ from .study import Study, measured, under_label
 CONCLUSION = "conclusion"
 # Weights are kept for many values of t, so a longer sample is thinned.
 _MOST_DRAWS = 2**15
+
+
+def require_probability(probability: float) -> None:
+    if not isinstance(probability, Real) or not 0 < probability < 1:
+        raise ValueError(f"probability must lie between 0 and 1, not {probability!r}.")
+
+
+def require_one_statement(values: xr.DataArray, what: str) -> None:
+    if values.size > np.prod(values.shape[:2]):
+        raise ValueError(
+            f"{what} gives several values for each draw, along {values.dims[2:]}. Select one, "
+            "or combine them with .all() or .any()."
+        )
+    if not np.isin(values, (0, 1)).all():
+        raise ValueError(f"{what} must say whether it holds, as in lambda d: d['b'] > 0.")
 
 
 @dataclass(eq=False)
@@ -56,8 +73,14 @@ class FamilyCurve:
     """The full answers so far, and for each the draws behind it."""
 
     def __init__(
-        self, study: Study, change_to: Callable[[float], Change], budget: int, effort: Effort
+        self,
+        study: Study,
+        change_to: Callable[[float], Change],
+        budget: int,
+        effort: Effort,
+        is_rough: bool = False,
     ) -> None:
+        self._is_rough = is_rough
         self._study, self._change_to, self._budget, self._effort = study, change_to, budget, effort
         self._changes: dict[float, Change] = {}
         self._rows: dict[float, pd.Series] = {}
@@ -83,7 +106,9 @@ class FamilyCurve:
         fresh = [t for t in dict.fromkeys(map(float, values)) if t not in self._rows]
         if not fresh:
             return
-        problems = {f"t = {t!r}": Problem(self._change_at(t), self._budget) for t in fresh}
+        problems = {
+            f"t = {t!r}": Problem(self._change_at(t), self._budget, self._is_rough) for t in fresh
+        }
         t_of = dict(zip(problems.values(), fresh))
 
         def measure(problem: Problem, effort: Effort) -> pd.DataFrame:

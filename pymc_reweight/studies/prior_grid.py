@@ -68,9 +68,10 @@ def sensitivity(
         random_seed: Seeds the moves. The result does not depend on the executor.
 
     Returns:
-        One row for each (label, parameter). It has columns of `summary`; `old_mean`; `shift`, the
-        change of the mean in old sds, and `mcse_shift`; `cjs`, the cumulative Jensen-Shannon
-        distance; `log_bayes_factor`, new over old, which is NaN if a changed prior is improper or
+        One row for each (label, parameter). It has columns of `summary`; `old_mean`,
+        `old_ci_lower` and `old_ci_upper`; `shift`, the change of the mean in old sds, and
+        `mcse_shift`; `cjs`, the cumulative Jensen-Shannon distance;
+        `log_bayes_factor`, new over old, which is NaN if a changed prior is improper or
         the answer is unreliable; and `method`, `ess`, `pareto_k`, `reliable`, `advice` and
         `unchecked`. If the fit is only an approximation, the columns that compare with it are NaN.
 
@@ -105,6 +106,7 @@ def sensitivity(
     table = pd.concat(tables)
     table.index = pd.MultiIndex.from_arrays([labels, table.index], names=["label", "parameter"])
     table.attrs["dims"] = {name: list(v.dims[2:]) for name, v in study.variables.items()}
+    table.attrs["probabilities"] = study.probabilities
     if failed := [
         (label, t["advice"][~t["reliable"]].iloc[0])
         for label, t in zip(priors, tables)
@@ -143,7 +145,7 @@ def _table(study: Study, problem: Problem, effort: Effort) -> pd.DataFrame:
     quantities = labels_of({name: found.variables[name] for name in study.selection[2] or ()})
     lacks_error = table.index.isin(quantities) & table["mcse_mean"].isna().to_numpy()
     columns = {
-        "old_mean": before["mean"],
+        **{f"old_{key}": before[key] for key in ("mean", "ci_lower", "ci_upper")},
         "shift": shift,
         "mcse_shift": errors.where(table["mcse_mean"].notna()),
         "cjs": distances,

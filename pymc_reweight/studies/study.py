@@ -18,7 +18,7 @@ from ..model.fit import Fit
 from ..reporting import Progress
 from ..results.errors import WeightedSample
 from ..results.quantities import Quantities, with_quantities
-from ..results.report import Interval, summary_table
+from ..results.report import Interval, labels_of, summary_table
 from ..results.weighting import stored_diagnostics, stored_sample
 from ..retarget.change import Change
 from ..retarget.effort import Effort
@@ -80,6 +80,11 @@ class Study:
         )
         before = summary_table(variables, sample, interval, diagnostics, quantities=quantities)
         return cls(fit, (names, coords, quantities), interval, method, variables, sample, before)
+
+    @property
+    def probabilities(self) -> list[str]:
+        """The rows whose draws are true or false."""
+        return labels_of({name: x for name, x in self.variables.items() if x.dtype == bool})
 
     def on(self, fit: Fit) -> "Study":
         """The same study of other draws, such as those of a repair."""

@@ -19,7 +19,7 @@ from ..retarget.priors import checked_fit
 from ..retarget.repair import repaired
 from .axis_scale import AxisScale
 from .crossings import Crossing, crossings_of, touches
-from .family_curve import CONCLUSION, FamilyCurve
+from .family_curve import CONCLUSION, FamilyCurve, require_one_statement, require_probability
 from .refinement import Refinement
 from .study import Study
 
@@ -120,14 +120,13 @@ def tipping_point(
             f"points is {points:,}, above the limit of {_MOST_POINTS:,}. A few are enough, since "
             "more are added wherever the curve could cross."
         )
-    if not 0 < probability < 1:
-        raise ValueError(f"probability must lie between 0 and 1, not {probability}.")
+    require_probability(probability)
     if not callable(family):
         raise TypeError("family must be a function such as lambda t: {'b': pm.Normal.dist(0, t)}.")
     adapter = adapter_for(model)
     fit = checked_fit(idata, adapter, "posterior")
     study = Study.of(fit, [], None, {CONCLUSION: conclusion}, Interval(0.5), "auto")
-    _require_one_statement(study.variables[CONCLUSION])
+    require_one_statement(study.variables[CONCLUSION], "conclusion")
     with Progress(progressbar, delay=0) as progress:
         effort = Effort(progress, np.random.default_rng(random_seed), checked_min_ess(fit, min_ess))
         budget = budget_for(fit, budget)
@@ -175,16 +174,6 @@ def _checked_bounds(bounds: Any) -> tuple[float, float]:
     if np.shape(bounds) != (2,) or not np.isfinite(bounds).all() or not bounds[0] < bounds[1]:
         raise ValueError(f"bounds must be two finite numbers, the lower first, not {bounds!r}.")
     return float(bounds[0]), float(bounds[1])
-
-
-def _require_one_statement(values: xr.DataArray) -> None:
-    if values.size > np.prod(values.shape[:2]):
-        raise ValueError(
-            f"conclusion gives several values for each draw, along {values.dims[2:]}. Select one, "
-            "or combine them with .all() or .any()."
-        )
-    if not np.isin(values, (0, 1)).all():
-        raise ValueError("conclusion must say whether it holds, as in lambda d: d['b'] > 0.")
 
 
 def _reported(

@@ -86,6 +86,9 @@ def test_sensitivity_marks_unreliable_priors(rng):
     (axes,) = figure.axes
     assert line(axes, "not reliable")[0] == table.loc[("<far>", "beta[b1]"), "mean"]
     assert "$5 or $6" in rendered(figure)
+    (band,) = (x for x in axes.patches if x.get_label() == "old interval")
+    old = table.loc[("<far>", "beta[b1]"), ["old_ci_lower", "old_ci_upper"]]
+    np.testing.assert_allclose(band.get_bbox().intervalx, old.to_numpy(float))
 
 
 def test_spectrum_and_adaptation(rng, tmp_path):

@@ -1,192 +1,198 @@
-"""Sensible other priors for a variable: wider, narrower, shifted each way, and heavier-tailed."""
+"""The alternatives that an audit tries for one prior."""
 
-import re
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
-import pymc as pm
-import pytensor.tensor as pt
-from pytensor.graph.traversal import ancestors
+from pymc.distributions.shape_utils import change_dist_size
 
-from ...arrays import Array, library_of
 from ...backends.chooser import BatchedFunction
 from ...backends.flags import without_compiler
-from ...distributions.black_box import custom_distribution
 from ...distributions.foreign import Prior
 from ...model.fit import Fit
+from ...model.graph import ModelGraph
 from ...model.parts import Part, present_prior
 from ...model.prior_map import prior_draws
-from ...model.sample_prior import Chart, box_chart, central_value
-from ...model.support import support_of
-from ...model.usable import family_of, missing_density
-from .families import FAMILIES, NARROWER, WIDER, Form, form_of, loosened, shown, variations_of
-from .subjects import has_fixed_scale
+from ...model.support import default_transform, support_of
+from .families import form_like, form_of, replacements_of, variations_of
+from .forms import SAMPLES, Form, Forms, Given, form, path_between, rounded
+from .potentials import power_in
+from .replacements import Seen
+from .subjects import Hierarchy, has_fixed_scale
+from .variations import NARROWER, WIDER, location_and_scale, rescaled
 
 # A prior with no family to vary is raised to these powers.
 _POWERS = {"wider": 0.5, "narrower": 2.0}
+HEAVY_EFFECTS = "heavier-tailed effects"
+# The t that is nearest to a normal has about this scale, so the effects' spread stays the same.
+_EFFECTS_FREEDOM, _EFFECTS_SCALE = 4.0, 0.8
 
 
 @dataclass(frozen=True)
 class Trial:
-    """One alternative: a `target` as in `change_prior`, or else a `power` of the present prior."""
+    """One alternative: `priors` as in `change_prior`, or else a `power` of the present prior.
+
+    Attributes:
+        code: For each of `priors`, the Python that gives it. The user's own have none.
+        path: From t to an alternative between the present prior, at 0, and this one, at 1.
+        numbers: Those that describe it, by name.
+        redefined: The variables that mean something else under it, and so cannot be compared.
+    """
 
     kind: str
     text: str
-    target: Any = None
+    priors: Mapping[str, Any] = field(default_factory=dict)
+    code: Mapping[str, str] = field(default_factory=dict)
     power: float = 1.0
+    path: Callable[[float], "Trial"] | None = None
+    numbers: Mapping[str, float] = field(default_factory=dict)
+    redefined: frozenset[str] = frozenset()
 
     @property
     def label(self) -> str:
         return f"{self.kind}: {self.text}" if self.kind and self.text else self.kind or self.text
 
+    @property
+    def is_ours(self) -> bool:
+        return self.code.keys() == self.priors.keys()
 
-def alternatives_for(fit: Fit, part: Part) -> list[Trial]:
+    def call(self, name: str) -> str:
+        """The call that repeats it, for the prior `name`."""
+        if not self.priors:
+            return f"pmr.power_scale(idata, {self.power:g}, var_names=[{name!r}], model=model)"
+        listed = ", ".join(f"{key!r}: {self.code.get(key, '...')}" for key in self.priors)
+        note = f"  # {SAMPLES}: those that the prior was made from" * (f", {SAMPLES})" in listed)
+        return f"pmr.change_prior(idata, {{{listed}}}, model=model){note}"
+
+
+def alternatives_for(fit: Fit, part: Part, hierarchies: Iterable[Hierarchy] = ()) -> list[Trial]:
+    with without_compiler():
+        tails = [_with_heavy_tails(fit.graph, x) for x in hierarchies if x.owner == part.label]
+        return [*_usual(fit, part, bool(tails)), *tails]
+
+
+def present_form(graph: ModelGraph, name: str) -> Form | None:
+    return form_of(present_prior(graph, name).dist, f"m[{name!r}]")
+
+
+def _usual(fit: Fit, part: Part, has_others: bool) -> list[Trial]:
     graph, name = fit.graph, part.name
-    if name in graph.joint_priors or any(name in x for x in graph.joint_priors.values()):
+    if name in graph.potentials:
+        return _for_potential(graph, name)
+    if any(name in names for names in graph.joint_priors.values()):
         return _powers()
     # The elements of a vector shift together, and so each by less: one sd in all.
     step = 1 / np.sqrt(part.layout(graph).size)
-    with without_compiler():
-        if part.index is not None or name not in graph.free:
-            return _like_the_draws(fit, part, step)
-        prior = present_prior(graph, name)
-        if family_of(prior.dist) in ("FlatRV", "HalfFlatRV"):
-            return _proper(fit, name)
-        if graph.parents(name) and has_fixed_scale(graph, name):
-            return _rescaled(prior)
-        if graph.parents(name) or not _is_plain_box(fit, name):
-            return _powers()
-        if (form := form_of(prior.dist)) is None:
-            return _stretched(fit, part, prior, step)
-        forms = variations_of(form, step)
-        if form.family == "TruncatedNormal" and not prior.dims:
-            forms |= loosened(form, fit.values([name])[name])
-        shape = np.ones(prior.dist.ndim, dtype=int)
-        return [
-            Trial(kind, str(each), Prior(_padded(each, shape), dims=prior.dims))
-            for kind, each in forms.items()
-        ]
+    if part.index is not None or name not in graph.free:
+        forms = variations_of(form_like(_prior_draws(graph, part)), step)
+        return [_trial(graph, part, kind, new) for kind, new in forms.items()]
+    if (prior := present_form(graph, name)) is None:
+        return [*_powers(), *(_trial(graph, part, *x) for x in _shifts(graph, part, step).items())]
+    if prior.is_fixed or prior.family == "Mixture":
+        forms = variations_of(prior, step) | replacements_of(prior, Seen(fit, name))
+    else:
+        forms = (
+            rescaled(prior, location_and_scale(prior)[1]) if has_fixed_scale(graph, name) else {}
+        )
+    trials, known = [], {prior.code}
+    for kind, new in forms.items():
+        if new.code not in known:
+            known.add(new.code)
+            trials.append(_trial(graph, part, kind, new, prior))
+    return trials if trials or has_others else _powers()
 
 
-def _padded(form: Form, ones: Array) -> Any:
-    """The distribution with all of the variable's axes, which its dims then name."""
-    return form.but(**{k: x * np.ones(ones) for k, x in form.arguments.items()}).dist()
+def _trial(graph: ModelGraph, part: Part, kind: str, new: Form, old: Form | None = None) -> Trial:
+    target = new.dist()
+    if old is not None:
+        present = present_prior(graph, part.name)
+        if missing := (present.dist.ndim - target.ndim) * bool(present.dims):
+            # Its dims name all of the variable's axes.
+            target = change_dist_size(target, (1,) * missing, expand=True)
+        if old.family == "Mixture":
+            # A component that is known by samples does not know its own bounds.
+            target = Prior(target, default_transform(present.dist), present.dims)
+        elif present.dims:
+            target = Prior(target, dims=present.dims)
+    code = f"lambda m: {new.code}" if "m[" in new.code else new.code
+    trial = Trial(kind, str(new), {part.label: target}, {part.label: code})
+    if (path := path_between(old, new)) is None:
+        return trial
 
+    def between(t: float) -> Trial:
+        with without_compiler():
+            return replace(_trial(graph, part, kind, path(t), old), numbers=path(t).numbers())
 
-def _is_plain_box(fit: Fit, name: str) -> bool:
-    graph = fit.graph
-    is_elementwise = graph.term(name).ndim == graph.free[name].type.ndim
-    return (
-        is_elementwise and not graph.is_discrete(name) and support_of(graph, name).surface is None
-    )
+    return replace(trial, path=between)
 
 
 def _powers() -> list[Trial]:
-    return [Trial(kind, f"the prior to the power {x:g}", power=x) for kind, x in _POWERS.items()]
-
-
-def _rescaled(prior: Prior) -> list[Trial]:
-    """For a prior whose centre is another variable's."""
-    family, *names = FAMILIES[family_of(prior.dist)]
-    node = prior.dist.owner
-    *kept, scale = node.op.dist_params(node)[-len(names) :]
-    return [
-        Trial(
+    def at(kind: str, power: float) -> Trial:
+        return Trial(
             kind,
-            f"{factor:g} times the scale",
-            Prior(
-                getattr(pm, family).dist(**dict(zip(names, [*kept, factor * scale]))),
-                dims=prior.dims,
-            ),
+            f"the prior to the power {power:.3g}",
+            power=power,
+            path=lambda t: at(kind, power**t),
+            numbers={"power": power},
         )
-        for kind, factor in (("wider", WIDER), ("narrower", NARROWER))
-    ]
+
+    return [at(kind, power) for kind, power in _POWERS.items()]
 
 
-def _proper(fit: Fit, name: str) -> list[Trial]:
-    """In place of a flat prior, a weak one of the size that the draws show."""
-    size = 10 * np.sqrt(np.mean(np.square(fit.values([name])[name]), axis=0))
-    size = np.vectorize(lambda x: float(f"{x:.1g}"))(size)
-    is_half = family_of(fit.graph.free[name]) == "HalfFlatRV"
-    form = (
-        Form("HalfNormal", {"sigma": size}) if is_half else Form("Normal", {"mu": 0, "sigma": size})
-    )
-    return [Trial("narrower", str(form), form.dist())]
+def _for_potential(graph: ModelGraph, name: str) -> list[Trial]:
+    """Multiples of it, which widen and narrow a penalty as much as any other prior."""
+    own = power_in(graph.potentials[name])
 
-
-def _stretched(fit: Fit, part: Part, prior: Prior, step: float) -> list[Trial]:
-    """Any other family, stretched and shifted on the scale on which it has no bounds."""
-    graph = fit.graph
-    if prior.dims:
-        return _powers()
-    x = prior_draws(graph, [part.name], 2000, np.random.default_rng(0))[part.name]
-    chart = box_chart(x, *(bound[0] for bound in support_of(graph, part.name).own.bounds({})))
-    low, middle, high = np.quantile(chart.points, [0.16, 0.5, 0.84], axis=0)
-    moves = {
-        "wider": (WIDER, 0, f"{WIDER:g} times the spread"),
-        "narrower": (NARROWER, 0, f"{NARROWER:g} times the spread"),
-        "shifted up": (1.0, step, f"by {step:.2g} of its sd"),
-        "shifted down": (1.0, -step, f"by {step:.2g} of its sd"),
-    }
-    return [
-        Trial(
+    def at(kind: str, factor: float) -> Trial:
+        return Trial(
             kind,
-            text,
-            _moved(prior.dist, chart, factor, middle * (1 - factor) + shift * (high - low) / 2),
+            f"a power of {factor * own:.3g}" if own else f"{factor:.3g} times the Potential",
+            {name: lambda m: np.float64(factor) * m[name]},
+            {name: f"lambda m: {factor:.10g} * m[{name!r}]"},
+            path=lambda t: at(kind, 1 + t * (factor - 1)),
+            numbers={"power": factor * own} if own else {"factor": factor},
         )
-        for kind, (factor, shift, text) in moves.items()
-    ]
+
+    if own is None:
+        return [at("wider", WIDER**-2), at("narrower", NARROWER**-2)]
+    factors = {"no borrowing": 0.0, "wider": 0.5}
+    if own < 1:
+        factors["narrower"] = min(2, 1 / own)
+    if own < 0.5:
+        factors["full borrowing"] = 1 / own
+    return [at(kind, factor) for kind, factor in factors.items()]
 
 
-def _moved(dist: Any, chart: Chart, factor: float, offset: Array) -> Prior:
-    """The law of `offset + factor * z`, where z is `dist` in the chart's coordinates."""
-
-    def logp(value: Any) -> Any:
-        point, jacobian = chart.forward(value)
-        source = (point - offset) / factor
-        source = source if chart.transform is None else chart.transform.backward(source)
-        out = pm.logp(dist, source, warn_rvs=False) + chart.forward(source)[1] - jacobian
-        return pt.switch(pt.isnan(out), -np.inf, out - np.log(factor))
-
-    def draw(rng: np.random.Generator, size: tuple[int, ...]) -> Array:
-        count = int(np.prod(size)) // chart.points[0].size
-        return chart.backward(offset + factor * rng.choice(chart.points, count)).reshape(size)
-
-    return Prior(custom_distribution(logp, draw, central_value(chart), 0), chart.transform)
+def _with_heavy_tails(graph: ModelGraph, hierarchy: Hierarchy) -> Trial:
+    name = hierarchy.effects
+    normal = present_form(graph, name)
+    assert normal is not None
+    if isinstance(sd := normal["sigma"], Given):
+        factor = _EFFECTS_SCALE
+        scale: Any = Given(factor * sd.value, f"{factor} * {sd.text}", f"{factor} * {sd.code}")
+    else:
+        scale = _EFFECTS_SCALE * sd
+    new = form("StudentT", nu=_EFFECTS_FREEDOM, mu=normal["mu"], sigma=scale)
+    trial = _trial(graph, Part(name, name), HEAVY_EFFECTS, new, normal)
+    return replace(trial, text=f"{name} ~ {new}", redefined=hierarchy.spreads)
 
 
-def _like_the_draws(fit: Fit, part: Part, step: float) -> list[Trial]:
-    """For an element or a Deterministic, forms fitted to draws of its present prior."""
-    graph = fit.graph
+def _prior_draws(graph: ModelGraph, part: Part) -> np.ndarray:
     function = BatchedFunction(graph.at_values([part.expression(graph)]))
-    x = function(prior_draws(graph, function.input_names, 4000, np.random.default_rng(0)))[0]
-    is_positive = (x > 0).all()
-    low, middle, high = np.quantile(np.log(x) if is_positive else x, [0.16, 0.5, 0.84], axis=0)
-    form = Form("LogNormal" if is_positive else "Normal", {"mu": middle, "sigma": (high - low) / 2})
-    return [Trial(k, str(each), each.dist()) for k, each in variations_of(form, step).items()]
+    return function(prior_draws(graph, function.input_names, 4000, np.random.default_rng(0)))[0]
 
 
-def describe(fit: Fit, name: str) -> str:
-    """The prior that a variable has now, in a few words."""
-    graph, rv = fit.graph, fit.graph.free[name]
-    family = FAMILIES.get(family_of(rv), [family_of(rv).removesuffix("RV").strip("_")])[0]
-    if missing_density(graph, name) or len(graph.sharing_density(name)) > 1:
-        return family
-    if parents := graph.parents(name):
-        return f"{family}, given {', '.join(parents)}"
-    return str(form_of(present_prior(graph, name).dist) or family)
-
-
-def describe_target(target: Any) -> str:
-    """A user's own alternative, in a few words."""
-    is_pymc = library_of(target) == "pytensor" and hasattr(
-        getattr(target.owner, "op", None), "dist_params"
-    )
-    if is_pymc and not any(x.name for x in ancestors([target]) if x.owner):
-        return str(form_of(target) or family_of(target).removesuffix("RV"))
-    if library_of(target) == "scipy" and hasattr(target, "dist"):
-        values = [*map(shown, target.args), *(f"{k}={shown(x)}" for k, x in target.kwds.items())]
-        return f"{target.dist.name}({', '.join(values)})"
-    is_printable = library_of(target) in ("preliz", "pymc_extras", "bambi")
-    return re.sub(r"\x1b\[\d+m", "", str(target)) if is_printable else ""
+def _shifts(graph: ModelGraph, part: Part, step: float) -> Forms:
+    """For a family that the table lacks, those of a normal with its middle, spread and bounds."""
+    name = part.name
+    if graph.parents(name) or graph.is_discrete(name) or not part.has_own_term(graph):
+        return {}
+    support = support_of(graph, name)
+    if graph.term(name).ndim < graph.free[name].type.ndim or support.is_cut or support.surface:
+        return {}
+    x, (lower, upper) = _prior_draws(graph, part), (bound[0] for bound in support.bounds({}))
+    low, middle, high = np.quantile(x, [0.16, 0.5, 0.84], axis=0)
+    sd = rounded((high - low) / 2)
+    like = form("TruncatedNormal", mu=rounded(middle, sd), sigma=sd, lower=lower, upper=upper)
+    return {kind: new for kind, new in variations_of(like, step).items() if "shifted" in kind}

@@ -51,12 +51,11 @@ def _has_tied_ends(study: Study) -> Array:
 def units_of(study: Study) -> pd.DataFrame:
     """What each row's shifts are measured from, and in."""
     median, spread = _spread(study.variables, study.sample)
-    events = labels_of({name: x for name, x in study.variables.items() if x.dtype == bool})
     whole = labels_of({name: x for name, x in study.variables.items() if x.dtype.kind in "biu"})
     rows = study.before.index
     is_stepped = rows.isin(whole) | _has_tied_ends(study)
     return study.before.assign(
-        median=median, spread=spread, is_stepped=is_stepped, is_event=rows.isin(events)
+        median=median, spread=spread, is_stepped=is_stepped, is_event=rows.isin(study.probabilities)
     )
 
 
@@ -66,6 +65,8 @@ def effects_of(study: Study, old: pd.DataFrame, problem: Problem, effort: Effort
     except AllWeightsZero as failure:
         numbers = [
             "mean",
+            "mcse_mean",
+            "mcse_change",
             "ci_lower",
             "ci_upper",
             "shift",
@@ -81,11 +82,13 @@ def effects_of(study: Study, old: pd.DataFrame, problem: Problem, effort: Effort
     new, verdict = found.table, found.outcome.as_comparison().weighting.diagnostics
     old = old if found.paired else old.reindex(new.index)
     with np.errstate(all="ignore"):
-        shift, error, median = _shifts(study, old, found)
+        shift, error, median, change_error = _shifts(study, old, found)
         widths = [table["ci_upper"] - table["ci_lower"] for table in (new, old)]
         change = (widths[0] / widths[1] - 1).where(~old["is_stepped"] & (old["spread"] > 0))
     columns = {
-        **new[["mean", "ci_lower", "ci_upper"]],
+        **new[["mean", "mcse_mean"]],
+        "mcse_change": change_error,
+        **new[["ci_lower", "ci_upper"]],
         "old_median": old["median"].where(median.notna()),
         "median": median,
         "shift": shift,
@@ -135,9 +138,9 @@ def _width_errors(
 
 
 def _shifts(study: Study, old: pd.DataFrame, found: Answer) -> tuple[pd.Series, ...]:
-    """Each row's shift in old sds, its error, and the new median where a mean may not exist.
+    """Each row's shift in old sds, its error, any new median, and the error in its own units.
 
-    The median and a robust sd then take the place of the mean and the sd.
+    Where a mean may not exist, the median and a robust sd take the place of the mean and the sd.
     """
     new, sample = found.table, found.sample
     is_event = old["is_event"].eq(True)
@@ -149,8 +152,8 @@ def _shifts(study: Study, old: pd.DataFrame, found: Answer) -> tuple[pd.Series, 
     shift = ((new["mean"] - old["mean"]) / sd).mask(is_event, new_score - old_score)
     # Each of an event's two scores errs by its probability's error over the density there.
     new_unit, old_unit = (sd.mask(is_event, stats.norm.pdf(z)) for z in (new_score, old_score))
-    error = _errors_of_change(study, old, found, (new_unit / old_unit).where(is_event, 1.0))
-    error = np.hypot(error / new_unit, (shift * old["mcse_sd"] / sd).mask(is_event).fillna(0))
+    plain = _errors_of_change(study, old, found, (new_unit / old_unit).where(is_event, 1.0))
+    error = np.hypot(plain / new_unit, (shift * old["mcse_sd"] / sd).mask(is_event).fillna(0))
     is_heavy = ((new["heavy_tail"] == 1) | (old["heavy_tail"] == 1)) & (old["spread"] > 0)
     is_heavy &= ~is_event
     medians = pd.Series(np.nan, new.index)
@@ -160,7 +163,7 @@ def _shifts(study: Study, old: pd.DataFrame, found: Answer) -> tuple[pd.Series, 
         ess = found.outcome.weighting.diagnostics.ess
         shift = shift.mask(is_heavy, (median - old["median"]) / old["spread"])
         error = error.mask(is_heavy, np.sqrt(np.pi / 2 / ess) * spread / old["spread"])
-    return shift, error, medians
+    return shift, error, medians, plain
 
 
 def _errors_of_change(

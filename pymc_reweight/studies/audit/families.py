@@ -1,4 +1,4 @@
-"""The usual families of priors, and how each is widened, narrowed and shifted."""
+"""The table of families: how each is read from a graph, and what is tried in its place."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -6,193 +6,214 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
-from scipy import special
+from pytensor.graph.traversal import ancestors
 
 from ...arrays import Array
+from ...backends.graphs import has_named_dims, is_random
+from ...backends.shapes import evaluate_constant, shape_of
+from ...distributions.black_box import KNOWN_BY_SAMPLES
 from ...model.usable import family_of
-from .subjects import parameters_of
+from . import replacements as replace
+from . import variations as vary
+from .forms import SAMPLES, Form, Forms, Given, form, rounded
+from .replacements import Seen
 
-# Wider takes three quarters of a prior's information away, and narrower doubles it.
-WIDER, NARROWER = 2.0, 0.7
-_HEAVY_FREEDOM = 3.0
-_SHOWN_VALUES = 4
-# A posterior whose mean is within this many sds of a bound is cut short by it.
-_PRESSING = 2.0
-# Nearly one sd of the log of a half-Cauchy variable, which doubling would hardly move.
-_HEAVY_STEP = 3.0
+_COMPONENT_DRAWS = 300
 
 
 @dataclass(frozen=True)
-class Form:
-    """A PyMC distribution by its name and arguments."""
+class Family:
+    """`arguments` name the last parameters of its operation.
 
-    family: str
-    arguments: dict[str, Any]
+    `varied` gives its alternatives from its own numbers, and `replaced` from the fit's draws too.
+    """
 
-    def dist(self) -> Any:
-        floats = {key: np.asarray(x, dtype=float) for key, x in self.arguments.items()}
-        return getattr(pm, self.family).dist(**floats)
-
-    def but(self, **changes: Any) -> "Form":
-        return Form(self.family, self.arguments | changes)
-
-    def __str__(self) -> str:
-        return f"{self.family}({', '.join(f'{k}={shown(x)}' for k, x in self.arguments.items())})"
+    name: str
+    arguments: str
+    varied: Callable[[Form, float], Forms] = lambda prior, step: {}
+    replaced: Callable[[Form, Seen], Forms] = lambda prior, seen: {}
 
 
-def shown(values: Any) -> str:
-    flat = np.ravel(values)
-    if np.ptp(flat) == 0 or (flat == flat[0]).all():
-        return f"{flat[0]:.3g}"
-    more = ", ..." * (len(flat) > _SHOWN_VALUES)
-    return f"[{', '.join(f'{x:.3g}' for x in flat[:_SHOWN_VALUES])}{more}]"
-
-
-# For each operation, the distribution's name and the arguments that its last parameters are.
-FAMILIES = {
-    "NormalRV": ("Normal", "mu", "sigma"),
-    "StudentTRV": ("StudentT", "nu", "mu", "sigma"),
-    "CauchyRV": ("Cauchy", "alpha", "beta"),
-    "LaplaceRV": ("Laplace", "mu", "b"),
-    "LogisticRV": ("Logistic", "mu", "s"),
-    "LogNormalRV": ("LogNormal", "mu", "sigma"),
-    "HalfNormalRV": ("HalfNormal", "sigma"),
-    "HalfCauchyRV": ("HalfCauchy", "beta"),
-    "HalfStudentTRV": ("HalfStudentT", "nu", "sigma"),
-    "ExponentialRV": ("Exponential", "scale"),
-    "GammaRV": ("Gamma", "alpha", "beta"),
-    "InvGammaRV": ("InverseGamma", "alpha", "beta"),
-    "BetaRV": ("Beta", "alpha", "beta"),
-    "UniformRV": ("Uniform", "lower", "upper"),
-    "TruncatedNormalRV": ("TruncatedNormal", "mu", "sigma", "lower", "upper"),
-}
-Forms = dict[str, Form]
-
-
-def form_of(dist: Any) -> Form | None:
-    if family_of(dist) not in FAMILIES:
-        return None
-    family, *names = FAMILIES[family_of(dist)]
-    arguments = dict(zip(names, (x.astype(float) for x in parameters_of(dist)[-len(names) :])))
-    if family == "Gamma":
-        # The operation holds the scale.
-        arguments["beta"] = 1 / arguments["beta"]
-    return Form(family, arguments)
-
-
-def _by_location_and_scale(form: Form, step: float) -> Forms:
-    (location, centre), (scale, width) = [x for x in form.arguments.items() if x[0] != "nu"][:2]
-    forms = {
-        "wider": form.but(**{scale: WIDER * width}),
-        "narrower": form.but(**{scale: NARROWER * width}),
-        "shifted up": form.but(**{location: centre + step * width}),
-        "shifted down": form.but(**{location: centre - step * width}),
-    }
-    if form.family in ("Normal", "StudentT", "Laplace", "Logistic"):
-        freedom = _HEAVY_FREEDOM if np.min(form.arguments.get("nu", np.inf)) > 4 else 1.0
-        forms["heavier-tailed"] = Form("StudentT", {"nu": freedom, "mu": centre, "sigma": width})
+def _by_components(prior: Form, step: float) -> Forms:
+    parts, forms = prior["comp_dists"], {}
+    dists = [part.dist() if isinstance(part, Form) else part.value for part in parts]
+    if any(map(_has_parents, dists)):
+        return {}
+    draws = [pm.draw(dist, _COMPONENT_DRAWS, random_seed=0) for dist in dists]
+    if isinstance(prior["w"], np.ndarray):
+        widths = [np.ptp(np.quantile(x, [0.1, 0.9], axis=0), axis=0).mean() for x in draws]
+        forms = vary.by_weights(prior, int(np.argmax(widths)))
+    for k, (part, x) in enumerate(zip(parts, draws)):
+        part = part if isinstance(part, Form) else form_like(x)
+        for kind, new in variations_of(part, step).items():
+            # Another family or other bounds could leave the mixture without one support.
+            if new.family == part.family and _bounds(new) == _bounds(part):
+                forms[f"part {k + 1} {kind}"] = prior.but(
+                    comp_dists=[*parts[:k], new, *parts[k + 1 :]]
+                )
     return forms
 
 
-def loosened(form: Form, draws: Array) -> Forms:
-    """The bounds that the draws press against, moved out by a scale. One at zero stays."""
-    reach, bounds = _PRESSING * draws.std(axis=0), {}
-    for side, sign in (("lower", -1), ("upper", 1)):
-        bound = form.arguments[side]
-        presses = (np.abs(draws.mean(axis=0) - bound) < reach) & (bound != 0)
-        if presses.any():
-            bounds[side] = bound + sign * presses * form.arguments["sigma"]
-    return {"looser bounds": form.but(**bounds)} if bounds else {}
+def _bounds(prior: Form) -> list[Any]:
+    return [np.ravel(prior.arguments.get(side, ())).tolist() for side in ("lower", "upper")]
 
 
-def _by_scale(form: Form, step: float) -> Forms:
-    """For a scale, whose prior has its peak at 0. The shifts move that peak, and the median."""
-    *_, (scale, width) = form.arguments.items()
-    is_heavy = form.family == "HalfCauchy" or np.min(form.arguments.get("nu", np.inf)) <= 4
-    forms = {
-        "wider": form.but(**{scale: WIDER * width}),
-        "narrower": form.but(**{scale: NARROWER * width}),
-        "shifted up": Form(
-            "Gamma", {"alpha": 1 + step, "beta": (1 + step) / ((0.8 + 0.3 * step) * width)}
-        ),
-    }
-    if is_heavy:
-        forms["shifted up"] = Form("LogNormal", {"mu": np.log(width) + step / 2, "sigma": 1.5})
-        forms["shifted down"] = form.but(**{scale: width / _HEAVY_STEP**step})
-        return forms | (
-            {}
-            if form.family == "HalfCauchy"
-            else {"heavier-tailed": Form("HalfCauchy", {"beta": width})}
-        )
-    forms["shifted down"] = Form("Exponential", {"scale": (0.8 - 0.2 * step) * width})
-    return forms | {"heavier-tailed": Form("HalfStudentT", {"nu": _HEAVY_FREEDOM, "sigma": width})}
+def _by_eta_and_sds(prior: Form, step: float) -> Forms:
+    sds = prior["sd_dist"]
+    varied = variations_of(sds, prior["n"] ** -0.5) if isinstance(sds, Form) else {}
+    return vary.by_eta(prior, step) | {k: prior.but(sd_dist=x) for k, x in varied.items()}
 
 
-def _by_shape_and_rate(form: Form, step: float) -> Forms:
-    shape, rate = form.arguments.values()
-    # A shape below 1 would put a spike at 0, which is another belief and no mere weakening.
-    less = np.maximum(WIDER**-2, np.minimum(1 / shape, 1))
-    wider = form.but(alpha=less * shape, beta=np.where(less < 1, less * rate, _scaled(form, WIDER)))
-    factor = np.exp(step * np.minimum(np.sqrt(special.polygamma(1, shape)), np.log(WIDER)))
-    return {
-        "wider": wider,
-        "narrower": form.but(alpha=shape / NARROWER**2, beta=rate / NARROWER**2),
-        "shifted up": form.but(beta=_scaled(form, factor)),
-        "shifted down": form.but(beta=_scaled(form, 1 / factor)),
-    }
-
-
-def _scaled(form: Form, factor: Any) -> Array:
-    """The `beta` that multiplies the variable by `factor`."""
-    return form.arguments["beta"] * factor ** (-1 if form.family == "Gamma" else 1)
-
-
-def _by_counts(form: Form, step: float) -> Forms:
-    a, b = form.arguments.values() if form.family == "Beta" else (1.0, 1.0)
-    # Counts below 1 put spikes at the bounds, so only a flat prior is widened to them.
-    less = np.maximum(WIDER**-2, 1 / np.minimum(a, b))
-    wider = [np.where(less < 1, less * x, np.maximum(x / WIDER, np.minimum(x, 1))) for x in (a, b)]
-    wider = [np.where(np.maximum(a, b) > 1, x, x / WIDER) for x in wider]
-    odds = np.exp(step * np.sqrt(np.minimum(1 / a + 1 / b, 1)) / 2)
-    pairs = {
-        "wider": tuple(wider),
-        "narrower": (a / NARROWER**2, b / NARROWER**2),
-        "shifted up": (a * odds, b / odds),
-        "shifted down": (a / odds, b * odds),
-    }
-    return {kind: Form("Beta", {"alpha": x, "beta": y}) for kind, (x, y) in pairs.items()}
-
-
-def _by_bounds(form: Form, step: float) -> Forms:
-    lower, upper = form.arguments.values()
-    if (lower == 0).all() and (upper == 1).all():
-        return _by_counts(form, step)
-    span, middle = upper - lower, (lower + upper) / 2
-    forms = {
-        kind: Form("TruncatedNormal", {"mu": mu, "sigma": width * span, **form.arguments})
-        for kind, mu, width in [
-            ("narrower", middle, 0.25),
-            ("shifted up", middle + step * span / 2, 0.5),
-            ("shifted down", middle - step * span / 2, 0.5),
-        ]
-    }
-    # Bounds of 0, or of -1 and 1, belong to the parameter and not to a belief about it.
-    if (lower == -1).all() and (upper == 1).all():
-        return forms
-    down, up = (
-        np.where(x == 0, 0, np.where(y == 0, 1, 0.5)) for x, y in ((lower, upper), (upper, lower))
-    )
-    return {"wider": form.but(lower=lower - down * span, upper=upper + up * span), **forms}
-
-
-_VARIATIONS: dict[str, Callable[[Form, float], Forms]] = {
-    **dict.fromkeys(["HalfNormal", "HalfCauchy", "HalfStudentT", "Exponential"], _by_scale),
-    **dict.fromkeys(["Gamma", "InverseGamma"], _by_shape_and_rate),
-    "Beta": _by_counts,
-    "Uniform": _by_bounds,
+_LOCATION = vary.by_location_and_scale, replace.for_location
+_SCALE = vary.by_scale, replace.for_scale
+_SHAPE = vary.by_shape_and_rate, replace.for_shape_and_rate
+# By the class of the operation that draws from it.
+FAMILIES = {
+    "NormalRV": Family("Normal", "mu sigma", *_LOCATION),
+    "StudentTRV": Family("StudentT", "nu mu sigma", *_LOCATION),
+    "CauchyRV": Family("Cauchy", "alpha beta", *_LOCATION),
+    "LaplaceRV": Family("Laplace", "mu b", *_LOCATION),
+    "LogisticRV": Family("Logistic", "mu s", *_LOCATION),
+    "GumbelRV": Family("Gumbel", "mu beta", *_LOCATION),
+    "SkewNormalRV": Family("SkewNormal", "mu sigma alpha", *_LOCATION),
+    "LogitNormalRV": Family("LogitNormal", "mu sigma", vary.by_location_and_scale),
+    "LogNormalRV": Family(
+        "LogNormal", "mu sigma", vary.by_location_and_scale, replace.for_log_location
+    ),
+    "TruncatedNormalRV": Family(
+        "TruncatedNormal",
+        "mu sigma lower upper",
+        vary.by_location_and_scale,
+        replace.for_truncation,
+    ),
+    "HalfNormalRV": Family("HalfNormal", "sigma", *_SCALE),
+    "HalfCauchyRV": Family("HalfCauchy", "beta", *_SCALE),
+    "HalfStudentTRV": Family("HalfStudentT", "nu sigma", *_SCALE),
+    "ExponentialRV": Family("Exponential", "scale", *_SCALE),
+    "GammaRV": Family("Gamma", "alpha beta", *_SHAPE),
+    "InvGammaRV": Family("InverseGamma", "alpha beta", *_SHAPE),
+    "WeibullBetaRV": Family("Weibull", "alpha beta", vary.by_weibull_scale),
+    "BetaRV": Family("Beta", "alpha beta", vary.by_counts),
+    "UniformRV": Family("Uniform", "lower upper", vary.by_bounds, replace.for_bounds),
+    "FlatRV": Family("Flat", "", replaced=replace.for_flat),
+    "HalfFlatRV": Family("HalfFlat", "", replaced=replace.for_flat),
+    "DirichletRV": Family("Dirichlet", "a", vary.by_concentration),
+    "MvNormalRV": Family("MvNormal", "mu cov", vary.by_covariance),
+    "ZeroSumNormalRV": Family(
+        "ZeroSumNormal", "sigma shape", lambda prior, step: vary.rescaled(prior, "sigma")
+    ),
+    "LKJCorrRV": Family("LKJCorr", "n eta", vary.by_eta),
+    "_LKJCholeskyCovRV": Family("LKJCholeskyCov", "n eta sd_dist", _by_eta_and_sds),
+    "MixtureRV": Family("Mixture", "w comp_dists", _by_components),
 }
+_BY_NAME = {family.name: family for family in FAMILIES.values()}
+# The last axes of these arguments mean something, even where all their values are equal.
+_CORE_AXES = {("Dirichlet", "a"): 1, ("Mixture", "w"): 1, ("MvNormal", "mu"): 1}
+_CORE_AXES[("MvNormal", "cov")] = 2
 
 
-def variations_of(form: Form, step: float) -> Forms:
-    """By kind. `step` is the share of a whole shift that each element takes."""
-    return _VARIATIONS.get(form.family, _by_location_and_scale)(form, step)
+def variations_of(prior: Form, step: float) -> Forms:
+    """By kind. Unless it is a mixture, all of the prior's arguments must be numbers."""
+    is_usable = prior.is_fixed or prior.family == "Mixture"
+    return _BY_NAME[prior.family].varied(prior, step) if is_usable else {}
+
+
+def replacements_of(prior: Form, seen: Seen) -> Forms:
+    return _BY_NAME[prior.family].replaced(prior, seen) if prior.is_fixed else {}
+
+
+def form_like(x: Array) -> Form:
+    """A plain distribution with the middle and the spread of these draws."""
+    if ((x > 0) & (x < 1)).all():
+        mean = x.mean(axis=0)
+        counts = mean * (1 - mean) / x.var(axis=0) - 1
+        return form("Beta", alpha=rounded(mean * counts), beta=rounded((1 - mean) * counts))
+    is_positive = (x > 0).all()
+    low, middle, high = np.quantile(np.log(x) if is_positive else x, [0.16, 0.5, 0.84], axis=0)
+    sd = rounded((high - low) / 2)
+    return form("LogNormal" if is_positive else "Normal", mu=rounded(middle, sd, 2), sigma=sd)
+
+
+def form_of(dist: Any, code: str = "") -> Form | None:
+    """None for a family that the table lacks. `code` gets `dist` from a model `m`."""
+    if (family := FAMILIES.get(family_of(dist))) is None:
+        return None
+    node, names = dist.owner, family.arguments.split()
+    parameters = list(node.op.dist_params(node))
+    if family.name == "Mixture":
+        parameters = [parameters[0], parameters[1:]]
+
+    def read(name: str, x: Any) -> Any:
+        if isinstance(x, list):
+            return [read("sd_dist", each) for each in x]
+        own = f"{code}.owner.inputs[{node.inputs.index(x)}]"
+        if name == "sd_dist":
+            is_samples = family_of(x) == KNOWN_BY_SAMPLES
+            text, own = (SAMPLES, SAMPLES) if is_samples else (name_of(x), own)
+            return form_of(x, own) or Given(x, text, own)
+        return _given(x, own) if _has_parents(x) else _number(x, family.name, name)
+
+    arguments = dict(zip(names, map(read, names, parameters[len(parameters) - len(names) :])))
+    if family.name == "Gamma":
+        # The operation holds the scale.
+        scale = arguments["beta"]
+        if isinstance(scale, Given):
+            return None
+        arguments["beta"] = rounded(1 / scale, digits=12)
+    if family.name == "ZeroSumNormal":
+        arguments |= {"shape": shape_of(dist), "n_zerosum_axes": node.op.ndim_supp}
+    if family.name == "Mixture" and len(arguments["comp_dists"]) == 1:
+        return _unstacked(arguments["w"], arguments["comp_dists"][0], shape_of(parameters[1][0]))
+    return Form(family.name, arguments)
+
+
+def name_of(dist: Any) -> str:
+    family = FAMILIES.get(family_of(dist))
+    return family.name if family else family_of(dist).removesuffix("RV").strip("_")
+
+
+def _has_parents(x: Any) -> bool:
+    """Whether a named random variable feeds it. Data and Deterministics of data do not count."""
+    return any(each.name and is_random([each]) for each in ancestors([x]))
+
+
+def _given(x: Any, code: str) -> Given:
+    inner = x
+    while not inner.name and type(inner.owner.op).__name__ in ("DimShuffle", "Cast"):
+        inner = inner.owner.inputs[0]
+    if (
+        inner.name
+        and not has_named_dims(inner)
+        and inner.type.shape == x.type.shape[x.ndim - inner.ndim :]
+    ):
+        return Given(x, inner.name, f"m[{inner.name!r}]")
+    return Given(x, "as before", code)
+
+
+def _number(x: Any, family: str, name: str) -> Any:
+    (value,) = evaluate_constant(x)
+    if name == "n":
+        return int(value.flat[0])
+    value = np.asarray(value, float)
+    if not (core := _CORE_AXES.get((family, name), 0)):
+        return _collapsed(value)
+    first = value[(0,) * (value.ndim - core)]
+    return first if (value == first).all() else value
+
+
+def _collapsed(values: Array) -> Array:
+    return np.asarray(values.flat[0]) if (values == values.flat[0]).all() else values
+
+
+def _unstacked(weights: Any, stacked: Any, shape: tuple[int, ...]) -> Form | None:
+    """A mixture whose components lie along the last axis of one distribution."""
+    if not isinstance(stacked, Form) or stacked.family in ("MvNormal", "Dirichlet"):
+        return None
+    if not all(isinstance(x, np.ndarray) for x in stacked.arguments.values()):
+        return None
+    arguments = {name: np.broadcast_to(x, shape) for name, x in stacked.arguments.items()}
+    parts = [
+        Form(stacked.family, {name: _collapsed(x[..., k]) for name, x in arguments.items()})
+        for k in range(shape[-1])
+    ]
+    return Form("Mixture", {"w": weights, "comp_dists": parts})

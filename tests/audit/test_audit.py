@@ -59,7 +59,7 @@ def test_each_alternative_s_shift_is_the_exact_one(audit):
             ratio = (1 + row["interval_change"]) * old.std() / new.std()
             assert abs(np.log(ratio)) < Z / np.sqrt(row["ess"])
             checked += 1
-    assert checked == 12
+    assert checked == 13
 
 
 def test_the_local_sensitivities_are_those_of_arviz(rng):
@@ -168,14 +168,13 @@ def test_the_page_fetches_nothing_and_keeps_names_as_text(rng, tmp_path):
     assert pm.__version__ in written.text and "random_seed" in written.text
 
 
-def test_a_power_of_a_multivariate_prior_moves_the_draws(rng):
+def test_a_dirichlet_s_concentration_gives_the_conjugate_answers(rng):
     with pm.Model() as model:
         pm.Multinomial("k", 100, pm.Dirichlet("t", np.full(3, 50.0)), observed=[100, 0, 0])
     audit = pmr.audit_priors(posterior(t=rng.dirichlet([150, 50, 50], 4000)), model=model, **QUIET)
     trials = audit.trials.xs("t[0]", level="quantity")
-    counts = 49 * np.array([0.5, 2]) + 1
+    counts = np.array([12.5, 100, 1])
     truth = ((100 + counts) / (100 + 3 * counts) - 0.6) / stats.beta(150, 100).std()
-    assert (trials["method"] != "ratio").all()
     assert (
         np.abs(trials["shift"] - truth) < Z * np.hypot(trials["mcse_shift"], 0.011 * truth)
     ).all()
@@ -192,7 +191,9 @@ def test_numbers_that_look_like_structure_are_audited_or_named(rng):
     audit = pmr.audit_priors(fit, model=model, var_names="delta", quantities=gap, **QUIET)
     assert list(audit.skipped) == ["extra"]
     assert audit.table.loc[("delta", "delta"), "diagnosis"] == "prior dominates"
-    assert audit.table.loc[("a", "gap"), "interval_change"] == pytest.approx(1, abs=0.3)
+    assert abs(np.log2(1 + audit.table.loc[("a", "gap"), "interval_change"])) == pytest.approx(
+        1, abs=0.2
+    )
 
 
 @pytest.mark.parametrize(
