@@ -214,6 +214,8 @@ def test_heavier_tails_free_an_outlying_group(rng, is_centred):
     mean = quadrature(lambda x: stats.t.logpdf(x, 4, 0, 0.8) - (x - 6) ** 2 / 2, -10, 20)[0]
     assert row["diagnosis"] == "sensitive" and "StudentT" in row["alternative"]
     assert abs(row["new_mean"] - mean) < Z * row["mcse_shift"] * 0.5**0.5
+    tails = audit.trials.loc[owner].xs(row["alternative"]).index
+    assert "theta[0]" in tails and "tau" not in tails
 
 
 @pytest.mark.once

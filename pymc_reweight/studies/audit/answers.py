@@ -13,6 +13,7 @@ from ...adapters.base import Adapter
 from ...adapters.registry import alternative_for
 from ...arrays import AllWeightsZero
 from ...execution import Runner
+from ...results.report import labels_of
 from ...retarget.change import Change
 from ...retarget.effort import Effort
 from ...retarget.problem import Problem
@@ -57,7 +58,9 @@ class Answers:
         runner = Runner(self.executor, effort.rng.spawn(1)[0], None)
         tables = measured(study, measure, problems, effort, runner, self.executor)
         kept = {
-            key: table[~table.index.str.split("[").str[0].isin(trial.redefined)]
+            key: table.drop(
+                labels_of({n: x for n, x in study.variables.items() if n in trial.redefined})
+            )
             for (key, trial), table in zip(trials.items(), tables)
         }
         return pd.concat(kept, names=["prior", "alternative", "quantity"])

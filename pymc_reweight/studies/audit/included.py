@@ -24,9 +24,7 @@ def sections_for(include: Any) -> list[Markup]:
 def _section(title: str, item: Any) -> Iterator[Markup]:
     if isinstance(item, TippingPoint):
         verdict = "" if item.reliable else "NOT RELIABLE. "
-        errors = "".join(
-            f" Its Monte Carlo error is {item.mcse:.2g}." for _ in range(item.mcse > 0)
-        )
+        errors = f" Its Monte Carlo error is {item.mcse:.2g}." if item.mcse > 0 else ""
         legend = "The probability of the conclusion, with two Monte Carlo errors each way."
         figure = tag("div", curve(item), kind="wide"), tag("p", legend, kind="small")
         heading = tag("h2", title or "A tipping point")

@@ -15,7 +15,7 @@ import numpy as np
 import pytensor.tensor as pt
 from scipy import special
 
-from ...arrays import Array
+from ...arrays import Array, row_blocks
 from ...backends.chooser import BatchedFunction
 from ...backends.graphs import beneath_views, lowered
 from ...checks.provenance import has_fitted_data
@@ -197,7 +197,10 @@ class Worth:
             knots = scale.point(fitted[index][None])
         else:
             knots = np.quantile(t, special.ndtr(np.linspace(-3.5, 3.5, _INFORMATION_NODES)))
-        information = np.log(self._per_observation(name, index, scale, knots))
+        blocks = row_blocks(len(knots), 4 * self._likelihoods[2])
+        information = np.log(
+            np.concatenate([self._per_observation(name, index, scale, knots[b]) for b in blocks])
+        )
         if not (known := np.isfinite(information)).any():
             return np.nan
         information = np.interp(t, knots[known], information[known])

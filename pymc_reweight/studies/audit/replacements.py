@@ -26,8 +26,8 @@ _USUAL_LOG_RATIO = 2.5
 # For each likelihood, the link of its last parameter.
 _LINKS = dict.fromkeys(["BernoulliRV", "BinomialRV", "NegBinomialRV"], pm.math.logit)
 _LINKS |= dict.fromkeys(["PoissonRV", "ExponentialRV", "WeibullBetaRV", "GammaRV"], pt.log)
-# Each element's slope costs one evaluation of the linear predictor.
-_MOST_SLOPES = 200
+# There is one slope for each element and row. So many rows leave no coefficient wild.
+_MOST_SLOPES = 2**23
 # A posterior whose mean is within this many sds of a bound is cut short by it.
 _PRESSING = 2.0
 # Jeffreys' prior adds half an event to each rate. Among more rates, that is no longer vague.
@@ -61,7 +61,8 @@ class Seen:
         graph, shape = self.fit.graph, self.draws.shape[1:]
         links = [link for rv in graph.observed.values() if (link := _on_its_link(rv)) is not None]
         size, unknown = self.draws[0].size, np.full(shape, np.nan)
-        if not links or size > _MOST_SLOPES:
+        rows = sum(np.prod(graph.shape(name)) for name in graph.observed) if links else 0
+        if not 0 < size * rows <= _MOST_SLOPES:
             return unknown
         function = BatchedFunction(graph.at_values([pt.concatenate([x.ravel() for x in links])]))
         names = function.input_names
@@ -91,8 +92,12 @@ class Seen:
             graph.free[self.name] in ancestors(node.inputs[:1], blockers=free)
             for node in toposort([*graph.model.basic_RVs, *graph.potentials.values()])
             if (kind := kind_of(node.op)) == "Sqrt"
-            or (kind == "Pow" and np.isin(values_of(node.inputs[1]), (0.5, -0.5)).all())
+            or (kind == "Pow" and _is_a_half(values_of(node.inputs[1])))
         )
+
+
+def _is_a_half(exponent: Array | None) -> bool:
+    return exponent is not None and bool((np.abs(exponent) == 0.5).all())
 
 
 def _on_its_link(rv: Any) -> Any:

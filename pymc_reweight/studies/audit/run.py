@@ -89,7 +89,9 @@ def audit_priors(
     quantities = requests.all_quantities(quantities, conclusions)
     study = Study.of(fit, names, None, quantities, interval, "auto")
     hierarchies, terms = hierarchies_in(fit, skipped), [*graph.free, *own_potentials(graph)]
-    owners = {hierarchy.owner for hierarchy in hierarchies if hierarchy.is_centred}
+    # Other tails redefine the spreads, so they need something else to be compared on.
+    with_tails = [x for x in hierarchies if not x.spreads.issuperset(study.variables)]
+    owners = {hierarchy.owner for hierarchy in with_tails if hierarchy.is_centred}
     usual = [name for name in terms if name not in skipped or name in owners]
     asked = requests.asked_priors(fit, usual if priors is None else priors)
     min_ess, budget = checked_min_ess(fit, min_ess), budget_for(fit, budget)
@@ -105,7 +107,7 @@ def audit_priors(
         trials = {
             (part.label, trial.label): trial
             for part, own in asked.items()
-            for trial in own or alternatives_for(fit, part, hierarchies)
+            for trial in own or alternatives_for(fit, part, with_tails)
         }
         rough = min_ess or max(LEAST_ESS, min(_AUDIT_ESS, fit.draws.count / 4))
         rounds = Rounds(
