@@ -10,7 +10,7 @@ autodoc_typehints = "none"
 napoleon_use_rtype = False
 autodoc_member_order = "bysource"
 napoleon_use_ivar = True
-myst_heading_anchors = 2
+myst_heading_anchors = 3
 myst_enable_extensions = ["deflist"]
 
 nb_execution_mode = "force"

@@ -88,7 +88,8 @@ def test_sensitivity_marks_unreliable_priors(rng):
     assert "$5 or $6" in rendered(figure)
     (band,) = (x for x in axes.patches if x.get_label() == "old interval")
     old = table.loc[("<far>", "beta[b1]"), ["old_ci_lower", "old_ci_upper"]]
-    np.testing.assert_allclose(band.get_bbox().intervalx, old.to_numpy(float))
+    drawn = band.get_window_extent().transformed(axes.transData.inverted())
+    np.testing.assert_allclose(drawn.intervalx, old.to_numpy(float))
 
 
 def test_spectrum_and_adaptation(rng, tmp_path):
