@@ -2,6 +2,7 @@
 
 import re
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from html.parser import HTMLParser
 
 import numpy as np
@@ -241,7 +242,9 @@ def test_a_quantity_with_no_mean_is_reported_by_its_median(rng):
     # A median is off by 1.25 sd over the root of the ESS, and the sd of log(wait) is at most 4.5.
     for column, shape in (("old_median", 1), ("new_median", 0.5)):
         assert abs(np.log(row[column] * stats.beta.median(shape, 21) ** 2)) < Z * 5.6 / 1000**0.5
-    assert "the median of wait" in " ".join(repr(audit).split())
+    assert "the interval of wait" in " ".join(repr(audit).split())
+    precise = replace(audit, table=audit.table.assign(mcse_shift=0.0))
+    assert "the median of wait" in " ".join(repr(precise).split())
     assert f"{row['old_median']:.4g} (median)" in audit.to_html()
 
 

@@ -6,7 +6,7 @@ import numpy as np
 from pytensor.graph.traversal import ancestors, toposort
 
 from ...arrays import Array
-from ...backends.graphs import roots_of_values
+from ...backends.graphs import is_random, roots_of_values
 from ...model.fit import Fit
 from ...model.graph import ModelGraph
 from ...model.usable import missing_density
@@ -17,6 +17,7 @@ _HOLDS_DATA = "It seems to hold data, as a likelihood does. If it is a prior, na
 _ONLY_SOURCE = "No other term holds data, so it may be the likelihood. If not, name it in priors."
 # A censored observation has the probability of a range, and a prior seldom needs one.
 _DISTRIBUTION_FUNCTIONS = {"Log1mexp", "Erf", "Erfc", "Erfcx", "GammaInc", "GammaIncC", "BetaInc"}
+_LOGS = {"Log", "Log1p", "Softplus"}
 
 
 def potentials_to_skip(fit: Fit) -> dict[str, str]:
@@ -56,8 +57,9 @@ def _weighted(potential: Any) -> tuple[Array, bool] | None:
     for rest, factor in (node.inputs, node.inputs[::-1])[: 1 + is_product]:
         inner = _beneath_sums(rest).owner
         is_density = inner is not None and _is_log_density(inner)
-        # An array that multiplies anything else is more likely to be data, or a penalty's weights.
-        if (values := values_of(factor)) is not None and (is_density or values.size == 1):
+        values = values_of(factor)
+        # A likelihood written by hand has logarithms, which the half of a square does not.
+        if values is not None and (is_density or (values.size == 1 and _kinds_in(rest) & _LOGS)):
             return (values if is_product else 1 / values), is_density
     return None
 
@@ -65,9 +67,14 @@ def _weighted(potential: Any) -> tuple[Array, bool] | None:
 def _counts_observations(potential: Any) -> bool:
     """Whether it is a number of rows times their log probability, as for censored ones."""
     factors, is_density = _weighted(potential) or (np.zeros(1), False)
-    kinds = {kind_of(x.owner.op) for x in ancestors([potential]) if x.owner}
     is_count = factors.max() > 1 and not (factors % 1).any()
-    return bool((is_count and is_density) or kinds & _DISTRIBUTION_FUNCTIONS)
+    return bool((is_count and is_density) or _kinds_in(potential) & _DISTRIBUTION_FUNCTIONS)
+
+
+def _kinds_in(x: Any) -> set[str]:
+    """The operations between it and the model's named variables."""
+    named = [each for each in ancestors([x]) if each.name and each is not x and is_random([each])]
+    return {kind_of(node.op) for node in toposort([x], blockers=named)}
 
 
 def _is_log_density(node: Any) -> bool:
