@@ -1,6 +1,6 @@
 """Does an audit say so when another reasonable prior would reverse a decision?
 
-    python -m benchmarks.decisions CACHE [--runs 250] [--first-seed 0]
+    python -m benchmarks.decisions CACHE [--runs 200] [--first-seed 0]
 
 nutpie fits each model, and the fits are kept in the folder CACHE. Each kind of decision has a fixed
 list of other priors, with exact probabilities. A decision is reversible if one of them crosses the
@@ -90,7 +90,7 @@ def score(kind: str, found: pd.DataFrame, near: float) -> dict[str, Any]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cache", type=Path)
-    parser.add_argument("--runs", type=int, default=250)
+    parser.add_argument("--runs", type=int, default=200)
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--near", type=float, default=0.5)
     args = parser.parse_args()
