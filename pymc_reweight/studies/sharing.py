@@ -45,7 +45,8 @@ def share_work(problems: Sequence[Problem], effort: Effort, may_share_points: bo
         if len(group) > 1 and not group[0].obstacle():
             effort.progress.update(0.0, "looking beyond the draws")
             for problem, scans in zip(group, scan_old_model(group)):
-                problem.scans = scans
+                # One that the others' lines have crowded out scans for itself.
+                problem.scans = scans if scans.lines else None
     for group in far if may_share_points else ():
         _share_points(group, effort)
     if has_executor() and not is_rough and sum(not is_near(problem) for problem in usable) > 1:
