@@ -29,7 +29,7 @@ from .refit import BUILDERS, fit_and_refit, loaded
 def alarms(table: pd.DataFrame) -> dict[str, str]:
     """The worst diagnosis of each prior that is not robust."""
     found = {}
-    for kind in ("undecided", "prior dominates", "conflict"):
+    for kind in ("undecided", "sensitive", "prior dominates", "conflict"):
         found |= dict.fromkeys(table.index[table["diagnosis"] == kind].unique("prior"), kind)
     return found
 

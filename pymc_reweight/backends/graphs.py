@@ -19,6 +19,11 @@ from .flags import PYTENSOR_LOCK, without_compiler
 _RELABELLING = ("XTensorFromTensor", "TensorFromXTensor", "SpecifyShape", "ViewOp")
 
 
+def kind_of(op: Any) -> str:
+    """The class name of an operation, or of the one that it applies to each element."""
+    return type(getattr(op, "scalar_op", None) or getattr(op, "core_op", op)).__name__
+
+
 def substitute(outputs: Sequence[Any], replacements: Mapping[Any, Any]) -> list[Any]:
     """New graphs with the replacements made all at once. The originals are left alone."""
     memo = dict(replacements)

@@ -114,7 +114,7 @@ def _continuous_steps(
     if size <= _FEW_PARAMETERS or not evaluate.has_gradient:
         # Each finite difference costs an evaluation, so among many parameters few draws get them.
         some = first[:: every * -(-(size + 1) // (_FEW_PARAMETERS + 1))]
-        gradients = evaluate.by_differences(some, 1e-4 * scale)[1]
+        gradients = evaluate.by_differences(some, np.flatnonzero(free), 1e-4 * scale)[1]
     else:
         gradients = evaluate.gradients(some := first[::every])[:, 0]
     x, g = (some[:, free] - centre) / scale, gradients * scale

@@ -16,6 +16,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.traversal import ancestors, toposort
 
+from ..backends.graphs import kind_of
 from ..backends.program import traced_shapes
 from ..backends.shapes import evaluate_constant
 from .effects import MOST_COMPONENTS, ZERO, Effect, law_of, names_in
@@ -135,7 +136,7 @@ def _multiplier(
     The elements of `x` are in the "same" `order` as the variable's, "transposed" or "mixed".
     """
     for node in clients.get(x, ()):
-        kind, output = _kind(node), node.outputs[0]
+        kind, output = kind_of(node.op), node.outputs[0]
         found: tuple[Any, int | None] | None = None
         others = [other for other in node.inputs if other is not x]
         if kind == "TrueDiv" and node.inputs[0] is x:
@@ -172,7 +173,7 @@ def _factor(others: list[Any], shape: tuple[int, ...], order: str) -> Any:
 
 def _scalar_in(matrix: Any) -> Any:
     """The number that scales a fixed matrix, as in `tau * chol @ z`."""
-    if not matrix.owner or _kind(matrix.owner) != "Mul":
+    if not matrix.owner or kind_of(matrix.owner.op) != "Mul":
         return None
     factor = pt.mul(1.0, *(x for x in matrix.owner.inputs if names_in([x])))
     return factor.squeeze() if all(factor.broadcastable) else None
@@ -185,8 +186,3 @@ def _matrix(
     if order == "mixed" or shape[axis] > MOST_COMPONENTS:
         return None
     return (matrix.T if is_left else matrix), axis
-
-
-def _kind(node: Any) -> str:
-    op = getattr(node.op, "core_op", getattr(node.op, "scalar_op", node.op))
-    return type(op).__name__

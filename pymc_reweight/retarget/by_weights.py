@@ -8,6 +8,7 @@ from scipy.special import logsumexp
 from ..distributions.marginals import pymc_law
 from ..matching.matcher import Block, Matcher, matched_weighting
 from ..model.normalisation import Unnormalised
+from ..results.inheritance import inherit
 from ..results.weighting import Weighting
 from .change import Change
 from .effort import LEAST_ESS, Effort
@@ -29,6 +30,13 @@ def by_weights(problem: Problem, estimator: str, effort: Effort) -> Outcome:
         weighting = replace(weighting, k_limit=min(_FINITE_VARIANCE, weighting.limits[0]))
     log_mean = (found.log_mean or 0.0) + np.log(draws.count) - logsumexp(draws.log_ratios)
     return Outcome(weighting, float(log_mean))
+
+
+def suffice(weighted: Outcome, problem: Problem, effort: Effort) -> bool:
+    """Whether the weights answer the problem, unless a search finds something against them."""
+    # The old draws' own autocorrelation counts against the ESS.
+    found = inherit(weighted.weighting, problem.change.fit.draws)
+    return found.is_sound and found.weights.ess >= (effort.min_ess or 0) and not problem.must_move
 
 
 def _weighting(change: Change, method: str, effort: Effort) -> Weighting:

@@ -12,7 +12,7 @@ from ..smc.regions import NAMED_REGIONS
 from ..threads import single_threaded_blas
 from .beyond.scans import BEYOND
 from .beyond.search import Search
-from .by_weights import by_weights
+from .by_weights import by_weights, suffice
 from .effort import Effort
 from .judge import judge
 from .moment_match import moment_matched
@@ -71,9 +71,8 @@ def _searched(
     if weighted is not None and needs_repair and (obstacle := problem.obstacle()):
         return weighted.noting(Findings((f"The fit cannot be repaired. {obstacle}",)))
     if weighted is not None and is_auto:
-        # The old draws' own autocorrelation counts against the ESS.
-        path.append((found := inherit(weighted.weighting, problem.change.fit.draws)).method)
-        if found.is_sound and found.weights.ess >= (effort.min_ess or 0) and not problem.must_move:
+        path.append(weighted.weighting.method)
+        if suffice(weighted, problem, effort):
             effort.progress.update(0.0, "looking beyond the draws")
             if not search.missed_by(None):
                 return weighted.with_verdict(next_step=REFIT)

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..arrays import Array
+from ..checks.funnels import lost_to_rounding
 from ..model.split_density import SplitDensity
 from ..smc.adaptive_importance import draw_by_importance
 from ..smc.chains import FEWEST_CHAINS, Chains
@@ -188,10 +189,12 @@ class Steps:
         self.effort.progress.update(0.3, "looking beyond the draws")
         chains.include(search.awkward(chains.population()))
         chains.settle(roughly=True)
-        if search.findings.faults:
+        arrived, coordinates = chains.population(), self.problem.coordinates
+        values = coordinates.constrained(arrived.points)
+        if search.findings.faults or lost_to_rounding(coordinates, values, arrived.weights):
             # No length of chain could mend that.
             return chains.population(self._shape)
-        search.missed_by(chains.population())
+        search.missed_by(arrived)
         return self._drawn(chains)
 
     def _drawn(self, chains: Chains) -> Population:

@@ -41,9 +41,9 @@ class Holes:
     draws: int
     is_rough: bool
 
-    def matter(self, discount: float = 1.0) -> bool:
+    def matter(self, discount: Array | float = 1.0) -> bool:
         """Whether they do, if they hold only `discount` times what the table says."""
-        mass, variance = discount * self.masses.sum(), discount * self.variances.sum()
+        mass, variance = (discount * self.masses).sum(), (discount * self.variances).sum()
         # Fewer draws have larger errors, which cover more.
         slack = max(1.0, np.sqrt(_USUAL_DRAWS / self.draws))
         if self.is_rough and mass * variance < _ROUGH_SHIFT**2 * (1 - variance):
@@ -68,6 +68,7 @@ class Marginal:
         label: The parameter's name in a summary.
         values: The parameter's own value in each cell of `table`.
         cut_short: Which cells lie in the last tenfold of a distance that was the search's limit.
+        favoured: Which cells the new prior favours so much more that a fit's draws may miss them.
         is_partial: Whether the table leaves out part of the change, such as others' spiky priors.
         is_rough: Whether only means and central intervals are wanted, and no sds.
     """
@@ -76,6 +77,7 @@ class Marginal:
     table: Table
     values: Array
     cut_short: Array
+    favoured: Array | bool = True
     discrete: bool = False
     is_partial: bool = False
     is_rough: bool = False
@@ -91,9 +93,11 @@ class Marginal:
         order = np.argsort(-self.squares)
         beyond = np.cumsum((self.table.masses * self.squares)[order])
         cap = self.squares[order[np.argmax(beyond > _LAST_VARIANCE)]]
-        # Where the table has next to nothing, a mode that it does not know of may lie.
-        is_empty = np.abs(self.table.cdf(self.table.middles) - 0.5) > 0.5 - 1e-9
-        return np.where(is_empty, 0, np.minimum(self.squares, cap))
+        return np.where(self.is_empty_at(self.table.middles), 0, np.minimum(self.squares, cap))
+
+    def is_empty_at(self, t: Array) -> Array:
+        """Where the table has next to nothing, a mode that it does not know of may lie."""
+        return np.asarray(np.abs(self.table.cdf(t) - 0.5) > 0.5 - 1e-9)
 
     @cached_property
     def own_squares(self) -> Array:
@@ -158,6 +162,18 @@ class Marginal:
         chance = _HOLE_DRAWS / min(len(drawn if self.discrete else sites), ess)
         hole = (mass > chance) | (variance > max(_HOLE_VARIANCE, 5 * chance))
         return Holes(table.cdf(starts[hole]), mass[hole], variance[hole], len(drawn), self.is_rough)
+
+    def favoured_in(self, holes: Holes) -> Array:
+        """The `favoured` share of the mass of each, or of its variance if that is more."""
+        masses, ends = self.table.masses, [holes.below, holes.below + holes.masses]
+        levels = np.append(0, np.cumsum(masses))
+
+        def within(cells: Array) -> Array:
+            return np.diff(np.interp(ends, levels, np.append(0, np.cumsum(cells))), axis=0)[0]
+
+        parts = masses, masses * self.squares
+        shares = [within(part * self.favoured) / within(part) for part in parts]
+        return np.nan_to_num(np.max(shares, axis=0), nan=1.0)
 
     def _values_at(self, levels: Array) -> Array:
         return np.sort(np.interp(self.table.ppf(levels), self.table.middles, self.values))

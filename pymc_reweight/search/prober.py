@@ -16,7 +16,7 @@ class Prober(Evaluator):
     Attributes:
         owners: The name of the variable behind each coordinate.
         safe: One of the draws (1, D). An error there is not the search's doing, and is raised.
-        nudges: A small step for each continuous coordinate, if gradients are to be differences.
+        nudges: A small step for each coordinate, if gradients are to be differences.
         shortfall: If the density is only a surrogate, the real one's excess over it.
         error: The first that was met.
     """
@@ -34,22 +34,20 @@ class Prober(Evaluator):
     @property
     def gradient_cost(self) -> int:
         """The evaluations that one gradient counts as."""
-        return 1 if self.nudges is None else len(self.nudges) + 1
+        return 1 if self.nudges is None else int(np.count_nonzero(~self.discrete)) + 1
 
     def __call__(self, points: Array, gradients: bool = False) -> Particles:
         return Particles(points, self.guarded(lambda x: self.paid(self.density, x), points))
 
-    def with_slopes(self, points: Array) -> tuple[Array, Array]:
-        """The log density (n,), and its gradient (n, D), which is zero where there is none."""
-        slopes, columns = np.zeros(points.shape), np.flatnonzero(~self.discrete)
+    def with_slopes(self, points: Array, columns: Array) -> tuple[Array, Array]:
+        """The log density (n,), and its gradient in continuous `columns`, or zeros if none."""
         if self.nudges is not None:
-            values, slopes[:, columns] = self.by_differences(points, self.nudges)
-        elif self.has_gradient:
-            found = self.guarded(self._side_by_side, points)
-            values, slopes[:, columns] = found[:, 0], found[:, 1:]
-        else:
-            values = self(points).values[:, 0]
-        return values, np.where(np.isfinite(slopes), slopes, 0)
+            return self.by_differences(points, columns, self.nudges[columns])
+        if not self.has_gradient:
+            return self(points).values[:, 0], np.zeros((len(points), len(columns)))
+        found = self.guarded(self._side_by_side, points)
+        slopes = found[:, np.cumsum(~self.discrete)[columns]]
+        return found[:, 0], np.where(np.isfinite(slopes), slopes, 0)
 
     def _side_by_side(self, points: Array) -> Array:
         return np.column_stack([x[:, 0] for x in self.paid(self.density.with_gradients, points)])

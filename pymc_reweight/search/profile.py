@@ -4,6 +4,7 @@ The result is that coordinate's marginal density far beyond the draws, and a way
 there. Slopes from a regression on the draws only start the search, since they do not extrapolate.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,7 +12,7 @@ import numpy as np
 from ..arrays import Array
 from ..proposals.gaussian import LowRankGaussian
 from ..smc.cloud import Cloud
-from .climber import Climber
+from .climber import Climber, Fits
 from .prober import Prober
 from .tables import floored
 
@@ -89,29 +90,35 @@ class Ridge:
             if (known := np.isfinite(found)).any():
                 self.profile += np.interp(self.path.positions, knots[known], found[known])
 
-    def extend(self, t: Array, floors: Array, limit: float) -> None:
-        """Add positions. One whose profile is clearly below its floor gets less work."""
-        path, climber = self.path, self._climber
-        if not (new := ~np.isin(t, path.positions)).any():
+    def extend(self, t: Array, floors: Callable[[], Array], limit: float) -> None:
+        """Add positions. One that is clearly below its floor is climbed only roughly.
+
+        `floors` gives one for each position, from the ridge with the new ones not yet climbed.
+        """
+        path, profile, unfinished, climber = self.path, self.profile, self.unfinished, self._climber
+        if not len(t := np.setdiff1d(t, path.positions)):
             return
-        centres, log_scales = path.at(t := t[new])
+        centres, log_scales = path.at(t)
         fits = climber.at(self.points(t, centres), log_scales)
         beyond = t - np.clip(t, path.positions[0], path.positions[-1])
         if len(self._rest) and len(rows := np.flatnonzero(beyond)):
             straight = centres[rows] + np.outer(beyond[rows], self._slopes)
             climber.attempt(fits, rows, self.points(t[rows], straight), log_scales[rows])
-        climber.settle(fits, floors[new], limit)
         order = np.argsort(np.append(path.positions, t))
 
         def merged(old: Array, added: Array) -> Array:
             return np.concatenate([old, added])[order]
 
-        self.path = Path(
-            self._rest,
-            merged(path.positions, t),
-            merged(path.centres, fits.points[:, self._rest]),
-            merged(path.log_scales, fits.log_scales),
-            path.spread,
-        )
-        self.profile = merged(self.profile, floored(fits.heights))
-        self.unfinished = merged(self.unfinished, fits.unfinished)
+        def include(fits: Fits) -> None:
+            self.path = Path(
+                self._rest,
+                merged(path.positions, t),
+                merged(path.centres, fits.points[:, self._rest]),
+                merged(path.log_scales, fits.log_scales),
+                path.spread,
+            )
+            self.profile = merged(profile, floored(fits.heights))
+            self.unfinished = merged(unfinished, fits.unfinished)
+
+        include(fits)
+        include(climber.settle(fits, floors()[order >= len(profile)], limit))

@@ -40,6 +40,8 @@ _FIRST_POSITIONS, _MOST_POSITIONS, _MOST_HALVINGS = 20, 4000, 16
 _GRADIENTS_PER_POSITION = 8
 # Steps of this many widths can pass over a mode.
 _WIDEST_STEP = 12.0
+# Draws would have crossed to a mode within this many of their widths.
+_NEAR_WIDTHS = 2.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,10 +95,7 @@ class Scan:
         self._priors: dict[Question, Array] = {}
         self._discrete = bool(evaluate.discrete[column])
         self.width = 1.0 if self._discrete else float(local_width(cloud.points[:, column]))
-        self._visited, drawn = (np.inf, -np.inf), cloud.points[:, column]
-        if evaluate.shortfall is not None:
-            # A surrogate's chains have arrived, and would have crossed any valley this near.
-            self._visited = drawn.min() - np.ptp(drawn) / 2, drawn.max() + np.ptp(drawn) / 2
+        self._drawn = np.sort(cloud.points[:, column])
         self._limit = evaluate.spent + allowance * evaluate.gradient_cost
         self.ridge = Ridge(evaluate, cloud, column)
         has_others = len(self.ridge.path.rest) > 0
@@ -158,19 +157,18 @@ class Scan:
         return np.interp(sign * targets, sign * values, fine)
 
     def _extend(self, t: Array) -> None:
-        t = np.unique(np.round(t) if self._discrete else t[np.isfinite(t)])
-        if len(t):
-            self.ridge.extend(t, self._floors(t), self._limit)
+        self.ridge.extend(
+            np.round(t) if self._discrete else t[np.isfinite(t)], self._floors, self._limit
+        )
 
-    def _floors(self, t: Array) -> Array:
-        """The profile below which a position would not matter under any of the priors."""
-        ridge = self.ridge
-        if len(ridge.profile) < 3:
-            return np.full(len(t), -np.inf)
-        # The priors lift the profile by a known amount. Between positions, assume the most.
-        lift = np.max([self._scores(q)[0] for q in self._questions], axis=0)
-        floors = np.minimum(ridge.profile[1:], ridge.profile[:-1]) - lift - _OUT_OF_REACH
-        return floors[np.clip(np.searchsorted(ridge.path.positions, t) - 1, 0, len(floors) - 1)]
+    def _floors(self) -> Array:
+        """The profile below which each position would not matter under any of the priors."""
+        lifts = []
+        for scores, remainder in map(self._scores, self._questions):
+            # What each stretch would score at a remainder of zero.
+            level = np.pad(scores - np.maximum(remainder[1:], remainder[:-1]), 1, "edge")
+            lifts.append(remainder + np.maximum(level[1:], level[:-1]))
+        return self.ridge.profile - np.max(lifts, axis=0) - _OUT_OF_REACH
 
     def _tabulated(self, question: Question) -> Array:
         """Rows: the question's nodes and the positions together, its log prior, and its values."""
@@ -201,7 +199,12 @@ class Scan:
                 return
             needs: Array = np.max([self._needs(question) for question in self._questions], axis=0)
             wide = np.diff(t) > 1 if self._discrete else can_halve(t)
-            wide &= (t[:-1] < self._visited[0]) | (t[1:] > self._visited[1])
+            if not self._affordable():
+                # Beyond its allowance, a scan follows only what the draws cannot show.
+                reach = _NEAR_WIDTHS * self.width
+                wide &= self._drawn.searchsorted(t[:-1] + reach) <= self._drawn.searchsorted(
+                    t[1:] - reach
+                )
             split = np.flatnonzero((needs > _RELEVANT) & wide)
             # Half of what is left, so that the best candidates are followed to the end.
             room = min(max(self._affordable() // 2, 4), _MOST_POSITIONS)

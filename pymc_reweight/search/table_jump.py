@@ -27,6 +27,7 @@ _BIN_LEVELS = np.linspace(0, 1, 41)
 _CARRIED_SHARE = 0.7
 # Beyond this many widths from any draw, a refused jump does not show that there is no mass.
 _FAR_WIDTHS = 4.0
+_LEAST_KNOWN = 0.1
 
 
 class TableJump(Region):
@@ -67,9 +68,14 @@ class TableJump(Region):
         if afar := self.missed_afar(population):
             return afar
         marginal, drawn = self.marginal, self.positions(population.visited)
-        holes = marginal.holes(drawn, np.inf if population.is_original else population.ess)
+        # Draws in a mode that the table does not know of close none of its gaps.
+        known = max(1 - marginal.is_empty_at(drawn).mean(), _LEAST_KNOWN)
+        holes = marginal.holes(drawn, np.inf if population.is_original else known * population.ess)
+        # So near its draws, a sound fit knows better than a scan what its own priors leave empty.
+        if not holes.matter(marginal.favoured_in(holes) if population.is_original else 1.0):
+            return None
         with suppress(BudgetExhausted):
-            if not holes.matter() or not holes.matter(self._real(holes, population, evaluate, rng)):
+            if not holes.matter(self._real(holes, population, evaluate, rng)):
                 return None
         return marginal.describe(holes)
 

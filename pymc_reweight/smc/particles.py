@@ -127,9 +127,8 @@ class Evaluator:
         """The density's own, without its values."""
         return self.paid(self.density.gradients, points)
 
-    def by_differences(self, points: Array, nudges: Array) -> tuple[Array, Array]:
-        """The log density, and its slopes over a small step in each continuous coordinate."""
-        columns = np.flatnonzero(~self.discrete)
+    def by_differences(self, points: Array, columns: Array, nudges: Array) -> tuple[Array, Array]:
+        """The log density, and its slopes over a small step in each of the `columns`."""
         # Far out, a fixed step would be lost to rounding.
         steps = np.maximum(nudges, 1e-10 * np.abs(points[:, columns]))
         around = np.tile(points, (len(columns) + 1, 1, 1))

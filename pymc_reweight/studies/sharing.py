@@ -7,15 +7,14 @@ worker took which label.
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 
-from ..arrays import kish_ess
 from ..backends.workers import has_executor
 from ..evidence.bayes_factor import old_integral
 from ..model.hierarchies import vague_effects
 from ..model.support import same_region, support_of
-from ..results.verdict import ess_limit
 from ..retarget.beyond.scans import scan_old_model
+from ..retarget.by_weights import by_weights, suffice
 from ..retarget.densities import Commons
 from ..retarget.effort import Effort
 from ..retarget.placement import CannotMove
@@ -31,8 +30,8 @@ SHARED_PROGRESS = 0.3
 def share_work(problems: Sequence[Problem], effort: Effort, may_share_points: bool) -> None:
     usable = list(filter(_has_weights, problems))
     is_rough = all(problem.is_rough for problem in problems)
-    is_near = partial(_keeps, effort.min_ess if is_rough else None)
-    # Weights that keep their ESS can still fail another check, so all may need the likelihood.
+    is_near = cache(partial(_is_near, effort))
+    # The search can still fail weights that suffice, so all may need the likelihood.
     spaces = _by_space(filter(_keeps_the_likelihood, usable))
     for group in (group for group in spaces if len(group) > 1):
         commons = Commons([problem.change for problem in group], group[0].budget.limit // 2)
@@ -45,8 +44,7 @@ def share_work(problems: Sequence[Problem], effort: Effort, may_share_points: bo
         if len(group) > 1 and not group[0].obstacle():
             effort.progress.update(0.0, "looking beyond the draws")
             for problem, scans in zip(group, scan_old_model(group)):
-                # One that the others' lines have crowded out scans for itself.
-                problem.scans = scans if scans.lines else None
+                problem.scans = scans
     for group in far if may_share_points else ():
         _share_points(group, effort)
     if has_executor() and not is_rough and sum(not is_near(problem) for problem in usable) > 1:
@@ -74,9 +72,8 @@ def _has_weights(problem: Problem) -> bool:
         return False
 
 
-def _keeps(ess: float | None, problem: Problem) -> bool:
-    """Whether its weights keep this ESS, or else what a reliable answer needs."""
-    return kish_ess(problem.weights) > (ess or ess_limit(len(problem.weights)))
+def _is_near(effort: Effort, problem: Problem) -> bool:
+    return suffice(by_weights(problem, "ratio", effort), problem, effort)
 
 
 def _keeps_the_likelihood(problem: Problem) -> bool:

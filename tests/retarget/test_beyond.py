@@ -387,3 +387,29 @@ def test_a_neck_that_is_narrower_than_rounding_is_reported():
     case = random_case(30284)
     with pytest.warns(pmr.UnreliableWeightsWarning, match="neck is narrower than rounding"):
         pmr.change_prior(case.fit, case.priors, model=case.model, random_seed=0, progressbar=False)
+
+
+def signs_among_many(rng, names, shape):
+    """Variables whose sign the data leave open, among so many others that scans are rationed."""
+    masses = GRID.masses(SCALARS["sign"][0].logpdf(GRID.x) + SCALARS["sign"][3](GRID.x))
+    with pm.Model() as model:
+        pm.Normal("others", shape=1000)
+        for name in names:
+            x = pm.Normal(name, 2, 0.7, shape=shape)
+            pm.Normal(f"y_{name}", x**2, 0.5, observed=np.full(shape, 4.0))
+    draws = {name: GRID.quantiles(masses, rng.random((1000, *shape))) for name in names}
+    return model, posterior(others=rng.normal(size=(1000, 1000)), **draws)
+
+
+def test_every_element_gets_its_other_mode_once_one_has_shown_it(rng):
+    model, fit = signs_among_many(rng, ["x"], (6,))
+    result = pmr.change_prior(fit, {"x": pm.Normal.dist(0, 3)}, model=model, min_ess=200, **QUIET)
+    assert_moments(result, "x", 0, truth("sign", stats.norm(0, 3).logpdf)[1])
+
+
+def test_each_prior_of_a_grid_gets_a_scan(rng):
+    """The wider priors reach no further than the valley, so weights will do once that is known."""
+    model, fit = signs_among_many(rng, names := list("abcdef"), ())
+    grid = {name: {name: pm.Normal.dist(2, 0.74)} for name in names}
+    table = pmr.sensitivity(fit, grid, model=model, var_names=["a"], **QUIET)
+    assert table["reliable"].all()

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from scipy import stats
+from scipy.special import softmax
 
 from pymc_reweight.search.prober import Prober
 from pymc_reweight.search.scan import Question, Scan
@@ -45,3 +46,33 @@ def test_far_beyond_the_draws(rng, name):
         table = Scan(evaluate, cloud, 0, [question], 20_000).table(question)
     # A scan is refined to 0.2 nats, which can move 5% of the mass.
     np.testing.assert_allclose(table.cdf(nodes), stats.norm.cdf(nodes, 0, 3), atol=0.05)
+
+
+def test_vectors_that_trade_off_feign_no_peak(rng):
+    """Saturation curves, whose heights and rates trade off. Each pair has its truth on a grid."""
+    pairs, spend = 9, np.linspace(0, 1, 12)
+
+    def of_pair(rate, height):
+        curve = np.exp(height)[..., None] * np.tanh(np.exp(rate)[..., None] * spend / 2)
+        misfit = np.square(curve - 0.3 * np.tanh(spend)).sum(axis=-1) / 0.06**2
+        return 3 * rate - np.exp(rate) + height - np.exp(2 * height) / 2 - misfit / 2
+
+    nodes = np.linspace(-4, 4, 801)
+    masses = softmax(of_pair(*np.meshgrid(nodes, nodes, indexing="ij")))
+    cells = np.unravel_index(rng.choice(masses.size, (2000, pairs), p=masses.ravel()), masses.shape)
+    cloud = Cloud(nodes[np.hstack(cells)] + rng.uniform(-0.005, 0.005, (2000, 2 * pairs)))
+    evaluate = Prober(
+        lambda x: of_pair(x[:, :pairs], x[:, pairs:]).sum(axis=1, keepdims=True),
+        np.zeros(2 * pairs, bool),
+        Budget(10**8),
+        owners=np.repeat(["rate", "height"], pairs),
+        safe=cloud.reference[None],
+        nudges=np.full(2 * pairs, 1e-7),
+    )
+    question = Question(nodes, (-3, 3), np.empty(0), np.copy, np.zeros_like, lambda x: x.profile)
+    for column in range(2 * pairs):
+        with np.errstate(all="ignore"):
+            table = Scan(evaluate, cloud, column, [question], 300).table(question)
+        truth = masses.sum(axis=int(column < pairs)).cumsum()
+        # A Gaussian scatter follows the curve only roughly. A false peak takes most of the mass.
+        assert np.abs(table.cdf(nodes) - truth).max() < 0.1

@@ -29,7 +29,7 @@ from ...weights.resampling import systematic_resample
 from ..change import Change
 
 # What the fit itself may have missed can grow by this factor, wherever it is.
-_HARMLESS_RATIO = np.log(2)
+HARMLESS_RATIO = np.log(2)
 # Elsewhere, ratio x (1 + z^2) may reach this share of the ESS: 3% of the mass or of the variance.
 _HARMLESS_SHARE = 0.01
 # Where the new prior is this many nats lower than at the draws, only a likelihood that would have
@@ -232,6 +232,19 @@ class PriorLines:
         left_out[1] = -np.inf
         return np.concatenate([logs, left_out], axis=2)
 
+    @cached_property
+    def _at_draws(self) -> Array:
+        return self._on_lines(self._bulk)
+
+    @cached_property
+    def log_mean_ratio(self) -> Array:
+        """That of the new prior over the old at the draws, for each coordinate."""
+        new, old = self._at_draws
+        with np.errstate(all="ignore"):
+            # Without the two largest, since a spike that one draw has hit must not excuse itself.
+            ratios = np.sort(np.nan_to_num(new - old, nan=-np.inf), axis=0)[:-2]
+            return np.asarray(logsumexp(ratios, axis=0) - np.log(len(ratios)))
+
     def risks(self) -> tuple[Array, Array]:
         """For each coordinate, the nats by which it fails to rule out new mass, or 0 or less.
 
@@ -243,11 +256,9 @@ class PriorLines:
         inputs = fit.values([self.name, *self.parents], _evenly(self._weights))
         after = self.region.forward(inputs[self.name].astype(float), inputs).reshape(-1, self.size)
         after = self._values(after[np.isfinite(after).all(axis=1)])
-        (new, old), at_draws = self._on_lines(self.grid), self._on_lines(self._bulk)
+        (new, old), at_draws = self._on_lines(self.grid), self._at_draws
         with np.errstate(all="ignore"):
-            # Without the two largest, since a spike that one draw has hit must not excuse itself.
-            ratios = np.sort(np.nan_to_num(at_draws[0] - at_draws[1], nan=-np.inf), axis=0)[:-2]
-            ratio = new - old - logsumexp(ratios, axis=0) + np.log(len(ratios))
+            ratio = new - old - self.log_mean_ratio
             squares = np.square((values - after.mean(axis=0)) / after.std(axis=0))
             mass = new + np.log(np.abs(np.gradient(values, axis=0)))
             level = np.median(at_draws[0], axis=0) + np.log(self._values(self.points).std(axis=0))
@@ -256,7 +267,7 @@ class PriorLines:
             leverage = np.log1p(np.nan_to_num(squares, posinf=1e300))
         ess = kish_ess(normalise(fit.draws.log_ratios))
         excess = np.minimum(
-            ratio - _HARMLESS_RATIO, ratio + leverage - np.log(_HARMLESS_SHARE * ess)
+            ratio - HARMLESS_RATIO, ratio + leverage - np.log(_HARMLESS_SHARE * ess)
         )
         beyond = (self.grid < self.points.min(axis=0)) | (self.grid > self.points.max(axis=0))
         return excess.max(axis=0), np.where(beyond, ratio, -np.inf).max(axis=0)

@@ -43,7 +43,7 @@ def prober_for(
     extra = (dimension + 1 - VALUES_PER_GRADIENT) * price.of(_SEARCH_GRADIENTS, 0)
     cheaper = extra < _GRADIENT_GRAPH_SECONDS + _GRADIENT_GRAPH_BATCHES * price.batch
     if is_costly(price) and dimension <= MOST_FOR_VALUES and (cheaper or not density.has_gradient):
-        return replace(own, nudges=_NUDGE * cloud.scales[~discrete])
+        return replace(own, nudges=_NUDGE * cloud.scales)
     return own
 
 

@@ -18,6 +18,7 @@ from ...search.line import Line, Scans
 from ...search.prober import Prober
 from ...search.profile import Ridge
 from ...search.scan import FEWEST_PER_LINE, Question, Scan
+from ...search.tables import LOG_ZERO
 from ...smc.cloud import Cloud
 from ...smc.particles import BudgetExhausted
 from ...threads import single_threaded_blas
@@ -66,7 +67,9 @@ def _scanned(
     lines: dict[Problem, list[Line]] = {problem: [] for problem in problems}
     faults: dict[Problem, list[str]] = {problem: [] for problem in problems}
     with single_threaded_blas(), np.errstate(all="ignore"), suppress(BudgetExhausted):
-        for column, pairs in list(asked.items())[:count]:
+        for column, pairs in asked.items():
+            if not any(_wants_a_line(lines[problem], count) for problem, _ in pairs):
+                continue
             questions = [
                 _question(*pair, density.coordinates, of_old_model, is_sparing) for pair in pairs
             ]
@@ -78,8 +81,13 @@ def _scanned(
     return [Scans(own, _findings(each, own, faults[each], evaluate)) for each, own in lines.items()]
 
 
+def _wants_a_line(lines: list[Line], count: int) -> bool:
+    """Once one has a spike or modes, any other may have too."""
+    return len(lines) < count or any(line.has_modes or line.has_spike for line in lines)
+
+
 def _allowance(wanted: int, density: LogDensity, cloud: Cloud, evaluate: Prober) -> tuple[int, int]:
-    """How many of the `wanted` lines are scanned, and the gradients for each."""
+    """How many of the `wanted` lines each change may ask for, and the gradients for each."""
     total = scan_allowance(density, cloud.points)
     if evaluate.shortfall is not None:
         total = FEWEST_PER_LINE * min(wanted, _MOST_GUIDED_LINES)
@@ -123,7 +131,9 @@ def _question(
             # Rugged priors at the others' ridge would be far from their averages, so are left out.
             return ridge.profile - suspect.logs(t)[1]
         values = coordinates.constrained(ridge.points(t, ridge.path.centres))
-        return ridge.profile + problem.change.log_ratio_at(values) - log_prior(t)
+        # A profile at its floor is lower by an unknown amount, which no ratio may make up.
+        ratios = np.where(ridge.profile > LOG_ZERO, problem.change.log_ratio_at(values), 0)
+        return ridge.profile + ratios - log_prior(t)
 
     return Question(nodes, (low, high), marks, suspect.value, log_prior, remainder)
 
@@ -139,6 +149,7 @@ def _line(problem: Problem, suspect: Suspect, question: Question, scan: Scan, co
         path=scan.ridge.path,
         is_partial=problem.screen.is_rugged and not problem.screen.is_single,
         cut_short=suspect.cut_short(question.nodes, table.middles),
+        favoured=suspect.is_favoured(table.middles),
         spike=suspect.spike,
         is_rough=problem.is_rough,
     )

@@ -10,7 +10,7 @@ from ...model.unconstrained import Coordinates
 from ...search.tables import LOG_ZERO, Table, log_masses, resolved
 from ...smc.cloud import has_modes
 from ...weights.container import normalise
-from .prior_lines import FARTHEST, NEGLIGIBLE_PRIOR, PriorLines
+from .prior_lines import FARTHEST, HARMLESS_RATIO, NEGLIGIBLE_PRIOR, PriorLines
 
 # The scan goes far beyond what the certificate counts, since a few more positions cost little.
 _HOPELESS_PRIOR = 1000.0
@@ -69,6 +69,13 @@ class Suspect:
 
     def log_prior(self, t: Array) -> Array:
         return self.logs(t)[0]
+
+    def is_favoured(self, t: Array) -> Array | bool:
+        """Where the ratio of the priors is too far above its mean for the fit's draws to vouch."""
+        if not (self.lines.change.is_of_priors and self.lines.change.has_weights):
+            return True
+        new, old = self.logs(t)
+        return ~(new - old - self.lines.log_mean_ratio[self.element] < HARMLESS_RATIO)
 
     @cached_property
     def _draws(self) -> Array:

@@ -10,11 +10,6 @@ from ...backends.graphs import is_random, lowered
 from ...backends.shapes import evaluate_constant
 
 
-def kind_of(op: Any) -> str:
-    """The class name of an operation, or of the one that it applies to each element."""
-    return type(getattr(op, "scalar_op", None) or getattr(op, "core_op", op)).__name__
-
-
 def values_of(x: Any) -> Array | None:
     """Those that a graph always gives, or None if it depends on a variable."""
     if is_random([x]) or any(True for _ in explicit_graph_inputs([x])):

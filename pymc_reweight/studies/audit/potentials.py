@@ -6,12 +6,12 @@ import numpy as np
 from pytensor.graph.traversal import ancestors, toposort
 
 from ...arrays import Array
-from ...backends.graphs import is_random, roots_of_values
+from ...backends.graphs import is_random, kind_of, roots_of_values
 from ...model.fit import Fit
 from ...model.graph import ModelGraph
 from ...model.usable import missing_density
 from ...sampling.potentials import only_forbids, own_potentials
-from .operations import kind_of, values_of
+from .operations import values_of
 
 _HOLDS_DATA = "It seems to hold data, as a likelihood does. If it is a prior, name it in priors."
 _ONLY_SOURCE = "No other term holds data, so it may be the likelihood. If not, name it in priors."

@@ -11,11 +11,11 @@ from pytensor.graph.traversal import ancestors, toposort
 
 from ...arrays import Array
 from ...backends.chooser import BatchedFunction
-from ...backends.graphs import beneath_views, has_named_dims
+from ...backends.graphs import beneath_views, has_named_dims, kind_of
 from ...model.fit import Fit
 from ...model.usable import family_of
 from .forms import Form, Forms, form, rounded
-from .operations import kind_of, values_of
+from .operations import values_of
 from .variations import is_vague, location_and_scale
 
 DATA_SCALE = "on the data's scale"

@@ -8,7 +8,7 @@ from pytensor.graph.traversal import explicit_graph_inputs, toposort
 from pytensor.tensor.shape import Shape, Shape_i
 
 from ...backends.chooser import BatchedFunction
-from ...backends.graphs import roots_of_values
+from ...backends.graphs import kind_of, roots_of_values
 from ...backends.shapes import evaluate_constant
 from ...model.effects import names_in
 from ...model.fit import Fit
@@ -16,7 +16,6 @@ from ...model.graph import ModelGraph
 from ...model.hierarchies import effects_of
 from ...model.parts import present_prior
 from ...model.usable import family_of, first_missing_density, missing_density
-from .operations import kind_of
 from .potentials import potentials_to_skip
 
 NON_CENTRED = "It is the standardised part of a non-centred term, whose scale is audited instead."
