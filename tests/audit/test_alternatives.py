@@ -4,7 +4,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 import pymc_reweight as pmr
 from pymc_reweight.adapters.base import Adapter
@@ -126,6 +126,12 @@ POTENTIALS = {
     "smoothness": (lambda b: -((np.diff(np.eye(3), axis=0) @ b) ** 2).sum(), None),
     "neighbours": (lambda b: -((b[[0, 1, 0]] - b[[1, 2, 2]]) ** 2).sum(), None),
     "a power prior": (lambda b: 0.5 * pm.logp(pm.Normal.dist(b[0], 1), ROWS).sum(), None),
+    "earlier estimates": (lambda b: -0.25 * (((ROWS - b[0]) / 0.2) ** 2).sum(), None),
+    "a mixture": (lambda b: pt.logsumexp(pm.logp(pm.Normal.dist(0, [0.1, 3]), b[0])), None),
+    "survey weights": (
+        lambda b: np.linspace(0.3, 1, 40) * pm.logp(pm.Normal.dist(b[0]), np.arange(40) / 40),
+        "hold data",
+    ),
     "censored counts": (lambda b: 12 * pm.logccdf(pm.Normal.dist(b[0]), 2.0), "hold data"),
     "censored rows": (lambda b: -pt.exp(b[0]) * ROWS, "hold data"),
     "rows by arm": (lambda b: -pt.exp(b[np.arange(7) % 2]), "hold data"),
@@ -148,6 +154,7 @@ def test_a_potential_is_a_prior_unless_it_holds_data(name):
     ("term", "power"),
     [
         (lambda logp, p: (np.array([0.6, 0.4]) * logp).sum(), 0.6),
+        (lambda logp, p: pt.dot(np.array([0.6, 0.4]), logp), 0.6),
         (lambda logp, p: 1.0 * logp, 1.0),
         (lambda logp, p: logp.sum() / 2, 0.5),
         (lambda logp, p: 0.5 * (24 * pt.log(p) + 76 * pt.log1p(-p)), 0.5),
@@ -161,6 +168,31 @@ def test_a_power_prior_is_also_tried_without_borrowing(term, power):
     fit = fit_of(model)
     powers = [trial.numbers["power"] for trial in alternatives_for(fit, Part("earlier", "earlier"))]
     assert not reasons_to_skip(fit) and {0, power / 2} <= set(powers) and max(powers) <= 1
+
+
+@pytest.mark.parametrize("is_mixture", [True, False])
+def test_borrowing_that_is_learnt_is_also_tried_with_none(rng, is_mixture):
+    """Earlier trials saw 20 events in 80, and this one 8 in 20. Alone, that gives Beta(9, 13)."""
+    weight, rate = np.meshgrid(*[np.arange(0.5, 400) / 400] * 2)
+    with pm.Model() as model:
+        w = pm.Beta("w", 16, 4)
+        if is_mixture:
+            p = pm.Mixture("p", pt.stack([w, 1 - w]), [pm.Beta.dist(21, 61), pm.Beta.dist(1, 1)])
+            prior = weight * stats.beta.pdf(rate, 21, 61) + 1 - weight
+        else:
+            p = pm.Beta("p", 1, 1)
+            total = np.log(special.comb(80, 20)) * w + pt.special.betaln(20 * w + 1, 60 * w + 1)
+            pm.Potential("earlier", w * pm.logp(pm.Binomial.dist(80, p), 20) - total)
+            prior = stats.beta.pdf(rate, 20 * weight + 1, 60 * weight + 1)
+        pm.Binomial("y", 20, p, observed=8)
+    masses = (prior * stats.beta.pdf(weight, 16, 4) * stats.binom.pmf(8, 20, rate)).ravel()
+    cells = rng.choice(len(masses), 4000, p=masses / masses.sum())
+    fit = posterior(w=weight.flat[cells], p=rate.flat[cells])
+    asked = {"priors": ["p" if is_mixture else "earlier"], "probability": 0.8}
+    low = {"low": lambda draws: draws["p"] < 0.42}
+    row = pmr.audit_priors(fit, model=model, conclusions=low, **asked, **QUIET).decisions.loc["low"]
+    assert row["flips"]
+    assert abs(row["new_probability"] - stats.beta.cdf(0.42, 9, 13)) < 4 * row["new_mcse"]
 
 
 def test_the_only_term_that_could_hold_data_is_not_called_a_prior(rng):

@@ -17,7 +17,7 @@ from ...model.prior_map import prior_draws
 from ...model.support import default_transform, support_of
 from .families import form_like, form_of, replacements_of, variations_of
 from .forms import SAMPLES, Form, Forms, Given, form, path_between, rounded
-from .potentials import power_in
+from .potentials import learnt_powers, power_in
 from .replacements import Seen
 from .subjects import Hierarchy, has_fixed_scale
 from .variations import NARROWER, WIDER, location_and_scale, rescaled
@@ -116,7 +116,11 @@ def _trial(graph: ModelGraph, part: Part, kind: str, new: Form, old: Form | None
         elif present.dims:
             target = Prior(target, dims=present.dims)
     code = f"lambda m: {new.code}" if "m[" in new.code else new.code
-    trial = Trial(kind, str(new), {part.label: target}, {part.label: code})
+    # A learnt weight that the new mixture does without goes back to its own prior.
+    unused = graph.parents(part.name) if new.family == "Mixture" and new.is_fixed else ()
+    trial = Trial(
+        kind, str(new), {part.label: target}, {part.label: code}, redefined=frozenset(unused)
+    )
     if (path := path_between(old, new)) is None:
         return trial
 
@@ -154,6 +158,9 @@ def _for_potential(graph: ModelGraph, name: str) -> list[Trial]:
             numbers={"power": factor * own} if own else {"factor": factor},
         )
 
+    if powers := learnt_powers(graph, name):
+        # A multiple would scale its normalising constant too, and the power's own prior is audited.
+        return [replace(at("no borrowing", 0.0), path=None, redefined=powers)]
     if own is None:
         return [at("wider", WIDER**-2), at("narrower", NARROWER**-2)]
     factors = {"no borrowing": 0.0, "wider": 0.5}

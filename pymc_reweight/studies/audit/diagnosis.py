@@ -39,7 +39,9 @@ def diagnosed(trials: pd.DataFrame, standing: Standing, own_rows: list[str]) -> 
         ]
         if flips := bool(usable["flips"].any()):
             worst = usable.loc[usable["margin"].idxmin()]
-        widths = _width_factor(usable) - usable["mcse_interval"]
+        factors, errors = _width_factor(usable), usable["mcse_interval"]
+        # A noisy change must pass its limit by two errors, as a noisy shift must.
+        widths = factors - errors.where(errors <= _NOISY, 2 * errors)
         widest = usable.loc[widths.fillna(-1).idxmax()]
         surprise, share = standing.surprise, float(standing.shares.max())
         if quantity in own_rows and not standing.surprise < _CONFLICT:
@@ -49,7 +51,8 @@ def diagnosed(trials: pd.DataFrame, standing: Standing, own_rows: list[str]) -> 
             surprise = share = np.nan
         diagnosis = _diagnosis(worst, flips or widths.max() > np.log(WIDTH_LIMIT), surprise, share)
         is_reliable = bool(tried["reliable"].all())
-        if not worst["reliable"] or (diagnosis == ROBUST and not is_reliable):
+        is_open = not is_reliable or (factors - errors).max() > np.log(WIDTH_LIMIT)
+        if not worst["reliable"] or (diagnosis == ROBUST and is_open):
             diagnosis = UNDECIDED
         rows.append(
             {

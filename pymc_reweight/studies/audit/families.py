@@ -35,14 +35,13 @@ class Family:
 
 
 def _by_components(prior: Form, step: float) -> Forms:
-    parts, forms = prior["comp_dists"], {}
+    parts = prior["comp_dists"]
     dists = [part.dist() if isinstance(part, Form) else part.value for part in parts]
     if any(map(_has_parents, dists)):
         return {}
     draws = [pm.draw(dist, _COMPONENT_DRAWS, random_seed=0) for dist in dists]
-    if isinstance(prior["w"], np.ndarray):
-        widths = [np.ptp(np.quantile(x, [0.1, 0.9], axis=0), axis=0).mean() for x in draws]
-        forms = vary.by_weights(prior, int(np.argmax(widths)))
+    widths = [np.ptp(np.quantile(x, [0.1, 0.9], axis=0), axis=0).mean() for x in draws]
+    forms = vary.by_weights(prior, int(np.argmax(widths)))
     for k, (part, x) in enumerate(zip(parts, draws)):
         part = part if isinstance(part, Form) else form_like(x)
         for kind, new in variations_of(part, step).items():

@@ -143,8 +143,9 @@ def _effect(row: pd.Series, is_probability: bool) -> str:
     centre = centre_of(row)
     before, after = row[f"old_{centre}"], row[f"new_{centre}"]
     digits, name = _digits(before, after), "the median of " * (centre == "median") + row.name
+    size = f"{row['shift']:+.2f}" if abs(row["shift"]) < 100 else "over 100"
     return (
-        f'With "{row["alternative"]}", {name} moves by {row["shift"]:+.2f} sd, from '
+        f'With "{row["alternative"]}", {name} moves by {size} sd, from '
         f"{before:.{digits}g} to {after:.{digits}g}."
     )
 

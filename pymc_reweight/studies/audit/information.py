@@ -63,6 +63,8 @@ _MOST_VALUES = 2**25
 # a log or logit link it falls so fast in the tails that a wider prior would be worth more.
 _NORMAL_ON_THEIR_SCALE = {"LogNormalRV", "LogitNormalRV"}
 _NUDGE = 1e-4
+# A larger worth shows only that the data say nothing at the fitted value, as under separation.
+_MOST_OBSERVATIONS = 1e9
 # Where the information has fallen by this many nats, rounding would swamp a curvature beside it.
 _DIGITS_LOST = 16.0
 
@@ -130,7 +132,8 @@ class Worth:
         except (ValueError, NotImplementedError):
             return np.full(size, np.nan)
         with np.errstate(all="ignore"):
-            return np.array([self._element(name, variable, k, nodes) for k in elements])
+            found = np.array([self._element(name, variable, k, nodes) for k in elements])
+        return np.where(found < _MOST_OBSERVATIONS, found, np.nan)
 
     def _draws(self, name: str) -> Array:
         return self._fit.values([name], self._rows)[name]

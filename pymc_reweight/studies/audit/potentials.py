@@ -9,15 +9,17 @@ from ...arrays import Array
 from ...backends.graphs import is_random, kind_of, roots_of_values
 from ...model.fit import Fit
 from ...model.graph import ModelGraph
-from ...model.usable import missing_density
+from ...model.usable import family_of, missing_density
 from ...sampling.potentials import only_forbids, own_potentials
 from .operations import values_of
 
-_HOLDS_DATA = "It seems to hold data, as a likelihood does. If it is a prior, name it in priors."
+HOLDS_DATA = "It seems to hold data, as a likelihood does. If it is a prior, name it in priors."
 _ONLY_SOURCE = "No other term holds data, so it may be the likelihood. If not, name it in priors."
 # A censored observation has the probability of a range, and a prior seldom needs one.
 _DISTRIBUTION_FUNCTIONS = {"Log1mexp", "Erf", "Erfc", "Erfcx", "GammaInc", "GammaIncC", "BetaInc"}
 _LOGS = {"Log", "Log1p", "Softplus"}
+# So many numbers can be one for each earlier study or component. More are rows of data.
+_FEW = 10
 
 
 def potentials_to_skip(fit: Fit) -> dict[str, str]:
@@ -32,9 +34,11 @@ def potentials_to_skip(fit: Fit) -> dict[str, str]:
             reasons[name] = "It is a constant."
         elif only_forbids(graph, name, fit):
             reasons[name] = "It only forbids a region."
-        elif power_in(graph.potentials[name]) is None and _holds_data(graph, name):
-            reasons[name] = _HOLDS_DATA
-    if graph.observed or _HOLDS_DATA in reasons.values():
+        elif power_in(graph.potentials[name]) is not None or learnt_powers(graph, name):
+            continue
+        elif _holds_data(graph, name):
+            reasons[name] = HOLDS_DATA
+    if graph.observed or HOLDS_DATA in reasons.values():
         return reasons
     return dict.fromkeys(own_potentials(graph), _ONLY_SOURCE) | reasons
 
@@ -45,15 +49,28 @@ def power_in(potential: Any) -> float | None:
         return None
     factors, is_density = weighted
     is_power = factors.min() >= 0 and (0 < factors.max() < 1 or (factors.max() == 1 and is_density))
-    return float(factors.max()) if is_power else None
+    # A number for each of many rows is a survey's weights.
+    return float(factors.max()) if is_power and len(np.unique(factors)) <= _FEW else None
+
+
+def learnt_powers(graph: ModelGraph, name: str) -> frozenset[str]:
+    """The fractions that multiply a log density in it, as in a normalised power prior."""
+    products = [x for x in toposort([graph.potentials[name]]) if kind_of(x.op) == "Mul"]
+    return frozenset(
+        power
+        for node in products
+        if any((x := _beneath_sums(each).owner) and _is_log_density(x) for each in node.inputs)
+        for power in (_beneath_sums(each).name for each in node.inputs)
+        if power in graph.free and family_of(graph.free[power]) in ("BetaRV", "UniformRV")
+    )
 
 
 def _weighted(potential: Any) -> tuple[Array, bool] | None:
     """The fixed numbers that multiply all of it, and whether the rest is a density of PyMC's."""
     node = _beneath_sums(potential).owner
-    if node is None or kind_of(node.op) not in ("Mul", "TrueDiv") or len(node.inputs) != 2:
+    if node is None or kind_of(node.op) not in ("Mul", "Dot", "TrueDiv") or len(node.inputs) != 2:
         return None
-    is_product = kind_of(node.op) == "Mul"
+    is_product = kind_of(node.op) != "TrueDiv"
     for rest, factor in (node.inputs, node.inputs[::-1])[: 1 + is_product]:
         inner = _beneath_sums(rest).owner
         is_density = inner is not None and _is_log_density(inner)
@@ -98,7 +115,7 @@ def _holds_data(graph: ModelGraph, name: str) -> bool:
     """Whether it has an array whose length is not that of its parameters, as rows of data have.
 
     A prior's own arrays are a value for each parameter, a matrix that acts on them, or indices of
-    pairs of them.
+    pairs of them. Or they are a few estimates, to which it draws the parameters.
     """
     if _counts_observations(graph.term(name)):
         return True
@@ -117,6 +134,15 @@ def _holds_data(graph: ModelGraph, name: str) -> bool:
         if root in indices:
             if max(shape) > max(most, most * (most - 1) / 2):
                 return True
-        elif max(shape) not in lengths:
+        elif max(shape) not in lengths and not (max(shape) <= _FEW and _has_a_peak(term)):
             return True
     return False
+
+
+def _has_a_peak(term: Any) -> bool:
+    """Whether it holds a density or a square, as a term for censored rows does not."""
+    return any(
+        kind_of(node.op) in ("CheckParameterValue", "Sqr")
+        or (kind_of(node.op) == "Pow" and np.all(values_of(node.inputs[1]) == 2))
+        for node in toposort([term])
+    )

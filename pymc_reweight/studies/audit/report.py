@@ -14,6 +14,7 @@ import pandas as pd
 from .diagnosis import MATTERS, ROBUST
 from .findings import Finding, headline, listed, on_decision, on_prior
 from .page import page_of
+from .potentials import HOLDS_DATA
 from .subjects import NON_CENTRED
 from .together import TOGETHER
 
@@ -81,6 +82,11 @@ class Audit:
     def _decisions(self) -> list[Finding]:
         left_out = [name for name, why in self.skipped.items() if why != NON_CENTRED]
         gaps = f"Not audited: {listed(left_out)}." * bool(left_out)
+        if unsure := [name for name in left_out if self.skipped[name] == HOLDS_DATA]:
+            gaps += (
+                f" {listed(unsure)} seemed to be part of the likelihood. If it is a prior, or "
+                "borrows from other studies, name it in priors."
+            )
         return [
             on_decision(
                 row,

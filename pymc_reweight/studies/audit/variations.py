@@ -14,6 +14,7 @@ from .forms import Form, Forms, form, rounded
 WIDER, NARROWER = 2.0, 0.5
 # Factors on counts and shapes, which are amounts of information.
 _LESS, _MORE = 0.25, 2.0
+_ALONE = "the widest part alone"
 LESS_VAGUE, MORE_VAGUE = "less weight on the widest part", "more weight on the widest part"
 _HEAVY_FREEDOM = 3.0
 # Nearly one sd of the log of a half-Cauchy variable, which doubling would hardly move.
@@ -176,12 +177,15 @@ def by_eta(prior: Form, step: float) -> Forms:
 
 def by_weights(prior: Form, widest: int) -> Forms:
     """A robust mixture's weight goes to or from its `widest` component."""
-    weights, count = prior["w"], prior["w"].shape[-1]
+    weights, count = prior["w"], len(prior["comp_dists"])
+    if not isinstance(weights, np.ndarray):
+        # They are learnt, and their own prior is audited. None of its alternatives goes this far.
+        return {_ALONE: prior.but(w=np.eye(count)[widest])}
     vague = weights[..., [widest]]
     shares = {
         LESS_VAGUE: (widest, vague / 2),
         MORE_VAGUE: (widest, np.where(vague < 0.45, 0.5, (1 + vague) / 2)),
-        "the widest part alone": (widest, np.ones_like(vague)),
+        _ALONE: (widest, np.ones_like(vague)),
     }
     for k in set(range(count)) - {widest} if count > 2 else ():
         shares[f"less weight on part {k + 1}"] = k, weights[..., [k]] / 2
