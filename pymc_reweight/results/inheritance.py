@@ -42,9 +42,10 @@ def inherit(weighting: Weighting, draws: Draws, moved: bool = False) -> Weightin
     next_step = _MEND_THE_FIT if convergence.faults else _START_AGAIN
     next_step = _LEAVE_THE_APPROXIMATION if approximate else next_step
     changed = weighting.settings.get("changed", ())
+    still_heavy = [x for x in before.heavy_tails if x.partition("[")[0] not in changed]
     weighting = replace(
         weighting,
-        heavy_tails=tuple(x for x in before.heavy_tails if x.partition("[")[0] not in changed),
+        heavy_tails=(*still_heavy, *weighting.heavy_tails),
         inherited=inherited,
         unchecked=tuple(dict.fromkeys(unchecked)),
         next_step=next_step if inherited else weighting.next_step,

@@ -106,6 +106,7 @@ def _moved(steps: Steps, method: str, path: list[str]) -> Outcome:
         # No later step could mend a fault of the search.
         if weighting.is_sound or search.findings.faults:
             break
+    weighting = replace(weighting, heavy_tails=tuple(search.tails_missed_by(population)))
     outcome = Outcome.at(population.points, weighting, population.stages, problem)
     centred = tuple(problem.coordinates.centrings)
     # Independent draws may have spread over a mixture's other labellings, and counted them.

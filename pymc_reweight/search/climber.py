@@ -13,6 +13,7 @@ from ..arrays import Array
 from ..proposals.gaussian import LowRankGaussian, positive_scale, with_factor
 from .lbfgs import climb
 from .prober import Prober
+from .tables import LOG_ZERO
 
 # Above this many parameters, a matrix for each scan costs too much time.
 _DENSE_DIMENSION = 300
@@ -103,11 +104,15 @@ class Climber:
         found = np.clip(np.nan_to_num((behind - ahead) @ steps.mT), -1e12, 1e12)
         return (found + found.mT) / 4
 
-    def corrections(self, points: Array, log_scales: Array) -> Array:
-        """What Laplace's estimate, which sees correlations change, adds to each height, or NaN."""
-        volumes = log_scales - np.log(np.linalg.eigvalsh(self._hessians(points, log_scales))) / 2
+    def laplace(self, points: Array, log_scales: Array) -> tuple[Array, Array, Array]:
+        """What Laplace's estimate, which sees correlations change, adds to each height, or NaN.
+
+        Also the eigenvalues and eigenvectors of each Hessian, in the Gaussian's own sds.
+        """
+        curvatures, axes = np.linalg.eigh(self._hessians(points, log_scales))
+        volumes = log_scales - np.log(curvatures) / 2
         heights = self._evaluate(points).values[:, 0] + volumes.sum(axis=1)
-        return heights - self.at(points, log_scales).heights
+        return heights - self.at(points, log_scales).heights, curvatures, axes
 
     def _scatter(self, points: Array, log_scales: Array) -> Array:
         scattered = np.tile(points, (len(self._offsets), 1, 1))
@@ -159,7 +164,9 @@ class Climber:
                 break
         if shortfall := self._evaluate.shortfall:
             found = self._evaluate.guarded(shortfall, self._scatter(fits.points, fits.log_scales))
-            fits.heights += found.reshape(len(self._offsets), -1).mean(axis=0)
+            excess = found.reshape(len(self._offsets), -1).mean(axis=0)
+            # Of a lower height, rounding would leave nothing beside an excess of its size.
+            fits.heights += np.where(fits.heights > LOG_ZERO, excess, 0)
         return fits
 
     def _climb(

@@ -8,7 +8,7 @@ from ..arrays import Array
 from ..smc.particles import Evaluator
 from ..smc.population import Population
 from .line import Line
-from .table_jump import TableJump
+from .table_jump import TURNED, TableJump
 
 # Among more lines than this, a long tail alone is better left to Hamiltonian steps.
 _FEW_LINES = 4
@@ -48,21 +48,19 @@ class LineJump(TableJump):
         line, moved, volume = self._line, points.copy(), np.zeros(len(points))
         moved[:, line.column] = np.round(end) if line.discrete else end
         if len(line.path.rest):
-            block = np.ix_(carried, line.path.rest)
+            rows = np.flatnonzero(carried)
+            block, turned = np.ix_(rows, line.path.rest), carried[rows] == TURNED
             with np.errstate(all="ignore"):
-                moved[block], volume[carried] = self._carry(
-                    points[block], points[carried, line.column], moved[carried, line.column]
+                moved[block], volume[rows] = self._carry(
+                    points[block], points[rows, line.column], moved[rows, line.column], turned
                 )
         return moved, volume
 
-    def _carry(self, others: Array, start: Array, end: Array) -> tuple[Array, Array]:
-        """The other parameters at the same place about their ridge, and the map's log Jacobian."""
+    def _carry(self, others: Array, start: Array, end: Array, turned: Array) -> tuple[Array, Array]:
         path = self._line.path
-        (before, old_scales), (after, log_scales) = path.at(start), path.at(end)
         if not self._spiked:
-            stretch = log_scales - old_scales
-            return after + np.exp(stretch) * (others - before), stretch.sum(axis=1)
-        moved = others + after - before
+            return path.carry(others, start, end, turned)
+        moved = others + path.at(end)[0] - path.at(start)[0]
         reversible = np.ones(len(moved), dtype=bool)
         for line in self._spiked:
             k = np.searchsorted(path.rest, line.column)

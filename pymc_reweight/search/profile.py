@@ -5,7 +5,7 @@ there. Slopes from a regression on the draws only start the search, since they d
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -23,10 +23,29 @@ _STEADY_SCALE = 0.05
 
 
 @dataclass(frozen=True)
+class Hessians:
+    """The eigenvalues (K, R) and eigenvectors (K, R, R) of one at each of K rising `knots`."""
+
+    knots: Array
+    curvatures: Array
+    axes: Array
+
+    def applied(self, z: Array, t: Array, power: float) -> tuple[Array, Array]:
+        """Each row times a power of the Hessian nearest to its `t`, and the log determinant."""
+        nearest = np.searchsorted((self.knots[1:] + self.knots[:-1]) / 2, t)
+        found = np.empty_like(z)
+        for k in np.unique(nearest):
+            rows, axes = nearest == k, self.axes[k]
+            found[rows] = (z[rows] @ axes * self.curvatures[k] ** power) @ axes.T
+        return found, power * np.log(self.curvatures).sum(axis=1)[nearest]
+
+
+@dataclass(frozen=True)
 class Path:
     """The `centres` (G, R) of the columns `rest` at rising `positions`.
 
     They scatter about those as `spread` does, with each column stretched by exp(`log_scales`).
+    Any `hessians` are in those sds, and say how the correlations change.
     """
 
     rest: Array
@@ -34,6 +53,7 @@ class Path:
     centres: Array
     log_scales: Array
     spread: LowRankGaussian
+    hessians: Hessians | None = None
 
     def at(self, t: Array) -> tuple[Array, Array]:
         """The centres and the log scales."""
@@ -43,6 +63,21 @@ class Path:
         return tuple(
             x[left] + share * (x[right] - x[left]) for x in (self.centres, self.log_scales)
         )
+
+    def carry(self, others: Array, start: Array, end: Array, turned: Array) -> tuple[Array, Array]:
+        """`others` at the same place about the ridge, and the map's log Jacobian.
+
+        The rows that are `turned` follow its correlations too.
+        """
+        (before, old_scales), (after, log_scales) = self.at(start), self.at(end)
+        offsets, volume = (others - before) / np.exp(old_scales), (log_scales - old_scales).sum(1)
+        if self.hessians is not None and turned.any():
+            z = self.spread.whiten(offsets[turned])
+            for t, power in ((start, 0.5), (end, -0.5)):
+                z, growth = self.hessians.applied(z, t[turned], power)
+                volume[turned] += growth
+            offsets[turned] = self.spread.colour(z)
+        return after + np.exp(log_scales) * offsets, volume
 
     def bends(self, t: Array) -> Array:
         """How many sds the ridge lies off its chord at each of `t`, but for the two ends."""
@@ -86,9 +121,24 @@ class Ridge:
         """Where the others' scales change, their correlations may too. No position may follow."""
         centres, log_scales = self.path.at(knots)
         if self._climber.is_dense and np.ptp(log_scales, axis=0).max() > _STEADY_SCALE:
-            found = self._climber.corrections(self.points(knots, centres), log_scales)
+            found, *eigenpairs = self._climber.laplace(self.points(knots, centres), log_scales)
             if (known := np.isfinite(found)).any():
                 self.profile += np.interp(self.path.positions, knots[known], found[known])
+                hessians = Hessians(knots[known], *(x[known] for x in eigenpairs))
+                self.path = replace(self.path, hessians=hessians)
+
+    def climb_again(self, rows: Array, sides: Array, floors: Array, limit: float) -> None:
+        """From where the ridge leads on one side, -1 or 1, since a climb from afar can stall."""
+        path, t = self.path, self.path.positions
+        near, far = rows + sides, np.clip(rows + 2 * sides, 0, len(t) - 1)
+        reach = (t[rows] - t[near]) / np.where(near == far, np.inf, t[near] - t[far])
+        centres = path.centres[near] + reach[:, None] * (path.centres[near] - path.centres[far])
+        fits = self._climber.at(self.points(t[rows], centres), path.log_scales[near])
+        better = self._climber.settle(fits, floors[rows], limit).heights > self.profile[rows]
+        kept = rows[better]
+        path.centres[kept] = fits.points[better][:, self._rest]
+        path.log_scales[kept] = fits.log_scales[better]
+        self.profile[kept], self.unfinished[kept] = fits.heights[better], fits.unfinished[better]
 
     def extend(self, t: Array, floors: Callable[[], Array], limit: float) -> None:
         """Add positions. One that is clearly below its floor is climbed only roughly.

@@ -40,6 +40,8 @@ _FIRST_POSITIONS, _MOST_POSITIONS, _MOST_HALVINGS = 20, 4000, 16
 _GRADIENTS_PER_POSITION = 8
 # Steps of this many widths can pass over a mode.
 _WIDEST_STEP = 12.0
+# A position that lies this many nats below its neighbour is climbed again from there.
+_CLIFF = 5.0
 # Draws would have crossed to a mode within this many of their widths.
 _NEAR_WIDTHS = 2.0
 
@@ -211,7 +213,15 @@ class Scan:
             split = split[np.argsort(-needs[split])[:room]]
             if not len(split):
                 return
+            self._climb_below_cliffs(split)
             self._extend((t[split] + t[split + 1]) / 2)
+
+    def _climb_below_cliffs(self, stretches: Array) -> None:
+        """A stalled climb would feign a valley, and mislead each one that starts beside it."""
+        rises = np.diff(floored(self._questions[0].remainder(self.ridge)))[stretches]
+        if (steep := np.abs(rises) > _CLIFF).any() and len(self.ridge.path.rest):
+            rows, sides = stretches + (rises < 0), np.where(rises < 0, -1, 1)
+            self.ridge.climb_again(rows[steep], sides[steep], self._floors(), self._limit)
 
     def _needs(self, question: Question) -> Array:
         """For each stretch, the log of what it may hold, or -inf if it is known well enough."""

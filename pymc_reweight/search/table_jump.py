@@ -23,8 +23,9 @@ _PERSISTENCE, _PERSISTENCE_SHARES = (0.0, 0.8, 0.98), (0.8, 0.12, 0.08)
 # Shares of the proposal for a flattened table, and for where the particles are.
 _FLATTENED_SHARE, _PARTICLE_SHARE = 0.05, 0.6
 _BIN_LEVELS = np.linspace(0, 1, 41)
-# The other jumps leave all else where it is, which is better where the ridge is a poor one.
-_CARRIED_SHARE = 0.7
+# A jump leaves all else where it is, which is best where the ridge is a poor one; or carries it
+# along the ridge; or also turns it with the ridge's correlations.
+TURNED, _CARRYING_SHARES = 2, (0.3, 0.3, 0.4)
 # Beyond this many widths from any draw, a refused jump does not show that there is no mass.
 _FAR_WIDTHS = 4.0
 _LEAST_KNOWN = 0.1
@@ -43,7 +44,7 @@ class TableJump(Region):
     def moved(self, points: Array, end: Array, carried: Array) -> tuple[Array, Array]:
         """The points at the positions `end`, and the map's log Jacobian.
 
-        In the rows that are `carried`, other parameters follow along their ridge.
+        Where `carried` is 1 or `TURNED`, other parameters follow along their ridge.
         """
         raise NotImplementedError
 
@@ -85,7 +86,7 @@ class TableJump(Region):
         """The mean ratio of jumps into the holes is their real mass over the table's."""
         table, start = self.marginal.table, evenly(population.cloud.points, TRIAL_JUMPS)
         end = table.ppf(holes.levels(TRIAL_JUMPS, rng))
-        points, volume = self.moved(start, end, np.ones(TRIAL_JUMPS, dtype=bool))
+        points, volume = self.moved(start, end, np.ones(TRIAL_JUMPS, dtype=int))
         correction = volume + table.logpdf(self.positions(start)) - table.logpdf(end)
         logs = log_acceptance(evaluate(start), evaluate(points), correction)
         if not (allowed := np.isfinite(logs)).any():
@@ -122,7 +123,7 @@ class TableJump(Region):
         scores = ndtri(np.clip(table.cdf(t), 1e-16, 1 - 1e-16))
         kept = rng.choice(_PERSISTENCE, count, p=_PERSISTENCE_SHARES)
         landed = kept * scores + np.sqrt(1 - kept**2) * rng.normal(size=count)
-        end, carried = table.ppf(ndtr(landed)), rng.random(count) < _CARRIED_SHARE
+        end, carried = table.ppf(ndtr(landed)), rng.choice(3, count, p=_CARRYING_SHARES)
         points, volume = self.moved(particles.points, end, carried)
         correction = volume + table.logpdf(t) - table.logpdf(end)
         return metropolis(particles, evaluate(points), correction, rng)[0]

@@ -7,7 +7,7 @@ import numpy as np
 import pymc as pm
 import pytest
 import xarray as xr
-from scipy import stats
+from scipy import special, stats
 
 import pymc_reweight as pmr
 from pymc_reweight.demo import EFFECTS, ERRORS
@@ -173,3 +173,23 @@ def test_many_rates_with_no_events_follow_another_vague_prior(rng, family, sign)
     fit, priors = posterior(x=drawn**sign, total=drawn.sum(axis=1)), {"x": family.dist(0.1, 0.1)}
     result = pmr.change_prior(fit, priors, model=model, budget=200_000, random_seed=0)
     assert_moments(result, "total", 8 / 5.1, 8**0.5 / 5.1)
+
+
+@pytest.mark.calibration
+def test_few_crossed_groups_under_wide_priors(rng):
+    """At a large scale, the intercept trades off against that effect's mean over a long ridge."""
+    first, second = np.repeat(np.arange(3), 8), np.tile(np.arange(4), 6)
+    y = np.array([0.2, 1.1, 1.9])[first] + rng.normal(size=24)
+    with pm.Model() as model:
+        a, b = (pm.Normal(n, 0, pm.HalfNormal(f"sd_{n}"), shape=k) for n, k in zip("ab", (3, 4)))
+        pm.Normal("y", pm.Normal("mu", 0, 30) + a[first] + b[second], 1, observed=y)
+        fit = pm.sample(chains=4, cores=1, nuts_sampler="nutpie", random_seed=0, progressbar=False)
+    sds = np.exp(np.stack(np.meshgrid(*[np.linspace(-8, 7, 151)] * 2))).reshape(2, -1)
+    shared = [np.equal.outer(x, x) for x in (first, second)]
+    cov = 900 + np.eye(24) + np.tensordot(sds.T**2, shared, 1)
+    logs = -(np.linalg.slogdet(cov)[1] + np.linalg.solve(cov, y) @ y) / 2
+    masses = special.softmax(logs + (np.log(sds) - sds**2 / 800).sum(axis=0))
+    wide = dict.fromkeys(["sd_a", "sd_b"], pm.HalfNormal.dist(20))
+    result = pmr.change_prior(fit, wide, model=model, random_seed=0, progressbar=False)
+    for name, x in zip(wide, sds):
+        assert_moments(result, name, masses @ x, np.sqrt(masses @ (x - masses @ x) ** 2))

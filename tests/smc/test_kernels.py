@@ -19,7 +19,7 @@ from pymc_reweight.sampling.target import posterior_density
 from pymc_reweight.search.line import Line
 from pymc_reweight.search.line_jump import LineJump
 from pymc_reweight.search.marginal import Marginal
-from pymc_reweight.search.profile import Path
+from pymc_reweight.search.profile import Hessians, Path
 from pymc_reweight.search.quantity_jump import QuantityJump, Slide
 from pymc_reweight.search.tables import Table
 from pymc_reweight.smc.kernels.crank_nicolson import CrankNicolson
@@ -73,7 +73,9 @@ def rough_line(column=0, spike=None):
     log_scales = 0.4 * nodes[:, None] + 0.1 * rng.normal(size=(61, 2))
     spread = LowRankGaussian(np.zeros(2), np.array([[0.6], [0.8]]), np.array([1.3]))
     centres = 0.4 * np.tile(nodes[:, None] ** 2, 2) * (column == 0)
-    path = Path(np.delete(np.arange(3), column), nodes, centres, log_scales, spread)
+    axes = np.linalg.qr(rng.normal(size=(4, 2, 2)))[0]
+    hessians = Hessians(np.arange(-1.5, 2), rng.uniform(0.4, 2.5, (4, 2)), axes)
+    path = Path(np.delete(np.arange(3), column), nodes, centres, log_scales, spread, hessians)
     return Line(**about(table), column=column, path=path, spike=spike)
 
 

@@ -82,6 +82,15 @@ class Search:
                 break
         return self.missed
 
+    def tails_missed_by(self, population: Population) -> list[str]:
+        """The parameters whose variance lies largely where even jumps have brought no draw."""
+        return [
+            line.label
+            for line, jump in self._jumps.items()
+            if jump in population.regions and jump.has_rare_variance
+            if self._missed(jump, population)
+        ]
+
     def awkward(self, population: Population | None) -> list[Region]:
         """Those that chains must jump to, whatever their draws seem to cover."""
         # Other scans are better made once the draws have arrived.
