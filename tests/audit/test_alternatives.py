@@ -127,6 +127,8 @@ POTENTIALS = {
     "neighbours": (lambda b: -((b[[0, 1, 0]] - b[[1, 2, 2]]) ** 2).sum(), None),
     "a power prior": (lambda b: 0.5 * pm.logp(pm.Normal.dist(b[0], 1), ROWS).sum(), None),
     "earlier estimates": (lambda b: -0.25 * (((ROWS - b[0]) / 0.2) ** 2).sum(), None),
+    "correlated estimates": (lambda b: -(ROWS - b[0]) @ (np.eye(7) + 0.1) @ (ROWS - b[0]), None),
+    "whole estimates": (lambda b: -abs(b[0] - np.array([1, 2, 4, 5])).sum(), None),
     "a mixture": (lambda b: pt.logsumexp(pm.logp(pm.Normal.dist(0, [0.1, 3]), b[0])), None),
     "survey weights": (
         lambda b: np.linspace(0.3, 1, 40) * pm.logp(pm.Normal.dist(b[0]), np.arange(40) / 40),
@@ -134,6 +136,7 @@ POTENTIALS = {
     ),
     "censored counts": (lambda b: 12 * pm.logccdf(pm.Normal.dist(b[0]), 2.0), "hold data"),
     "censored rows": (lambda b: -pt.exp(b[0]) * ROWS, "hold data"),
+    "censored Gumbel rows": (lambda b: -pt.exp((ROWS - b[0]) / 2), "hold data"),
     "rows by arm": (lambda b: -pt.exp(b[np.arange(7) % 2]), "hold data"),
     "a constraint": (lambda b: pt.switch(b[0] < 9, 0, -np.inf), "forbids"),
 }
@@ -168,6 +171,29 @@ def test_a_power_prior_is_also_tried_without_borrowing(term, power):
     fit = fit_of(model)
     powers = [trial.numbers["power"] for trial in alternatives_for(fit, Part("earlier", "earlier"))]
     assert not reasons_to_skip(fit) and {0, power / 2} <= set(powers) and max(powers) <= 1
+
+
+@pytest.mark.parametrize(
+    ("term", "powers"),
+    [
+        (lambda a, b, p: a * (20 * pt.log(p) + 60 * pt.log1p(-p)), "a"),
+        (lambda a, b, p: pm.logp(pm.Beta.dist(1 + 20 * a, 1 + 60 * a), p), "a"),
+        (lambda a, b, p: (pt.log(a) - a * ((p - 0.4) / 0.08) ** 2) / 2, "a"),
+        (lambda a, b, p: pm.logp(pm.Beta.dist(1 + 20 * a + 9 * b, 1 + 60 * a + 30 * b), p), "ab"),
+        (lambda a, b, p: pm.logp(pm.Normal.dist(0.4, a), p), ""),
+        (lambda a, b, p: -(((p - a) / 0.1) ** 2), ""),
+    ],
+)
+def test_a_learnt_power_is_known_by_what_it_does(term, powers):
+    with pm.Model() as model:
+        a, b, p = pm.Beta("a", 2, 2), pm.Uniform("b", 0, 1), pm.Beta("p", 1, 1)
+        pm.Potential("earlier", term(a, b, p))
+        pm.Potential("constant", -pt.special.betaln(20 * a + 1, 60 * a + 1))
+        pm.Binomial("y", 20, p, observed=8)
+    fit = fit_of(model)
+    first, *_ = alternatives_for(fit, Part("earlier", "earlier"))
+    assert first.redefined == set(powers) and (first.kind == "no borrowing") == bool(powers)
+    assert list(reasons_to_skip(fit)) == ["constant"] * bool(powers)
 
 
 @pytest.mark.parametrize("is_mixture", [True, False])

@@ -79,7 +79,7 @@ def present_form(graph: ModelGraph, name: str) -> Form | None:
 def _usual(fit: Fit, part: Part, has_others: bool) -> list[Trial]:
     graph, name = fit.graph, part.name
     if name in graph.potentials:
-        return _for_potential(graph, name)
+        return _for_potential(fit, name)
     if any(name in names for names in graph.joint_priors.values()):
         return _powers()
     # The elements of a vector shift together, and so each by less: one sd in all.
@@ -144,9 +144,9 @@ def _powers() -> list[Trial]:
     return [at(kind, power) for kind, power in _POWERS.items()]
 
 
-def _for_potential(graph: ModelGraph, name: str) -> list[Trial]:
+def _for_potential(fit: Fit, name: str) -> list[Trial]:
     """Multiples of it, which widen and narrow a penalty as much as any other prior."""
-    own = power_in(graph.potentials[name])
+    own = power_in(fit.graph.potentials[name])
 
     def at(kind: str, factor: float) -> Trial:
         return Trial(
@@ -158,7 +158,7 @@ def _for_potential(graph: ModelGraph, name: str) -> list[Trial]:
             numbers={"power": factor * own} if own else {"factor": factor},
         )
 
-    if powers := learnt_powers(graph, name):
+    if powers := learnt_powers(fit, name):
         # A multiple would scale its normalising constant too, and the power's own prior is audited.
         return [replace(at("no borrowing", 0.0), path=None, redefined=powers)]
     if own is None:

@@ -3,12 +3,14 @@
 from typing import Any
 
 import numpy as np
+import pytensor.tensor as pt
 from pytensor.graph.traversal import ancestors, toposort
+from pytensor.tensor.elemwise import DimShuffle, Elemwise
 
 from ...arrays import Array
-from ...backends.graphs import is_random, kind_of, roots_of_values
+from ...backends.chooser import BatchedFunction
+from ...backends.graphs import is_random, kind_of, roots_of_values, substitute
 from ...model.fit import Fit
-from ...model.graph import ModelGraph
 from ...model.usable import family_of, missing_density
 from ...sampling.potentials import only_forbids, own_potentials
 from .operations import values_of
@@ -20,11 +22,12 @@ _DISTRIBUTION_FUNCTIONS = {"Log1mexp", "Erf", "Erfc", "Erfcx", "GammaInc", "Gamm
 _LOGS = {"Log", "Log1p", "Softplus"}
 # So many numbers can be one for each earlier study or component. More are rows of data.
 _FEW = 10
+_TINY, _FAR = 1e-12, 1e4
 
 
 def potentials_to_skip(fit: Fit) -> dict[str, str]:
     """For each Potential that is not audited by default, why."""
-    graph, reasons = fit.graph, {}
+    graph, reasons, powers = fit.graph, {}, set[str]()
     for name in own_potentials(graph):
         if reason := missing_density(graph, name):
             reasons[name] = reason
@@ -34,10 +37,13 @@ def potentials_to_skip(fit: Fit) -> dict[str, str]:
             reasons[name] = "It is a constant."
         elif only_forbids(graph, name, fit):
             reasons[name] = "It only forbids a region."
-        elif power_in(graph.potentials[name]) is not None or learnt_powers(graph, name):
-            continue
-        elif _holds_data(graph, name):
+        elif own := learnt_powers(fit, name):
+            powers |= own
+        elif power_in(graph.potentials[name]) is None and _holds_data(fit, name):
             reasons[name] = HOLDS_DATA
+    for name in own_potentials(graph):
+        if reasons.get(name, HOLDS_DATA) == HOLDS_DATA and powers.issuperset(graph.parents(name)):
+            reasons[name] = "It depends only on a learnt power, as a normalising constant does."
     if graph.observed or HOLDS_DATA in reasons.values():
         return reasons
     return dict.fromkeys(own_potentials(graph), _ONLY_SOURCE) | reasons
@@ -53,16 +59,25 @@ def power_in(potential: Any) -> float | None:
     return float(factors.max()) if is_power and len(np.unique(factors)) <= _FEW else None
 
 
-def learnt_powers(graph: ModelGraph, name: str) -> frozenset[str]:
-    """The fractions that multiply a log density in it, as in a normalised power prior."""
-    products = [x for x in toposort([graph.potentials[name]]) if kind_of(x.op) == "Mul"]
-    return frozenset(
-        power
-        for node in products
-        if any((x := _beneath_sums(each).owner) and _is_log_density(x) for each in node.inputs)
-        for power in (_beneath_sums(each).name for each in node.inputs)
-        if power in graph.free and family_of(graph.free[power]) in ("BetaRV", "UniformRV")
-    )
+def learnt_powers(fit: Fit, name: str) -> frozenset[str]:
+    """The fractions at whose zero it says nothing of the rest, as in a normalised power prior."""
+    graph, term = fit.graph, fit.graph.log_density([name])
+    values = fit.values(term.input_names, fit.probe_rows)
+    fractions = {
+        key
+        for key, x in values.items()
+        if family_of(graph.free[key]) in ("BetaRV", "UniformRV") and 0 <= x.min() <= x.max() <= 1
+    }
+    # Several earlier trials may have a power each, and the present data know none of them.
+    for data in (key for key in graph.observed if fractions and not missing_density(graph, key)):
+        fractions -= set(graph.with_ancestors(graph.parents(data)))
+    for powers in (fractions, *({key} for key in sorted(fractions))):
+        if set() < powers < set(values):
+            with np.errstate(all="ignore"):
+                (logs,) = term(values | {key: np.full_like(values[key], _TINY) for key in powers})
+                if np.ptp(logs) < np.sqrt(_TINY) * np.ptp(term(values)[0]):
+                    return frozenset(powers)
+    return frozenset()
 
 
 def _weighted(potential: Any) -> tuple[Array, bool] | None:
@@ -111,12 +126,13 @@ def _beneath_sums(x: Any) -> Any:
     return x
 
 
-def _holds_data(graph: ModelGraph, name: str) -> bool:
+def _holds_data(fit: Fit, name: str) -> bool:
     """Whether it has an array whose length is not that of its parameters, as rows of data have.
 
     A prior's own arrays are a value for each parameter, a matrix that acts on them, or indices of
     pairs of them. Or they are a few estimates, to which it draws the parameters.
     """
+    graph = fit.graph
     if _counts_observations(graph.term(name)):
         return True
     term, shapes = graph.term(name), [graph.shape(parent) for parent in graph.parents(name)]
@@ -127,6 +143,7 @@ def _holds_data(graph: ModelGraph, name: str) -> bool:
         if "Subtensor" in kind_of(node.op)
         for x in ancestors(node.inputs[1:])
     }
+    few: dict[bytes, dict[Any, Array]] = {}
     for root in roots_of_values([term]):
         value = root.get_value() if hasattr(root, "get_value") else getattr(root, "data", None)
         if not (shape := [n for n in getattr(value, "shape", ()) if n > 1]):
@@ -134,15 +151,29 @@ def _holds_data(graph: ModelGraph, name: str) -> bool:
         if root in indices:
             if max(shape) > max(most, most * (most - 1) / 2):
                 return True
-        elif max(shape) not in lengths and not (max(shape) <= _FEW and _has_a_peak(term)):
-            return True
-    return False
+        elif max(shape) not in lengths:
+            if max(shape) > _FEW:
+                return True
+            numbers = np.asarray(value, float)
+            few.setdefault(numbers.tobytes(), {})[root] = numbers
+    return bool(few) and not any(_are_estimates(fit, name, each) for each in few.values())
 
 
-def _has_a_peak(term: Any) -> bool:
-    """Whether it holds a density or a square, as a term for censored rows does not."""
-    return any(
-        kind_of(node.op) in ("CheckParameterValue", "Sqr")
-        or (kind_of(node.op) == "Pow" and np.all(values_of(node.inputs[1]) == 2))
-        for node in toposort([term])
-    )
+def _are_estimates(fit: Fit, name: str, copies: dict[Any, Array]) -> bool:
+    """Whether the term falls as these numbers move far either way, unlike one for censored rows."""
+    term = fit.graph.term(name)
+    nodes = toposort([term])
+    if any(kind_of(node.op) == "CheckParameterValue" for node in nodes):
+        return True
+    # Other numbers may be a shape, which must not be made large.
+    if not all(isinstance(x.op, Elemwise | DimShuffle) for x in nodes if copies.keys() & x.inputs):
+        return False
+
+    def moved(distance: float) -> Any:
+        new = {root: pt.constant(x + distance * (1 + abs(x).max())) for root, x in copies.items()}
+        return substitute([term], new)[0].sum()
+
+    with np.errstate(all="ignore"):
+        function = BatchedFunction([moved(x) for x in (0, -_FAR, _FAR)])
+        here, *there = fit.evaluate(function, fit.probe_rows)
+    return bool((np.array(there) < here).all())
