@@ -226,8 +226,9 @@ def summary_table(
             UserWarning,
         )
     events = labels_of({n: variables[n] for n in quantities or () if variables[n].dtype == bool})
-    # An event that no draw shows may still hold about once in as many draws.
-    table.loc[events, "mcse_mean"] = np.maximum(table.loc[events, "mcse_mean"], 1 / diagnostics.ess)
+    # The next draw may show an event that none has. In a tail, it may weigh as much as any.
+    one_draw = max(1 / diagnostics.ess, sample.weights.max())
+    table.loc[events, "mcse_mean"] = np.maximum(table.loc[events, "mcse_mean"], one_draw)
     table.loc[table.index.isin(heavy_tails), "heavy_tail"] = 1.0
     table.loc[table["heavy_tail"] == 1, errors] = np.nan
     if diagnostics.pareto_k > PARETO_K_LIMIT:

@@ -192,7 +192,7 @@ def test_a_learnt_power_is_known_by_what_it_does(term, powers):
         pm.Binomial("y", 20, p, observed=8)
     fit = fit_of(model)
     first, *_ = alternatives_for(fit, Part("earlier", "earlier"))
-    assert first.redefined == set(powers) and (first.kind == "no borrowing") == bool(powers)
+    assert first.redefined == set(powers) and first.numbers == {"factor": 0}
     assert list(reasons_to_skip(fit)) == ["constant"] * bool(powers)
 
 
@@ -219,6 +219,54 @@ def test_borrowing_that_is_learnt_is_also_tried_with_none(rng, is_mixture):
     row = pmr.audit_priors(fit, model=model, conclusions=low, **asked, **QUIET).decisions.loc["low"]
     assert row["flips"]
     assert abs(row["new_probability"] - stats.beta.cdf(0.42, 9, 13)) < 4 * row["new_mcse"]
+
+
+@pytest.mark.parametrize(
+    ("term", "least"),
+    [
+        (lambda b: sum(a * pm.logp(pm.Normal.dist(b[0], 1), 0.3) for a in (0.5, 0.4)), 0),
+        (lambda b: -(((b[2] - b[1] - 0.2) / 0.1) ** 2), 0),
+        (lambda b: 0.5 * (b.sum() - pt.exp(b.sum()) * np.arange(40)).sum(), 0),
+        (lambda b: -(pt.diff(b) ** 2).sum(), 0.25),
+    ],
+)
+def test_a_potential_is_also_left_out_unless_it_is_a_penalty(term, least):
+    with pm.Model() as model:
+        b = pm.Normal("b", 0, 2, shape=5)
+        pm.Potential("extra", term(b))
+        pm.Normal("y", b, observed=np.zeros(5))
+    trials = alternatives_for(fit_of(model), Part("extra", "extra"))
+    assert min(trial.numbers["factor"] for trial in trials) == least
+
+
+def test_a_tail_that_no_draw_shows_can_reverse_a_decision(rng):
+    """A quarter of the belief takes P(b < a) from 0.0001 to 0.013, far beyond these draws."""
+    with pm.Model() as model:
+        a, b = pm.Normal("a", 0, 100), pm.Normal("b", 0, 100)
+        pm.Potential("belief", pm.logp(pm.Normal.dist(0.2, 0.06), b - a))
+        pm.Normal("y", pt.stack([a, b]), 0.0955, observed=[0.0, 0.2])
+    sds = (np.array([1, 0.25]) / 0.06**2 + 1 / (2 * 0.0955**2)) ** -0.5
+    gap = 0.2 + sds[0] * rng.permutation(stats.norm.ppf(np.arange(1, 4001) / 4001))
+    middle = rng.normal(0.1, 0.0955 / 2**0.5, 4000)
+    audit = pmr.audit_priors(
+        posterior(a=middle - gap / 2, b=middle + gap / 2),
+        model=model,
+        priors={"belief": lambda m: 0.25 * m["belief"]},
+        conclusions={"benefit": lambda draws: draws["b"] > draws["a"]},
+        probability=0.995,
+        **QUIET,
+    )
+    row = audit.decisions.loc["benefit"]
+    assert row["probability"] == 1 and row["flips"]
+    assert abs(row["new_probability"] - stats.norm.cdf(0.2 / sds[1])) < Z * row["new_mcse"]
+
+
+def test_a_precision_s_exponential_prior_is_also_tried_on_the_sd():
+    with pm.Model() as model:
+        tau = pm.Gamma("tau", 1, 0.02)
+        pm.Normal("y", pm.Normal("control", 0.3, tau=tau), 0.2, observed=0.5)
+    kinds = [trial.kind for trial in alternatives_for(fit_of(model), Part("tau", "tau"))]
+    assert "half-normal on 1 / sqrt(tau)" in kinds
 
 
 def test_the_only_term_that_could_hold_data_is_not_called_a_prior(rng):

@@ -17,7 +17,7 @@ from ...model.prior_map import prior_draws
 from ...model.support import default_transform, support_of
 from .families import form_like, form_of, replacements_of, variations_of
 from .forms import SAMPLES, Form, Forms, Given, form, path_between, rounded
-from .potentials import learnt_powers, power_in
+from .potentials import is_a_penalty, learnt_powers, power_in
 from .replacements import Seen
 from .subjects import Hierarchy, has_fixed_scale
 from .variations import NARROWER, WIDER, location_and_scale, rescaled
@@ -146,7 +146,8 @@ def _powers() -> list[Trial]:
 
 def _for_potential(fit: Fit, name: str) -> list[Trial]:
     """Multiples of it, which widen and narrow a penalty as much as any other prior."""
-    own = power_in(fit.graph.potentials[name])
+    powers = learnt_powers(fit, name)
+    own = None if powers else power_in(fit.graph.potentials[name])
 
     def at(kind: str, factor: float) -> Trial:
         return Trial(
@@ -158,11 +159,13 @@ def _for_potential(fit: Fit, name: str) -> list[Trial]:
             numbers={"power": factor * own} if own else {"factor": factor},
         )
 
-    if powers := learnt_powers(fit, name):
+    if powers:
         # A multiple would scale its normalising constant too, and the power's own prior is audited.
         return [replace(at("no borrowing", 0.0), path=None, redefined=powers)]
     if own is None:
-        return [at("wider", WIDER**-2), at("narrower", NARROWER**-2)]
+        scaled = [at("wider", WIDER**-2), at("narrower", NARROWER**-2)]
+        # An opinion or an earlier study can be left out, however it is written.
+        return scaled if is_a_penalty(fit, name) else [at("without it", 0.0), *scaled]
     factors = {"no borrowing": 0.0, "wider": 0.5}
     if own < 1:
         factors["narrower"] = min(2, 1 / own)

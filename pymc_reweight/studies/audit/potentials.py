@@ -23,6 +23,8 @@ _LOGS = {"Log", "Log1p", "Softplus"}
 # So many numbers can be one for each earlier study or component. More are rows of data.
 _FEW = 10
 _TINY, _FAR = 1e-12, 1e4
+# A belief about one element of a vector, or about a contrast of two, is no penalty.
+_CONTRAST, _MOST_PROBED = 2, 200
 
 
 def potentials_to_skip(fit: Fit) -> dict[str, str]:
@@ -78,6 +80,24 @@ def learnt_powers(fit: Fit, name: str) -> frozenset[str]:
                 if np.ptp(logs) < np.sqrt(_TINY) * np.ptp(term(values)[0]):
                     return frozenset(powers)
     return frozenset()
+
+
+def is_a_penalty(fit: Fit, name: str) -> bool:
+    """Whether it ties a vector's elements together, as smoothing does, with no earlier data."""
+    term = fit.graph.log_density([name])
+    values = fit.values(term.input_names, fit.probe_rows[[0, -1]])
+
+    def ties(key: str) -> bool:
+        first, last = values[key].reshape(2, -1)
+        if len(first) > _MOST_PROBED:
+            return True
+        # One row for each element, and a last in which none has moved.
+        moved = np.where(np.eye(len(first) + 1, len(first), dtype=bool), last, first)
+        rows = {other: x[:1].repeat(len(moved), axis=0) for other, x in values.items()}
+        (logs,) = term(rows | {key: moved.reshape(rows[key].shape)})
+        return bool(np.count_nonzero(~np.isclose(logs, logs[-1], rtol=1e-12, atol=0)) > _CONTRAST)
+
+    return any(map(ties, values)) and not _holds_data(fit, name)
 
 
 def _weighted(potential: Any) -> tuple[Array, bool] | None:

@@ -164,7 +164,9 @@ def for_shape_and_rate(prior: Form, seen: Seen) -> Forms:
     is_inverse, shape, rate = prior.family == "InverseGamma", prior["alpha"], prior["beta"]
     x, forms = seen.draws ** (-1.0 if is_inverse else 1.0), {}
     low, high = np.quantile(x, [0.025, 0.95], axis=0)
-    if not is_vague(prior) and (np.max(shape) > 1 or (_VERY_WIDE * high * rate > 1).all()):
+    # On a precision, even a shape of 1 is a strong belief in a small sd.
+    is_on_the_scale = (_VERY_WIDE * high * rate > 1).all() and not seen.is_under_a_root
+    if not is_vague(prior) and (np.max(shape) > 1 or is_on_the_scale):
         return {}
     if is_vague(prior):
         # The shapes of many rates act as events, and must not add up to more than a few.

@@ -24,6 +24,7 @@ from ...sampling.potentials import own_potentials
 from ...smc.quadratic import Quadratic
 from ...weights.container import normalise
 from ..study import Study
+from .potentials import learnt_powers
 
 _PRIOR_DRAWS, _MOST_VALUES = 8000, 2**23
 # The step of priorsense and ArviZ.
@@ -165,7 +166,9 @@ def _of_potential(fit: Fit, name: str) -> Standing:
         graph.log_density([name]),
         fit.values(graph.parents(name), fit.typical_rows(2000)),
     )
-    moved = [key for key in values if not graph.is_discrete(key)]
+    # It says nothing of a learnt power, whose normalising constant may be missing from it.
+    powers = learnt_powers(fit, name)
+    moved = [key for key in values if not graph.is_discrete(key) and key not in powers]
     size = sum(values[key][0].size for key in moved)
     if not 0 < size <= min(_MOST_SLOPES, len(values[moved[0]]) // 5 if moved else 0):
         return Standing.unknown()
