@@ -159,6 +159,7 @@ def test_a_potential_is_a_prior_unless_it_holds_data(name):
         (lambda logp, p: (np.array([0.6, 0.4]) * logp).sum(), 0.6),
         (lambda logp, p: pt.dot(np.array([0.6, 0.4]), logp), 0.6),
         (lambda logp, p: 1.0 * logp, 1.0),
+        (lambda logp, p: 0.5 * (p - pt.exp(p) * np.arange(40)).sum(), 0.5),
         (lambda logp, p: logp.sum() / 2, 0.5),
         (lambda logp, p: 0.5 * (24 * pt.log(p) + 76 * pt.log1p(-p)), 0.5),
     ],
@@ -226,7 +227,8 @@ def test_borrowing_that_is_learnt_is_also_tried_with_none(rng, is_mixture):
     [
         (lambda b: sum(a * pm.logp(pm.Normal.dist(b[0], 1), 0.3) for a in (0.5, 0.4)), 0),
         (lambda b: -(((b[2] - b[1] - 0.2) / 0.1) ** 2), 0),
-        (lambda b: 0.5 * (b.sum() - pt.exp(b.sum()) * np.arange(40)).sum(), 0),
+        (lambda b: pm.logp(pm.Normal.dist(b, 0.5), np.arange(5)), 0),
+        (lambda b: -abs(b).sum(), 0.25),
         (lambda b: -(pt.diff(b) ** 2).sum(), 0.25),
     ],
 )
@@ -239,7 +241,7 @@ def test_a_potential_is_also_left_out_unless_it_is_a_penalty(term, least):
     assert min(trial.numbers["factor"] for trial in trials) == least
 
 
-def test_a_tail_that_no_draw_shows_can_reverse_a_decision(rng):
+def test_the_error_of_a_probability_covers_a_tail_that_no_draw_shows(rng):
     """A quarter of the belief takes P(b < a) from 0.0001 to 0.013, far beyond these draws."""
     with pm.Model() as model:
         a, b = pm.Normal("a", 0, 100), pm.Normal("b", 0, 100)
@@ -253,11 +255,11 @@ def test_a_tail_that_no_draw_shows_can_reverse_a_decision(rng):
         model=model,
         priors={"belief": lambda m: 0.25 * m["belief"]},
         conclusions={"benefit": lambda draws: draws["b"] > draws["a"]},
-        probability=0.995,
+        probability=0.99,
         **QUIET,
     )
     row = audit.decisions.loc["benefit"]
-    assert row["probability"] == 1 and row["flips"]
+    assert row["probability"] == 1 and row["new_mcse"] < 0.004
     assert abs(row["new_probability"] - stats.norm.cdf(0.2 / sds[1])) < Z * row["new_mcse"]
 
 

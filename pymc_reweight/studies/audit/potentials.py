@@ -19,12 +19,12 @@ HOLDS_DATA = "It seems to hold data, as a likelihood does. If it is a prior, nam
 _ONLY_SOURCE = "No other term holds data, so it may be the likelihood. If not, name it in priors."
 # A censored observation has the probability of a range, and a prior seldom needs one.
 _DISTRIBUTION_FUNCTIONS = {"Log1mexp", "Erf", "Erfc", "Erfcx", "GammaInc", "GammaIncC", "BetaInc"}
-_LOGS = {"Log", "Log1p", "Softplus"}
+_LOGS = {"Log", "Log1p", "Softplus", "Exp"}
 # So many numbers can be one for each earlier study or component. More are rows of data.
 _FEW = 10
 _TINY, _FAR = 1e-12, 1e4
-# A belief about one element of a vector, or about a contrast of two, is no penalty.
-_CONTRAST, _MOST_PROBED = 2, 200
+# A belief that two things are alike is borrowing, and no penalty.
+_CONTRAST = 2
 
 
 def potentials_to_skip(fit: Fit) -> dict[str, str]:
@@ -83,21 +83,18 @@ def learnt_powers(fit: Fit, name: str) -> frozenset[str]:
 
 
 def is_a_penalty(fit: Fit, name: str) -> bool:
-    """Whether it ties a vector's elements together, as smoothing does, with no earlier data."""
-    term = fit.graph.log_density([name])
-    values = fit.values(term.input_names, fit.probe_rows[[0, -1]])
-
-    def ties(key: str) -> bool:
-        first, last = values[key].reshape(2, -1)
-        if len(first) > _MOST_PROBED:
-            return True
-        # One row for each element, and a last in which none has moved.
-        moved = np.where(np.eye(len(first) + 1, len(first), dtype=bool), last, first)
-        rows = {other: x[:1].repeat(len(moved), axis=0) for other, x in values.items()}
-        (logs,) = term(rows | {key: moved.reshape(rows[key].shape)})
-        return bool(np.count_nonzero(~np.isclose(logs, logs[-1], rtol=1e-12, atol=0)) > _CONTRAST)
-
-    return any(map(ties, values)) and not _holds_data(fit, name)
+    """Whether it smooths or shrinks a vector. Unlike earlier results, that favours neither sign."""
+    graph, term = fit.graph, fit.graph.log_density([name])
+    values = fit.values(term.input_names, fit.probe_rows)
+    mirrored = {
+        key: -x
+        for key, x in values.items()
+        if x.min() < 0 or not (graph.transform(key) or graph.is_discrete(key))
+    }
+    if all(x[0].size <= _CONTRAST for x in mirrored.values()):
+        return False
+    with np.errstate(all="ignore"):
+        return bool(np.allclose(term(values | mirrored)[0], term(values)[0]))
 
 
 def _weighted(potential: Any) -> tuple[Array, bool] | None:
@@ -110,7 +107,7 @@ def _weighted(potential: Any) -> tuple[Array, bool] | None:
         inner = _beneath_sums(rest).owner
         is_density = inner is not None and _is_log_density(inner)
         values = values_of(factor)
-        # A likelihood written by hand has logarithms, which the half of a square does not.
+        # A likelihood written by hand has logs or exponentials, and half of a square has not.
         if values is not None and (is_density or (values.size == 1 and _kinds_in(rest) & _LOGS)):
             return (values if is_product else 1 / values), is_density
     return None
