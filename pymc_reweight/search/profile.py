@@ -14,7 +14,7 @@ from ..proposals.gaussian import LowRankGaussian
 from ..smc.cloud import Cloud
 from .climber import Climber, Fits
 from .prober import Prober
-from .tables import floored
+from .tables import LOG_ZERO, floored
 
 # A correlation below this changes a coordinate's sd by under 2%.
 _TIED = 0.2
@@ -123,7 +123,9 @@ class Ridge:
         if self._climber.is_dense and np.ptp(log_scales, axis=0).max() > _STEADY_SCALE:
             found, *eigenpairs = self._climber.laplace(self.points(knots, centres), log_scales)
             if (known := np.isfinite(found)).any():
-                self.profile += np.interp(self.path.positions, knots[known], found[known])
+                rises = np.interp(self.path.positions, knots[known], found[known])
+                # One at its floor stands for any lower value, and must stay known as such.
+                self.profile += np.where(self.profile > LOG_ZERO, rises, 0)
                 hessians = Hessians(knots[known], *(x[known] for x in eigenpairs))
                 self.path = replace(self.path, hessians=hessians)
 

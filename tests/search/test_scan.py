@@ -7,6 +7,7 @@ from scipy.special import softmax
 
 from pymc_reweight.search.prober import Prober
 from pymc_reweight.search.scan import Question, Scan
+from pymc_reweight.search.tables import LOG_ZERO
 from pymc_reweight.smc.cloud import Cloud
 from pymc_reweight.smc.particles import Budget
 
@@ -32,7 +33,9 @@ def test_far_beyond_the_draws(rng, name):
         logs = stats.norm.logpdf(x[:, 2:], mean(t) if mean else x[:, 1:2], np.exp(log_sd(t))).sum(
             axis=1
         )
-        return (logs - x[:, 1] ** 2 / 2 - x[:, 0] ** 2 / 18)[:, None]
+        return np.where(
+            abs(t) < 11, (logs - x[:, 1] ** 2 / 2 - x[:, 0] ** 2 / 18)[:, None], -np.inf
+        )
 
     t, z = rng.normal(0, 0.3, (2000, 1)), rng.normal(size=(2000, SIZE + 1))
     centre = mean(t) if mean else z[:, :1]
@@ -43,7 +46,10 @@ def test_far_beyond_the_draws(rng, name):
     nodes = np.linspace(-12, 12, 241)
     question = Question(nodes, (-9, 9), np.empty(0), np.copy, np.zeros_like, lambda x: x.profile)
     with np.errstate(all="ignore"):
-        table = Scan(evaluate, cloud, 0, [question], 20_000).table(question)
+        scan = Scan(evaluate, cloud, 0, [question], 20_000)
+        table = scan.table(question)
+    # Anything above the floor would be taken as known, and a prior ratio could make it a mode.
+    assert scan.ridge.profile[abs(scan.ridge.path.positions) > 11].max() <= LOG_ZERO
     # A scan is refined to 0.2 nats, which can move 5% of the mass.
     np.testing.assert_allclose(table.cdf(nodes), stats.norm.cdf(nodes, 0, 3), atol=0.05)
 
