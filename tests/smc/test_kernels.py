@@ -218,3 +218,38 @@ def test_fresh_draws_from_a_prior(rng):
     jump.adapt(evaluate(0.5 + 0.7 * points))
     a, b = moved(jump, evaluate, points, rng, 4).T
     assert_standard_normal(np.column_stack([a * 1.5**0.5, (b - a / 2) * 2**0.5]))
+
+
+def test_particles_that_start_in_a_neck_get_moving(rng):
+    evaluate, kernel, points = (
+        evaluator(Funnel(), 0, 0, 0),
+        Hamiltonian(ALL, ~ALL),
+        Funnel.draw(rng),
+    )
+    kernel.adapt(evaluate(points, True))
+    points[:20] = [-4.0, 8.0, 8.0]
+    particles, moves = evaluate(points[:500], True), []
+    for _ in range(40):
+        before, particles = particles, kernel.step(evaluate, particles, rng, True)
+        moves.append((particles.points != before.points).any(axis=1)[:20])
+    # With the common step, only the tenth of the trajectories that take small steps could.
+    assert np.mean(moves[20:]) > 0.4
+
+
+def test_trajectories_lengthen_while_they_gain_though_jumps_hide_it(rng):
+    """The metric is far too narrow, and the chains' correlation stays as other kernels leave it."""
+    evaluate, kernel, points = (
+        evaluator(Funnel(), 0, 0, 0),
+        Hamiltonian(ALL, ~ALL),
+        Funnel.draw(rng),
+    )
+    particles, jumps = evaluate(points[:500], True), []
+    kernel.adapt(
+        replace(particles, points=particles.points / 20, gradients=particles.gradients * 20)
+    )
+    for _ in range(5):
+        before, particles = particles, kernel.step(evaluate, particles, rng, False)
+        jumps.append(np.square(particles.points - before.points).mean())
+        kernel.retune(0.85, is_drifting=False)
+    # Four lengthenings by a half give 25 times the squared distance, and one gives 2.25.
+    assert jumps[-1] > 10 * jumps[0]

@@ -8,6 +8,7 @@ import numpy as np
 from ...arrays import Array
 from ...proposals.gaussian import LowRankGaussian, positive_scale
 from ..particles import Evaluator, Particles
+from ..stopping import standardised
 from .base import metropolis
 
 # With fewer, a full matrix is noisier than it is worth.
@@ -24,6 +25,9 @@ _USELESS = 0.8
 _MOST_LEAPS, _LONGEST_TIME = 48, 10.0
 # The share of trajectories that may end where the density is zero.
 _MOST_WALLED = 0.6
+# So many refusals in a row are no chance.
+_STUCK, _LEAST_SHARE = 3, 0.02
+_KEPT_JUMPS = 32
 
 
 class Hamiltonian:
@@ -41,6 +45,9 @@ class Hamiltonian:
         self._step, self._time = 1.2 * float(columns.sum()) ** -0.25, np.pi / 2
         self._acceptance_goal, self._last_yield = 0.8, 0.0
         self._divergences = self._trajectories = 0
+        self._shares = self._refusals = np.empty(0)
+        # For each of the latest trajectories, the mean squared jump of each standardised column.
+        self._jumps: list[Array] = []
 
     @property
     def divergent_share(self) -> float:
@@ -70,6 +77,7 @@ class Hamiltonian:
         else:
             self._metric = (_curvature_metric if self.within_modes else _metric_of)(x, slopes)
         self._divergences = self._trajectories = 0
+        self._jumps = []
 
     def retune(self, correlation: float, is_drifting: bool) -> bool:
         """Shorten the steps or lengthen the trajectories, if need be. Says whether it did.
@@ -81,7 +89,11 @@ class Hamiltonian:
             self._acceptance_goal = (1 + self._acceptance_goal) / 2
             return True
         # Effective draws for the length paid for. Once lengthening has cut them, it ends.
-        found = (1 - correlation) / (1 + correlation) / self._time
+        # They are this kernel's own, since those that jumps give would hide its gain.
+        if not self._jumps:
+            return False
+        slowest = min(float(np.mean(self._jumps, axis=0).min()), 2.0)
+        found, self._jumps = slowest / (4 - slowest) / self._time, []
         if not is_drifting and found <= _USELESS * self._last_yield:
             self._last_yield = np.inf
         is_stubborn = correlation > (_STUBBORN_IN_DRIFT if is_drifting else _STUBBORN_CORRELATION)
@@ -100,7 +112,9 @@ class Hamiltonian:
         # Some much smaller steps get particles through the neck of a funnel.
         usual = rng.random(count) > 0.1
         jitter = np.where(usual, rng.uniform(0.8, 1.3, count), rng.uniform(0.1, 0.5, count))
-        step = min(self._step, 1.1 * self._time / leaps) * jitter[:, None]
+        if len(self._shares) != count:
+            self._shares, self._refusals = np.ones(count), np.zeros(count)
+        step = min(self._step, 1.1 * self._time / leaps) * (self._shares * jitter)[:, None]
 
         def kick(gradients: Array | None) -> Array:
             return step * self._metric.colour_transposed(self._slopes(gradients))
@@ -122,8 +136,11 @@ class Hamiltonian:
         is_calm = (gain > -_DIVERGENT_ENERGY) | (kinetic > -_DIVERGENT_ENERGY / 10)
         self._divergences += int(np.count_nonzero(~is_calm))
         self._trajectories += count
-        particles, accepted = metropolis(particles, proposal, kinetic, rng)
+        before, (particles, accepted) = particles, metropolis(particles, proposal, kinetic, rng)
+        ends = standardised(np.stack([before.points, particles.points])[..., self._columns])
+        self._jumps = [*self._jumps[-_KEPT_JUMPS:], np.square(ends[1] - ends[0]).mean(axis=0)]
         if tune:
+            self._free_the_stuck(accepted)
             # Shorter steps would meet a wall just as often, but shorter trajectories would not.
             is_walled = is_calm & ~(gain > -_DIVERGENT_ENERGY)
             if is_walled.mean() > _MOST_WALLED:
@@ -134,6 +151,12 @@ class Hamiltonian:
                 surplus = accepted[counted].mean() - self._acceptance_goal
                 self._step = min(1.2, self._step * np.exp(1.5 * surplus))
         return particles
+
+    def _free_the_stuck(self, accepted: Array) -> None:
+        """A particle in a narrow place takes a share of the common step, until it has left."""
+        self._refusals = np.where(accepted, 0, self._refusals + 1)
+        factors = np.where(self._refusals < _STUCK, np.where(accepted, 1.2, 1.0), 0.5)
+        self._shares = np.clip(self._shares * factors, _LEAST_SHARE, 1)
 
 
 def _metric_of(x: Array, slopes: Array) -> LowRankGaussian:
