@@ -161,15 +161,15 @@ class Chains:
             if (sweeps := _WINDOWS[self._window] - len(self._trace)) > 0:
                 self.run(sweeps)
             while not (self.mixing.drifts or self.mixing.is_stuck):
+                # Tuning may have ended before the chains met the place where steps diverge.
+                if self._diverges and restarts_left and self._sweep.shorten_steps():
+                    break
                 if not (sweeps := self.mixing.more_sweeps(ess)):
-                    # Tuning may have ended before the chains met the place where steps diverge.
-                    if self._diverges and restarts_left and self._sweep.retune(0.0, False):
-                        break
                     return
                 self._progress.update(0.4 + 0.4 * min(self.mixing.ess / ess, 1), "drawing")
                 if sweeps == len(self._trace):
                     # The window that ended the tuning was too short to show how slow they are.
-                    self._sweep.retune(self.mixing.correlation, is_drifting=False)
+                    self._sweep.lengthen(self.mixing.correlation)
                 if (len(self._trace) + sweeps) * self._trace[0].size > _MOST_TRACE_VALUES:
                     self._trace, self._every = self._trace[1::2], 2 * self._every
                     sweeps = max(sweeps // 2, SHORTEST - len(self._trace))

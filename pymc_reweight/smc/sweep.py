@@ -41,6 +41,13 @@ class Sweep:
     def retune(self, correlation: float, is_drifting: bool) -> bool:
         return sum(kernel.retune(correlation, is_drifting) for kernel in self._hamiltonians) > 0
 
+    def shorten_steps(self) -> bool:
+        return sum(kernel.shorten_steps() for kernel in self._hamiltonians) > 0
+
+    def lengthen(self, correlation: float) -> None:
+        for kernel in self._hamiltonians:
+            kernel.lengthen(correlation)
+
     def find_modes(self, particles: Particles, remember: bool = False) -> None:
         if self._free.any():
             self._modes.adapt(particles)

@@ -250,6 +250,6 @@ def test_trajectories_lengthen_while_they_gain_though_jumps_hide_it(rng):
     for _ in range(5):
         before, particles = particles, kernel.step(evaluate, particles, rng, False)
         jumps.append(np.square(particles.points - before.points).mean())
-        kernel.retune(0.85, is_drifting=False)
+        kernel.lengthen(0.85)
     # Four lengthenings by a half give 25 times the squared distance, and one gives 2.25.
     assert jumps[-1] > 10 * jumps[0]

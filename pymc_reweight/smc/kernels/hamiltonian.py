@@ -79,15 +79,21 @@ class Hamiltonian:
         self._divergences = self._trajectories = 0
         self._jumps = []
 
+    def shorten_steps(self) -> bool:
+        """If they diverge, from the next tuning on. Says whether it will."""
+        if self.divergent_share <= _FEW_DIVERGENT or self._acceptance_goal >= _HIGHEST_ACCEPTANCE:
+            return False
+        self._acceptance_goal = (1 + self._acceptance_goal) / 2
+        return True
+
     def retune(self, correlation: float, is_drifting: bool) -> bool:
-        """Shorten the steps or lengthen the trajectories, if need be. Says whether it did.
+        return (not is_drifting and self.shorten_steps()) or self.lengthen(correlation, is_drifting)
+
+    def lengthen(self, correlation: float, is_drifting: bool = False) -> bool:
+        """Lengthen the trajectories, if need be. Says whether it did.
 
         `correlation` is that of the slowest coordinate from one sweep to the next.
         """
-        diverges = self.divergent_share > _FEW_DIVERGENT and not is_drifting
-        if diverges and self._acceptance_goal < _HIGHEST_ACCEPTANCE:
-            self._acceptance_goal = (1 + self._acceptance_goal) / 2
-            return True
         # Effective draws for the length paid for. Once lengthening has cut them, it ends.
         # They are this kernel's own, since those that jumps give would hide its gain.
         if not self._jumps:
