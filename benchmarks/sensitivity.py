@@ -50,9 +50,9 @@ def psense(fit: Any) -> None:
     pm.compute_log_likelihood(fit, model=model, progressbar=False)
     x = np.column_stack([fit["posterior"][name].values.ravel() for name in ("mu", "tau")])
     for component in ("prior", "likelihood"):
-        results = [
-            pmr.power_scale(fit, alpha, component=component, model=model) for alpha in (0.99, 1.01)
-        ]
+        # The distance compares weights on the same draws, so those must not move.
+        options = {"component": component, "model": model, "method": "ratio"}
+        results = [pmr.power_scale(fit, alpha, **options) for alpha in (0.99, 1.01)]
         weights = [np.exp(result["weights"]["log_weight"].values.ravel()) for result in results]
         ours = np.mean(
             [cumulative_jensen_shannon(x, np.full(len(x), 1 / len(x)), w) for w in weights], 0

@@ -22,7 +22,7 @@ def local_width(t: Array) -> Array:
     shortest = (ordered[span:] - ordered[:-span]).min(axis=0, initial=np.inf)
     # The densest fifth of a Gaussian is half an sd wide.
     width = np.where((shortest > 0) & (shortest < np.inf), 2 * shortest, t.std(axis=0))
-    return np.where(width > 0, width, 1e-3 * (np.abs(ordered[0]) + 1))
+    return positive_scale(width, ordered[len(t) // 2])
 
 
 def has_modes(t: Array) -> Array:

@@ -290,3 +290,17 @@ def test_divergences_at_a_wall_are_repaired(rng):
     assert_moments(
         result, "a", *quadrature(lambda x: N(x, 3, 0.5) + stats.norm.logsf(x), -2, 6)[:2]
     )
+
+
+def test_new_bounds_that_hold_one_draw(rng):
+    """That draw shows no width of `e`, whose new prior opens a second mode."""
+    with pm.Model() as model:
+        pm.Normal("x", pm.Normal("d"), 1, observed=0.0)
+        pm.Normal("y", abs(pm.Normal("e", 2, 0.3)), 0.1, observed=2.0)
+    d, e = rng.normal(0, 0.5**0.5, 4000), rng.normal(2, (1 / 0.09 + 100) ** -0.5, 4000)
+    low, e[d.argmax()] = np.sort(d)[-2:].mean(), 2.1
+    priors = {"d": pm.Uniform.dist(low, 9), "e": pm.Normal.dist(0.5, 2)}
+    result = pmr.change_prior(posterior(d=d, e=e), priors, model=model, **QUIET)
+    grid = np.linspace(-3, 3, 6001)
+    assert pmr.diagnose(result).reliable
+    assert_moments(result, "e", *moments(grid, N(grid, 0.5, 2) + N(abs(grid), 2, 0.1)))

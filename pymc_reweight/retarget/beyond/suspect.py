@@ -7,6 +7,7 @@ import numpy as np
 from ...arrays import Array
 from ...model.rounded_draws import TINY
 from ...model.unconstrained import Coordinates
+from ...proposals.gaussian import positive_scale
 from ...search.tables import LOG_ZERO, Table, log_masses, resolved
 from ...smc.cloud import has_modes
 from ...weights.container import normalise
@@ -84,7 +85,8 @@ class Suspect:
     @cached_property
     def _centre_and_width(self) -> tuple[float, float]:
         values = self.value(self._draws)
-        return float(np.median(values)), float(values.std() or 1.0)
+        centre = np.median(values)
+        return float(centre), float(positive_scale(values.std(), centre))
 
     @cached_property
     def prior_level(self) -> float:
