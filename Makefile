@@ -19,7 +19,7 @@ demo: $(VENV)/.installed
 	$(BIN)/python -m pymc_reweight.demo
 
 test: $(VENV)/.group-test
-	$(BIN)/python -m pytest -q -n $(WORKERS) --ignore tests/adapters $(CHOICE)
+	$(BIN)/python -m pytest -q -n $(WORKERS) --dist loadfile --ignore tests/adapters $(CHOICE)
 
 test-calibration: $(VENV)/.group-test
 	$(BIN)/python -m pytest -q -n $(WORKERS) --ignore tests/adapters -m calibration
