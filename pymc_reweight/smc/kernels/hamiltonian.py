@@ -25,8 +25,9 @@ _USELESS = 0.8
 _MOST_LEAPS, _LONGEST_TIME = 48, 10.0
 # The share of trajectories that may end where the density is zero.
 _MOST_WALLED = 0.6
-# So many refusals in a row are no chance.
+# At the usual acceptance, so many refusals in a row come by chance under once in a hundred.
 _STUCK, _LEAST_SHARE = 3, 0.02
+# The latest trajectories that judge their length. This bounds the memory of a long run.
 _KEPT_JUMPS = 32
 
 
@@ -94,10 +95,11 @@ class Hamiltonian:
 
         `correlation` is that of the slowest coordinate from one sweep to the next.
         """
-        # Effective draws for the length paid for. Once lengthening has cut them, it ends.
-        # They are this kernel's own, since those that jumps give would hide its gain.
         if not self._jumps:
             return False
+        # Effective draws for the length paid for. Once lengthening has cut them, it ends.
+        # They are this kernel's own, since those that other kernels give would hide its gain.
+        # A mean squared jump is 2 (1 - correlation).
         slowest = min(float(np.mean(self._jumps, axis=0).min()), 2.0)
         found, self._jumps = slowest / (4 - slowest) / self._time, []
         if not is_drifting and found <= _USELESS * self._last_yield:
@@ -142,8 +144,9 @@ class Hamiltonian:
         is_calm = (gain > -_DIVERGENT_ENERGY) | (kinetic > -_DIVERGENT_ENERGY / 10)
         self._divergences += int(np.count_nonzero(~is_calm))
         self._trajectories += count
-        before, (particles, accepted) = particles, metropolis(particles, proposal, kinetic, rng)
-        ends = standardised(np.stack([before.points, particles.points])[..., self._columns])
+        before = particles.points
+        particles, accepted = metropolis(particles, proposal, kinetic, rng)
+        ends = standardised(np.stack([before, particles.points])[..., self._columns])
         self._jumps = [*self._jumps[-_KEPT_JUMPS:], np.square(ends[1] - ends[0]).mean(axis=0)]
         if tune:
             self._free_the_stuck(accepted)

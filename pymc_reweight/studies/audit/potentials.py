@@ -22,6 +22,7 @@ _DISTRIBUTION_FUNCTIONS = {"Log1mexp", "Erf", "Erfc", "Erfcx", "GammaInc", "Gamm
 _LOGS = {"Log", "Log1p", "Softplus", "Exp"}
 # So many numbers can be one for each earlier study or component. More are rows of data.
 _FEW = 10
+# Probes: a power next to zero, where a log is still finite, and a shift far past any estimate.
 _TINY, _FAR = 1e-12, 1e4
 # A belief that two things are alike is borrowing, and no penalty.
 _CONTRAST = 2
