@@ -193,7 +193,7 @@ def with_factor(mean: Array, factor: Array) -> LowRankGaussian:
     return LowRankGaussian(mean, directions, np.maximum(variances, 1e-14), 1.0, scale)
 
 
-def positive_scale(scale: Array, centre: Array) -> Array:
+def positive_scale(scale: Array | float, centre: Array | float) -> Array:
     """A usable scale where all points share one value."""
     return np.where(scale > 1e-14 * np.abs(centre), scale, 1e-3 * (np.abs(centre) + 1))
 
