@@ -64,6 +64,26 @@ def survival(folder: Path) -> Applied:
     return Applied(model, {"age": pm.Normal.dist(0, 1)}, {"shape": pm.LogNormal.dist(0, 0.05)})
 
 
+def cox(folder: Path) -> Applied:
+    """The same days, with a hazard under a vague prior for each of 76 periods.
+
+    NUTS cannot give a truth for it, so it is only timed.
+    """
+    from statsmodels.datasets import heart
+
+    table = heart.load_pandas().data
+    days, age = table["survival"].to_numpy()[:, None], standardised(table["age"].to_numpy())
+    edges = np.linspace(0, days.max(), 77)
+    exposure = np.clip(days - edges[:-1], 0, edges[1]) / 30
+    died = (edges[:-1] < days) & (days <= edges[1:]) & (table[["censors"]].to_numpy() == 1)
+    person, period = np.nonzero(exposure)
+    with pm.Model() as model:
+        hazard = pm.Gamma("hazard", 0.01, 0.01, shape=76)[period]
+        rate = hazard * pt.exp(pm.Normal("age", 0, 1000) * age)[person]
+        pm.Poisson("died", exposure[person, period] * rate, observed=died[person, period] * 1)
+    return Applied(model, {"age": pm.Normal.dist(0, 1)}, {"hazard": pm.Gamma.dist(0.1, 0.1)})
+
+
 def media_mix(folder: Path) -> Applied:
     """pymc-marketing's default priors, with two controls and yearly seasons. Simulated sales."""
     from pymc_extras.prior import Prior
