@@ -13,6 +13,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 from pytensor.tensor import subtensor
+from pytensor.tensor.elemwise import Elemwise
 from scipy import sparse, special
 
 from ..arrays import Array
@@ -27,9 +28,16 @@ Rule: TypeAlias = Callable[[Any, list[Any], list[bool]], Step | None]
 def perform(node: Any, inputs: list[Any]) -> list[Any]:
     if is_wide(node):
         return [array_function(node.op.scalar_op, [node.outputs[0].dtype])[0](*inputs)]
+    if isinstance(node.op, Elemwise) and (dtype := node.outputs[0].dtype).startswith("float"):
+        # As in compiled code. NumPy would take the log of a small whole number to three digits.
+        inputs = [np.asarray(x, dtype) if _is_small_integer(x) else x for x in inputs]
     storage: list[list[Any]] = [[None] for _ in node.outputs]
     node.op.perform(node, inputs, storage)
     return [cell[0] for cell in storage]
+
+
+def _is_small_integer(x: Any) -> bool:
+    return np.asarray(x).dtype.name in ("int8", "uint8")
 
 
 def with_constants(examples: list[Any], batched: list[bool], args: Any) -> list[Any]:

@@ -34,10 +34,15 @@ class BatchedFunction:
     `as_they_are` is for graphs that need no stabilising rewrites, or have had them.
     """
 
+    _keeps_trace = False
+
     def __init__(self, outputs: Sequence[Any], *, as_they_are: bool = False) -> None:
         self._outputs = list(outputs) if as_they_are else stabilised(outputs)
         inputs = explicit_graph_inputs(self._outputs)
-        self.input_names = list(dict.fromkeys(variable.name for variable in inputs))
+        self._start(list(dict.fromkeys(variable.name for variable in inputs)))
+
+    def _start(self, input_names: list[str]) -> None:
+        self.input_names = input_names
         self._backend: Backend | None = None
         self._wasted_seconds, self._expected_draws = 0.0, 0.0
         self._spread: Spread | None = None
@@ -91,7 +96,8 @@ class BatchedFunction:
                     "density."
                 )
             try:
-                self._backend = Traced(self._outputs, {n: values[n] for n in self.input_names})
+                columns = {name: values[name] for name in self.input_names}
+                self._backend = Traced(self._outputs, columns, self._keeps_trace)
             except HandOver:
                 self._backend = Interpreted(self._outputs)
         return self._backend

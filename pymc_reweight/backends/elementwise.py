@@ -10,7 +10,7 @@ from scipy import special
 from ..arrays import Array
 
 
-def _switch(condition: Array, if_true: Array, if_false: Array) -> Array:
+def switch(condition: Array, if_true: Array, if_false: Array) -> Array:
     # Most switches guard against invalid values, and pass everything through.
     shape = np.broadcast(condition, if_true, if_false).shape
     if if_true.shape == shape and condition.all():
@@ -71,7 +71,7 @@ _BY_NAME: dict[str, Callable[..., Array]] = {
     "Identity": lambda x: x,
     "Second": lambda x, y: np.broadcast_arrays(x, y)[1],
     "Clip": _clip,
-    "Switch": _switch,
+    "Switch": switch,
     "Pow": _power,
     "Reciprocal": lambda x: 1.0 / x,
     "Sigmoid": _sigmoid,

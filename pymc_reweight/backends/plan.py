@@ -36,6 +36,9 @@ class Slot:
         stretched = getattr(self.example, "shape", ()) != self.shape
         return np.broadcast_to(self.example, self.shape) if stretched else self.example
 
+    def stretched(self, shape: tuple[int, ...]) -> "Slot":
+        return self if shape == self.shape else Slot(self.example, shape, self.register)
+
     @property
     def key(self) -> Any:
         if self.batched:
@@ -43,6 +46,15 @@ class Slot:
         if isinstance(self.example, np.ndarray) and self.example.size == 1:
             return repr(self.example.item()), self.example.dtype, self.shape
         return id(self.example), self.shape
+
+
+def is_double(slot: Slot) -> bool:
+    return np.asarray(slot.example).dtype == np.float64
+
+
+def common_shape(slots: Sequence[Slot]) -> tuple[int, ...]:
+    shapes = {slot.shape for slot in slots}
+    return shapes.pop() if len(shapes) == 1 else np.broadcast_shapes(*shapes)
 
 
 class Cost(NamedTuple):

@@ -18,12 +18,10 @@ from .tracer import Tracer
 
 
 class Program:
-    """`outputs` as a function of the graph's named inputs, traced at `example`."""
+    """The slots `outputs` of a trace, as a function of its named inputs."""
 
-    def __init__(self, outputs: Sequence[Any], example: Mapping[str, Array]) -> None:
-        tracer = Tracer(example)
-        with np.errstate(all="ignore"):
-            self.plan = plan = tracer.plan(outputs, {})
+    def __init__(self, tracer: Tracer, outputs: list[Slot]) -> None:
+        self.plan = plan = tracer.plan_for(outputs)
         self._inputs = [
             (name, slot.register, (*range(1, len(slot.shape) + 1), 0), slot.example.dtype)
             for name, slot in tracer.inputs.items()
@@ -57,6 +55,12 @@ class Program:
         return [_spoilt(output, valid) for output in outputs]
 
 
+def traced(outputs: Sequence[Any], example: Mapping[str, Array]) -> tuple[Tracer, list[Slot]]:
+    tracer = Tracer(example)
+    with without_compiler(), np.errstate(all="ignore"):
+        return tracer, tracer.trace(outputs, {})
+
+
 def traced_shapes(outputs: Sequence[Any], example: Mapping[str, Array]) -> dict[Any, Any]:
     """The shape of every value in the graph at `example`; none if it cannot be traced."""
     slots: dict[Any, Slot] = {}
@@ -72,7 +76,7 @@ def rough_values(outputs: Sequence[Any], values: Mapping[str, Array]) -> list[Ar
     """The graph as it is written, with no rewrites and no check; None if it cannot be traced."""
     try:
         with without_compiler():
-            program = Program(outputs, {name: x[0] for name, x in values.items()})
+            program = Program(*traced(outputs, {name: x[0] for name, x in values.items()}))
             return program(values, len(next(iter(values.values()))))
     except (HandOver, NotImplementedError, ArithmeticError, *OUTSIDE_DOMAIN):
         return None

@@ -1,6 +1,7 @@
 """The back end that runs a NumPy trace over chunks of draws, in bounded memory."""
 
 from collections.abc import Mapping, Sequence
+from copy import copy
 from typing import Any
 
 import numpy as np
@@ -10,8 +11,11 @@ from ..threads import map_threads
 from .agreement import Agreement, needs_own_runtime
 from .flags import without_compiler
 from .islands import with_islands
-from .program import Program
+from .plan import Slot
+from .program import Program, traced
 from .protocol import LOOPED_NODE_SECONDS, OUTSIDE_DOMAIN, HandOver, Price
+from .pullback import gradients_of
+from .tracer import Tracer
 
 # Values in the widest array of a chunk: small enough for the second-level cache.
 _CHUNK_ELEMENTS = 2**17
@@ -37,16 +41,43 @@ _SPARE_EXAMPLES = 8
 class Traced:
     name = "numpy"
 
-    def __init__(self, outputs: Sequence[Any], values: Mapping[str, Array]) -> None:
+    def __init__(
+        self, outputs: Sequence[Any], values: Mapping[str, Array], keeps_trace: bool = False
+    ) -> None:
+        """It needs its trace, which holds every value at one draw, only to give gradients."""
+        self._keeps_trace, self._is_gradient = keeps_trace, False
         self._outputs, self._islands, self._inputs = list(outputs), 0, len(values)
         self._agreement = Agreement(outputs)
         self._trace(values)
 
     def _trace(self, values: Mapping[str, Array]) -> None:
         try:
-            program = _program(self._outputs, values)
+            trace = _trace_of(self._outputs, values)
+            program = Program(*trace)
         except HandOver as error:
             return self._isolate(error, values)
+        self._kept = trace if self._keeps_trace else None
+        self._use(program)
+
+    def with_gradients(self, output: int, inputs: Mapping[str, Array]) -> "Traced | None":
+        """Its outputs, and then the gradient of one of them in each of `inputs`, if it can tell."""
+        if self._kept is None or self.loop_seconds:
+            return None
+        tracer, outputs = self._kept
+        if tracer.has_steps or tracer.has_branches:
+            return None
+        slots = [tracer.inputs.get(name) or Slot.constant(x[0]) for name, x in inputs.items()]
+        try:
+            with without_compiler(), np.errstate(all="ignore"):
+                program = Program(tracer, outputs + gradients_of(tracer, outputs[output], slots))
+        except (HandOver, NotImplementedError, *OUTSIDE_DOMAIN):
+            return None
+        both = copy(self)
+        both._is_gradient = True
+        both._use(program)
+        return both
+
+    def _use(self, program: Program) -> None:
         self._programs, cost = {0: program}, program.plan.cost
         self.loop_seconds = cost.loops * LOOPED_NODE_SECONDS
         self.elements, self._calls = cost.elements, cost.calls
@@ -59,6 +90,8 @@ class Traced:
 
     def _isolate(self, error: HandOver, values: Mapping[str, Array]) -> None:
         """Trace again with a loop around the node that is to blame, or else pass the error on."""
+        if self._is_gradient:
+            raise error
         self._islands += 1
         with without_compiler():
             outputs = self._islands <= _MOST_ISLANDS and with_islands(self._outputs, error.node)
@@ -83,7 +116,7 @@ class Traced:
         except HandOver as error:
             self._isolate(error, values)
             return self(values, count, first)
-        if not self._agreement.holds(values, outputs):
+        if not self._agreement.holds(values, outputs[: len(self._outputs)]):
             raise HandOver("the trace differs from PyTensor")
         return outputs
 
@@ -125,13 +158,12 @@ class Traced:
         return outputs
 
 
-def _program(outputs: Sequence[Any], values: Mapping[str, Array]) -> Program:
+def _trace_of(outputs: Sequence[Any], values: Mapping[str, Array]) -> tuple[Tracer, list[Slot]]:
     count = min(map(len, values.values()), default=1)
     spare = np.linspace(0, count - 1, min(count, _SPARE_EXAMPLES)).astype(int)
     for row in dict.fromkeys([min(count, _SPARE_EXAMPLES) - 1, *spare]):
         try:
-            with without_compiler():
-                return Program(outputs, {name: x[row] for name, x in values.items()})
+            return traced(outputs, {name: x[row] for name, x in values.items()})
         except HandOver:
             raise
         except (NotImplementedError, OverflowError) as error:

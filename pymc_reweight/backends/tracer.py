@@ -6,9 +6,9 @@ own result; a node with no rule is looped over. Every value has the dtype that t
 
 import itertools
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
-from functools import reduce
-from typing import Any
+from functools import partial, reduce
+from operator import itemgetter
+from typing import Any, NamedTuple
 
 import numpy as np
 from pytensor.compile.builders import OpFromGraph
@@ -25,22 +25,37 @@ from pytensor.tensor.type import DenseTensorType
 from ..arrays import Array
 from .batch_algebra import arithmetic_of, factorises_large_matrix
 from .batch_rules import perform, vectorised_step
-from .elementwise import array_function, takes_out
+from .elementwise import array_function, switch, takes_out
 from .gathers import indexing_step
-from .plan import Cost, Instruction, Plan, Slot, Step
+from .plan import Cost, Instruction, Plan, Slot, Step, common_shape, is_double
 from .protocol import HandOver
 from .recursions import ScanSteps, SeriesSteps
-from .shortcuts import Shortcuts
+from .shortcuts import Shortcuts, unchanged_operand
 from .steps import checked_rule, given_constants, looped, on_full_arrays
 
 _VIEWS = {"SpecifyShape", "ViewOp", "DeepCopyOp", "ScalarFromTensor", "TensorFromScalar"}
-_VIEWS |= {"DisconnectedGrad", "ZeroGrad", "GradClip", "GradScale", "SpecifyAssumptions"}
+_VIEWS |= {"ZeroGrad", "GradClip", "GradScale", "SpecifyAssumptions", "Identity"}
+_NO_DENSITY = Slot.constant(np.float64(-np.inf))
+_WIDENING = ("Add", "Sub", "Mul", "TrueDiv", "Pow")
 _ONE_CALL = Cost()
 # SciPy sums a series for each value of these, which costs as much as this many simple operations.
 _SERIES, _SERIES_ELEMENTS = (
     {"GammaInc", "GammaIncC", "BetaInc", "Hyp2F1", "Owens_t", "Ive", "Kve"},
     100,
 )
+
+
+class Origin(NamedTuple):
+    """The step that filled a register, for the sake of its derivative.
+
+    `kind` is the name of an elementwise step, whose `detail` is any scalar operation. Or it is
+    "shuffle" with an order, "sum" with axes, "node" with that node, "constant" or "unknown".
+    """
+
+    kind: str
+    inputs: list[Slot]
+    outputs: list[Slot]
+    detail: Any = None
 
 
 class Tracer:
@@ -51,14 +66,18 @@ class Tracer:
         self._checks: list[Any] = []
         self._seen: dict[Any, tuple[list[Slot], list[Slot]]] = {}
         self.inputs: dict[str, Slot] = {}
+        self.origins: dict[Any, Origin] = {}
+        self._scalar_ops: dict[str, Any] = {}
         # Both sides of an `ifelse` are evaluated, where PyTensor would evaluate one.
         self.has_branches = False
         self.has_steps = self.has_large_matrices = False
-        self._shortcuts = Shortcuts(self._arithmetic, self._reduction)
+        self._shortcuts = Shortcuts(self.arithmetic, self._reduction)
 
     def plan(self, outputs: Sequence[Any], slots: dict[Any, Slot]) -> Plan:
-        traced = self._trace(outputs, slots)
-        return Plan(self._instructions, traced, self._checks)
+        return self.plan_for(self.trace(outputs, slots))
+
+    def plan_for(self, outputs: list[Slot]) -> Plan:
+        return Plan(self._instructions, outputs, list(self._checks))
 
     def _body(
         self,
@@ -101,6 +120,13 @@ class Tracer:
         self._instructions.append(
             Instruction(step, reads, writes, cost, max(widest, *sizes), hosts)
         )
+        return self._noted("unknown", inputs, outputs)
+
+    def _noted(
+        self, kind: str, inputs: list[Slot], outputs: list[Slot], detail: Any = None
+    ) -> list[Slot]:
+        origin = Origin(kind, inputs, outputs, detail)
+        self.origins.update((slot.register, origin) for slot in outputs if slot.batched)
         return outputs
 
     def _root(self, variable: Any) -> Slot:
@@ -115,13 +141,13 @@ class Tracer:
             )
         return self.inputs[variable.name]
 
-    def _trace(self, outputs: Sequence[Any], slots: dict[Any, Slot]) -> list[Slot]:
+    def trace(self, outputs: Sequence[Any], slots: dict[Any, Slot]) -> list[Slot]:
         def slot_of(variable: Any) -> Slot:
             if variable not in slots:
                 slots[variable] = self._root(variable)
             return slots[variable]
 
-        for node in toposort(outputs):
+        for node in toposort(outputs, blockers=list(slots)):
             inputs = [slot_of(variable) for variable in node.inputs]
             key = (node.op, *(slot.key for slot in inputs))
             if key not in self._seen:
@@ -139,11 +165,13 @@ class Tracer:
         op, name = node.op, type(node.op).__name__
         if name in _VIEWS:
             return inputs[:1]
+        if name == "DisconnectedGrad":
+            return self._noted("constant", inputs, self._elementwise(np.asarray, inputs))
         if name in ("Shape", "Shape_i"):
             sizes = np.array(inputs[0].shape, dtype=np.int64)
             return [Slot.constant(sizes if name == "Shape" else sizes[op.i])]
         if isinstance(op, OpFromGraph):
-            return self._trace(op.inner_outputs, dict(zip(op.inner_inputs, inputs)))
+            return self.trace(op.inner_outputs, dict(zip(op.inner_inputs, inputs)))
         if name == "Scan":
             return self._scan(node, inputs)
         if name == "IfElse":
@@ -153,36 +181,45 @@ class Tracer:
         if isinstance(op, CheckAndRaise):
             return [self._guard(op, inputs[0], inputs[1:])]
         if isinstance(op, Elemwise | ScalarOp):
-            return self._scalar_operation(node, inputs)
+            scalar_op = getattr(op, "scalar_op", op)
+            return self.scalar_step(scalar_op, inputs, [x.dtype for x in node.outputs])
         if isinstance(op, DimShuffle):
-            return [self._shuffle(inputs[0], op.new_order)]
+            return [self.shuffle(inputs[0], op.new_order)]
         if name == "Alloc" and not any(slot.batched for slot in inputs[1:]):
             lengths, ndim = tuple(int(s.example) for s in inputs[1:]), len(inputs[0].shape)
             order = ["x"] * (len(lengths) - ndim) + list(range(ndim))
-            return [replace(self._shuffle(inputs[0], order), shape=lengths)]
+            return [self.shuffle(inputs[0], order).stretched(lengths)]
         if name == "AllocEmpty" and not any(slot.batched for slot in inputs):
             return [Slot.constant(np.zeros([int(s.example) for s in inputs], op.dtype))]
         if isinstance(op, Blockwise):
             stack = op.batch_ndim(node)
             if all(length == 1 for slot in inputs for length in slot.shape[:stack]):
-                cores = [self._shuffle(slot, range(stack, len(slot.shape))) for slot in inputs]
+                cores = [self.shuffle(slot, range(stack, len(slot.shape))) for slot in inputs]
                 return [
-                    self._shuffle(slot, ["x"] * stack + list(range(len(slot.shape))))
+                    self.shuffle(slot, ["x"] * stack + list(range(len(slot.shape))))
                     for slot in self._apply(op._create_dummy_core_node(node.inputs), cores)
                 ]
         if isinstance(op, CAReduce) and (found := self._shortcuts.reduced(node, inputs[0])):
             return [found]
+        is_sum = name == "Sum" and node.inputs[0].dtype == node.outputs[0].dtype == "float64"
+        if is_sum and np.shape(inputs[0].example) == inputs[0].shape:
+            return [self._reduction(np.add, inputs[0], op.axis)]
         return self._general(node, inputs)
 
-    def _scalar_operation(self, node: Any, inputs: list[Slot]) -> list[Slot]:
-        scalar_op = getattr(node.op, "scalar_op", node.op)
-        name, shape = type(scalar_op).__name__, np.broadcast_shapes(*(s.shape for s in inputs))
+    def scalar_step(self, scalar_op: Any, inputs: list[Slot], dtypes: list[str]) -> list[Slot]:
+        name, shape = type(scalar_op).__name__, common_shape(inputs)
+        self._scalar_ops[name] = scalar_op
+        if name in _VIEWS:
+            return inputs
         if name == "Second":
-            return [replace(inputs[1], shape=shape)]
+            return [inputs[1].stretched(shape)]
         if name == "Composite":
-            results = self._trace(scalar_op.outputs, dict(zip(scalar_op.inputs, inputs)))
-            return [replace(slot, shape=shape) for slot in results]
-        dtypes, examples = [x.dtype for x in node.outputs], [np.asarray(s.example) for s in inputs]
+            results = self.trace(scalar_op.outputs, dict(zip(scalar_op.inputs, inputs)))
+            return [slot.stretched(shape) for slot in results]
+        if name in _WIDENING and dtypes == ["float64"]:
+            # Once now, and not at every call.
+            inputs = [x if x.batched else _as_double(x) for x in inputs]
+        examples = [np.asarray(slot.example) for slot in inputs]
         if name == "ScalarLoop":
             series = SeriesSteps(scalar_op, examples, self._body)
             return self._elementwise(series, inputs, series.cost)
@@ -191,42 +228,68 @@ class Tracer:
             # Small operands first, so that only the last steps run at full size.
             ordered = sorted(inputs, key=lambda slot: (np.size(slot.example), slot.batched))
             pairwise = np.add if name == "Add" else np.multiply
-            return [reduce(lambda a, b: self._arithmetic(name, pairwise, [a, b]), ordered)]
+            return [reduce(lambda a, b: self.arithmetic(name, pairwise, [a, b]), ordered)]
         function, loops = array_function(scalar_op, dtypes, given)
         if loops or name in _SERIES:
             cost = Cost(int(loops), elements=_SERIES_ELEMENTS * (name in _SERIES))
-            return self._elementwise(function, inputs, cost)
-        if name == "Switch" and (found := self._shortcuts.switched(function, *inputs)):
+            return self._noted(name, inputs, self._elementwise(function, inputs, cost), scalar_op)
+        if found := self._shortcuts.simplified(name, function, inputs, dtypes[0]):
             return [found]
-        return [self._arithmetic(name, function, inputs)]
+        return [self.arithmetic(name, function, inputs)]
 
-    def _arithmetic(self, name: str, function: Step, inputs: list[Slot]) -> Slot:
+    def arithmetic(self, name: str, function: Step, inputs: list[Slot]) -> Slot:
         key = (name, function, *(slot.key for slot in inputs))
         if key not in self._seen:
-            self._seen[key] = self._elementwise(function, inputs), inputs
-            self._shortcuts.note(self._seen[key][0][0], name, function, inputs)
+            if found := unchanged_operand(name, inputs):
+                return found
+            outputs = self._elementwise(function, inputs)
+            self._seen[key] = self._noted(name, inputs, outputs, self._scalar_ops.get(name)), inputs
+            self._shortcuts.note(outputs[0], name, function, inputs)
         return self._seen[key][0][0]
 
-    def _reduction(self, ufunc: np.ufunc, slot: Slot) -> Slot:
-        """Over all the axes of one draw's stored array."""
-        axes = tuple(range(np.ndim(slot.example)))
+    def _reduction(self, ufunc: np.ufunc, slot: Slot, axes: Any = None) -> Slot:
+        """Over `axes` of one draw's stored array, or all. Only a sum may join several values."""
+        axes = tuple(range(np.ndim(slot.example)) if axes is None else axes)
+        if not axes:
+            return slot
         example = ufunc.reduce(slot.example, axes)
         if not slot.batched:
             return Slot.constant(example)
-        return self._emit(lambda x: ufunc.reduce(x, axes), [slot], [self._new(example)])[0]
+        output = self._emit(partial(ufunc.reduce, axis=axes), [slot], [self._new(example)])
+        is_linear = ufunc is np.add or slot.example.size == 1
+        return self._noted("sum" if is_linear else "unknown", [slot], output, axes)[0]
+
+    def summed(self, slot: Slot, axes: list[int]) -> Slot:
+        """Over `axes`, which count from the end and keep a length of 1."""
+        ndim = len(slot.shape)
+        total = self._reduction(np.add, slot, sorted(ndim + k for k in axes))
+        kept = iter(range(ndim))
+        order = ["x" if k - ndim in axes else next(kept) for k in range(ndim)]
+        return self.shuffle(total, order) if total.shape else total
+
+    def inner_product(self, first: Slot, second: Slot) -> Slot:
+        """The sum of the products of two arrays of one shape, in one pass."""
+        first, second = sorted([first, second], key=lambda slot: slot.batched)
+        example, size = np.vdot(first.example, second.example), np.size(first.example)
+        if not second.batched:
+            return Slot.constant(example)
+
+        def step(*arrays: Array) -> Array:
+            rows = [x.reshape(size, -1) for x in arrays]
+            return (
+                np.einsum("in,in->n", *rows) if first.batched else first.example.ravel() @ rows[0]
+            )
+
+        cost = Cost(elements=size)
+        return self._emit(step, [first, second], [self._new(example)], cost)[0]
 
     def _guard(self, op: Any, value: Slot, conditions: list[Slot]) -> Slot:
         """A failed check spoils its own draw only, and raises nothing."""
-
-        def guarded(holds: Array, x: Array) -> Array:
-            passes = x.shape[-1:] == holds.shape[-1:] and holds.all()
-            return x if passes else np.where(holds, x, -np.inf)
-
         for condition in conditions:
             if not condition.batched and np.all(condition.example):
                 continue
             if getattr(op, "can_be_replaced_by_ninf", False):
-                (value,) = self._elementwise(guarded, [condition, value])
+                value = self.arithmetic("Switch", switch, [condition, value, _NO_DENSITY])
             elif condition.batched:
                 self._checks.append(condition.register)
             else:
@@ -260,7 +323,7 @@ class Tracer:
         self, function: Step, inputs: list[Slot], cost: Cost = _ONE_CALL
     ) -> list[Slot]:
         """`cost` is that of one element."""
-        shape = np.broadcast_shapes(*(slot.shape for slot in inputs))
+        shape = common_shape(inputs)
         examples = [np.asarray(slot.example) for slot in inputs]
         result = function(*examples)
         results = list(result) if isinstance(result, tuple) else [result]
@@ -276,8 +339,9 @@ class Tracer:
             in_place=takes_out(function),
         )
 
-    def _shuffle(self, slot: Slot, order: Sequence[Any]) -> Slot:
-        ndim = len(slot.shape)
+    def shuffle(self, slot: Slot, order: Sequence[Any]) -> Slot:
+        if list(order) == list(range(ndim := len(slot.shape))):
+            return slot
         kept = [axis for axis in order if axis != "x"]
         permutation = [*kept, *(axis for axis in range(ndim) if axis not in kept)]
         stored = [1 if axis == "x" else np.shape(slot.example)[axis] for axis in order]
@@ -285,11 +349,13 @@ class Tracer:
         example = np.transpose(slot.example, permutation).reshape(stored)
         if not slot.batched:
             return Slot(example, shape)
-        return self._emit(
-            lambda x: x.transpose(*permutation, ndim).reshape(*stored, x.shape[-1]),
-            [slot],
-            [self._new(example, shape)],
-        )[0]
+        output, axes = [self._new(example, shape)], (*permutation, ndim)
+        if permutation == sorted(permutation) and len(kept) == ndim:
+            index = tuple(None if axis == "x" else slice(None) for axis in order)
+            self._emit(itemgetter(index), [slot], output)
+        else:
+            self._emit(lambda x: x.transpose(axes).reshape(*stored, x.shape[-1]), [slot], output)
+        return self._noted("shuffle", [slot], output, list(order))[0]
 
     def _general(self, node: Any, inputs: list[Slot]) -> list[Slot]:
         examples, batched = [slot.full for slot in inputs], [slot.batched for slot in inputs]
@@ -304,7 +370,8 @@ class Tracer:
             if step := checked_rule(rule, node, examples, batched, results):
                 self.has_large_matrices |= factorises_large_matrix(node.op, examples)
                 cost = Cost(elements=arithmetic_of(node.op, examples, results))
-                return self._emit_general(step, inputs, outputs, can_fail, cost)
+                self._emit_general(step, inputs, outputs, can_fail, cost)
+                return self._noted("node", inputs, outputs, node)
         # As a check, the loop runs even if only its shape is read, which may vary.
         step = looped(node, examples, batched, results)
         return self._emit_general(step, inputs, outputs, True, Cost(getattr(node.op, "loops", 1)))
@@ -325,6 +392,14 @@ class Tracer:
             self._checks.append(outputs[-1].register)
         step = on_full_arrays(run, inputs, outputs)
         return self._emit(step, inputs, outputs, cost, widest)[:wanted]
+
+
+def _as_double(constant: Slot) -> Slot:
+    return (
+        constant
+        if is_double(constant)
+        else Slot(np.asarray(constant.example, float), constant.shape)
+    )
 
 
 def _is_array(variable: Any) -> bool:

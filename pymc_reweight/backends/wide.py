@@ -47,7 +47,7 @@ def sealed(outputs: Sequence[Any]) -> list[Any]:
             parts = [(memo.get(x, x).astype("float64"), sign) for x, sign in long[node]]
             op, width = _GROUPS[_chain_of(node)]
             signed = [x if sign > 0 else -x for x, sign in parts]
-            memo[node.outputs[0]] = _tree(op, signed, width, _Seal())
+            memo[node.outputs[0]] = _tree(op, signed, width, Seal())
         elif inputs != node.inputs:
             memo.update(zip(node.outputs, node.clone_with_new_inputs(inputs, False).outputs))
     return [memo.get(output, output) for output in outputs]
@@ -55,14 +55,14 @@ def sealed(outputs: Sequence[Any]) -> list[Any]:
 
 def seal(x: Any) -> Any:
     """`x`, which rewrites will not merge with what uses it."""
-    return _Seal()(x)
+    return Seal()(x)
 
 
 def unsealed(outputs: Sequence[Any]) -> list[Any]:
-    return node_by_node(outputs, lambda n: n.inputs if isinstance(n.op, _Seal) else n.outputs)
+    return node_by_node(outputs, lambda n: n.inputs if isinstance(n.op, Seal) else n.outputs)
 
 
-class _Seal(Op):
+class Seal(Op):
     """The identity, which no rewrite sees through."""
 
     __props__ = ()

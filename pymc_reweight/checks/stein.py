@@ -116,7 +116,7 @@ def _continuous_steps(
         some = first[:: every * -(-(size + 1) // (_FEW_PARAMETERS + 1))]
         gradients = evaluate.by_differences(some, np.flatnonzero(free), 1e-4 * scale)[1]
     else:
-        gradients = evaluate.gradients(some := first[::every])[:, 0]
+        gradients = evaluate.gradients(some := first[::every])
     x, g = (some[:, free] - centre) / scale, gradients * scale
     standard = (first[:, free] - centre) / scale
     for direction, reader in _directions(standard, x, g):

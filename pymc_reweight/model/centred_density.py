@@ -101,7 +101,7 @@ class _Probe:
         """Half the fall in the gradient from `-steps` to `steps`, and its mean at the two."""
         points = np.vstack([self.points[rows]] * 2)
         points[:, self._columns] += np.concatenate([steps, -steps])
-        gradients = self._density.gradients(points)[:, 0, self._among_gradients]
+        gradients = self._density.gradients(points)[:, self._among_gradients]
         above, below = np.split(gradients, 2)
         return (below - above) / 2, (above + below) / 2
 

@@ -13,7 +13,8 @@ from pytensor.graph.traversal import ancestors, explicit_graph_inputs
 from ..arrays import Array, suggestion
 from ..backends.chooser import BatchedFunction
 from ..backends.flags import without_compiler
-from ..backends.graphs import beneath_views, bind, lowered, placeholder, substitute, total
+from ..backends.graphs import beneath_views, bind, kind_of, lowered, placeholder, substitute, total
+from ..backends.links import with_stable_links
 from ..backends.rewrites import (
     has_overflow,
     stabilised,
@@ -27,6 +28,13 @@ from ..backends.shapes import evaluate_constant, shape_of
 PLAIN_FAMILIES = {"NormalRV", "HalfNormalRV", "LogNormalRV", "StudentTRV", "HalfStudentTRV"}
 PLAIN_FAMILIES |= {"CauchyRV", "HalfCauchyRV", "LaplaceRV", "ExponentialRV", "GammaRV"}
 PLAIN_FAMILIES |= {"InvGammaRV", "UniformRV", "BetaRV"}
+_STABLE_FAMILIES = PLAIN_FAMILIES | {"BernoulliRV", "BinomialRV", "PoissonRV"}
+_STABLE_FAMILIES |= {"FlatRV", "HalfFlatRV"}
+# No rewrite makes a graph of these more accurate.
+_ARITHMETIC = {"Add", "Sub", "Neg", "Mul", "TrueDiv", "Reciprocal", "Pow", "Sqr", "Sqrt", "Abs"}
+_ARITHMETIC |= {"Sign", "Dot", "Sum", "CumOp", "Cast", "Identity", "ViewOp", "SpecifyShape"}
+_ARITHMETIC |= {"DimShuffle", "Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1", "Reshape"}
+_ARITHMETIC |= {"Join", "MakeVector", "Alloc", "Second", "Shape", "ScalarFromTensor"}
 
 
 class NoDensity(ValueError):
@@ -44,9 +52,10 @@ class ModelGraph:
         self.deterministics = {variable.name: variable for variable in model.deterministics}
         self._values = {rv: placeholder(rv, name) for name, rv in self.free.items()}
         self._values |= {rv: model.rvs_to_values[rv] for rv in self.observed.values()}
-        self._terms: dict[str, Any] = {}
+        self.known_terms: dict[str, Any] = {}
         self._as_derived: dict[str, Any] = {}
         self._stable: dict[str, Any] = {}
+        self._plain: dict[str, bool] = {}
         self._lenders: dict[str, ModelGraph] = {}
         self._shapes: dict[str, tuple[int, ...]] = {}
         self.supports: dict[str, Any] = {}
@@ -154,16 +163,16 @@ class ModelGraph:
 
         This is the graph as PyMC derives it, before any stabilising rewrite.
         """
-        if name in self._lenders and name not in self._terms:
-            self._terms[name] = self._as_own(self._lenders[name].term(name))
-        if name not in self._terms:
+        if name in self._lenders and name not in self.known_terms:
+            self.known_terms[name] = self._as_own(self._lenders[name].term(name))
+        if name not in self.known_terms:
             with without_compiler():
                 for key, term in self._derive(name).items():
                     self._as_derived[key] = lowered([term])[0]
                     term = with_wide_literals(self._as_derived[key])
                     checked = self.model.check_bounds
-                    self._terms[key] = term if checked else without_parameter_checks(term)
-        return self._terms[name]
+                    self.known_terms[key] = term if checked else without_parameter_checks(term)
+        return self.known_terms[name]
 
     def overflowing(self) -> list[str]:
         """Of the terms derived so far, those whose literal numbers overflow in PyMC itself."""
@@ -185,14 +194,24 @@ class ModelGraph:
         return {key: terms[value] for key, value in zip(names, values)}
 
     def _is_plain(self, name: str) -> bool:
-        """Whether this prior has a formula that needs no rewrites, with nothing computed in it."""
-        if name not in self.free or type(self.free[name].owner.op).__name__ not in PLAIN_FAMILIES:
-            return False
-        node = self.free[name].owner
-        parameters = ancestors(node.op.dist_params(node), blockers=list(self._values))
-        return all(
-            x.owner is None or x in self._values or _only_restates(x.owner) for x in parameters
-        )
+        """Whether it has a formula that needs no rewrites, of sums and products under one link."""
+        if name not in self._plain:
+            rv = self.free.get(name, self.observed.get(name))
+            self._plain[name] = (
+                rv is not None
+                and kind_of(rv.owner.op) in _STABLE_FAMILIES
+                and all(
+                    x.owner is None or x in self._values or kind_of(x.owner.op) in _ARITHMETIC
+                    for parameter in rv.owner.op.dist_params(rv.owner)
+                    for x in ancestors([self._beneath_link(parameter)], blockers=self._values)
+                )
+            )
+        return self._plain[name]
+
+    def _beneath_link(self, x: Any) -> Any:
+        while x.owner and kind_of(x.owner.op) in ("DimShuffle", "Identity", "ViewOp"):
+            x = x.owner.inputs[0]
+        return x.owner.inputs[0] if x.owner and kind_of(x.owner.op) in ("Exp", "Sigmoid") else x
 
     def parents(self, name: str) -> list[str]:
         """The other free variables that the term `name` depends on."""
@@ -231,7 +250,8 @@ class ModelGraph:
             self._stable[name] = self._as_own(self._lenders[name].stable_output(name))
         if name not in self._stable:
             output = self.output(name)
-            self._stable[name] = output if self._is_plain(name) else stabilised([output])[0]
+            rewrite = with_stable_links if self._is_plain(name) else stabilised
+            (self._stable[name],) = rewrite([output])
         return self._stable[name]
 
     def log_density(self, names: Iterable[str]) -> BatchedFunction:
@@ -270,7 +290,8 @@ class ModelGraph:
         return xr.Dataset(arrays)
 
 
-def _only_restates(node: Any) -> bool:
-    """Whether it does no more than PyMC does to a parameter, such as turning a rate to a scale."""
-    operation = type(getattr(node.op, "scalar_op", node.op)).__name__
-    return operation in ("DimShuffle", "Cast", "Reciprocal", "TrueDiv")
+def with_stable_terms(outputs: Sequence[Any], graphs: Iterable[ModelGraph]) -> list[Any]:
+    """`outputs`, with each term of these models that they hold in its stable form."""
+    owners = {term: (graph, name) for graph in graphs for name, term in graph.known_terms.items()}
+    held = [x for x in ancestors(outputs, blockers=owners) if x in owners]
+    return substitute(outputs, {x: owners[x][0].stable_output(owners[x][1]) for x in held})

@@ -12,8 +12,10 @@ from .unconstrained import LogDensity
 class SplitDensity(LogDensity):
     """`outputs`, with `common` added to the first. It has these coordinates, and no Jacobian."""
 
-    def __init__(self, graph: ModelGraph, outputs: Sequence[Any], common: LogDensity) -> None:
-        super().__init__(graph, outputs, like=common.coordinates)
+    def __init__(
+        self, graph: ModelGraph, outputs: Sequence[Any], common: LogDensity, old: ModelGraph
+    ) -> None:
+        super().__init__(graph, outputs, like=common.coordinates, old=old)
         self.common = common
 
     def own(self, points: Array) -> Array:
@@ -28,10 +30,10 @@ class SplitDensity(LogDensity):
 
     def with_gradients(self, points: Array) -> tuple[Array, Array]:
         own, common = super().with_gradients(points), self.common.with_gradients(points)
-        return _plus(own[0], common[0]), _plus(own[1], common[1])
+        return _plus(own[0], common[0]), own[1] + common[1]
 
     def gradients(self, points: Array) -> Array:
-        return _plus(super().gradients(points), self.common.gradients(points))
+        return super().gradients(points) + self.common.gradients(points)
 
     def backend_for(self, points: Array) -> Backend:
         """That of the costlier part."""

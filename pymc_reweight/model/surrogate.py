@@ -1,6 +1,6 @@
 """A model's exact priors, times a quadratic in the numbers that feed its likelihood."""
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -10,9 +10,11 @@ from pytensor.gradient import disconnected_grad
 
 from ..arrays import Array
 from ..backends.chooser import BatchedFunction
+from ..backends.gradients import Differentiable, slopes_of
+from ..backends.rewrites import stabilised
 from ..smc.quadratic import Quadratic
 from .data_cut import FEATURES, DataCut
-from .unconstrained import Coordinates, LogDensity, slopes_of
+from .unconstrained import Coordinates, LogDensity
 
 
 class CutLikelihood:
@@ -21,7 +23,7 @@ class CutLikelihood:
     def __init__(self, cut: DataCut) -> None:
         self.cut = cut
         self.features = BatchedFunction([cut.features], as_they_are=True)
-        self._values = BatchedFunction([cut.likelihood])
+        self._values = Differentiable(stabilised([cut.likelihood]))
         # The first fit is at the old draws, and so is the same for every prior of a grid.
         self._first_fit: tuple[Array, Quadratic | None] | None = None
 
@@ -31,8 +33,9 @@ class CutLikelihood:
 
     @cached_property
     def _gradients(self) -> BatchedFunction | None:
-        slopes = slopes_of([self.cut.likelihood], [self.cut.inlet])
-        return BatchedFunction(slopes, as_they_are=True) if slopes else None
+        graphs = partial(slopes_of, self.cut.likelihood, [self.cut.inlet])
+        example = {FEATURES: np.linspace(0.1, 0.5, self.cut.size)[None]}
+        return self._values.with_gradients(0, [FEATURES], example, graphs)
 
     def quadratic_at(self, features: Array) -> Quadratic | None:
         """The best fit to the gradients there. None if there are none, or they cannot be fitted."""
@@ -40,7 +43,7 @@ class CutLikelihood:
             return self._first_fit[1]
         if self._gradients is None or not np.ptp(features, axis=0).any():
             return None
-        (gradients,) = self._gradients({FEATURES: features})
+        (gradients,) = self._gradients({FEATURES: features}, first=1)
         fitted = Quadratic.fit(features, gradients) if np.isfinite(gradients).all() else None
         self._first_fit = self._first_fit or (features, fitted)
         return fitted

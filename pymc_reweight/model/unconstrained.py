@@ -6,28 +6,27 @@ from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
-import pytensor
-import pytensor.tensor as pt
-from pymc.pytensorf import rewrite_pregrad
-from pytensor.gradient import NullTypeGradError
-from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors, explicit_graph_inputs
 
 from ..arrays import Array
 from ..backends.chooser import BatchedFunction
 from ..backends.flags import without_compiler
+from ..backends.gradients import Differentiable, slopes_of
 from ..backends.graphs import bind, has_named_dims, lowered, placeholder, substitute, total
+from ..backends.links import with_stable_links
 from ..backends.protocol import Backend
 from ..backends.rewrites import stabilised
-from ..backends.wide import seal, sealed, unsealed
+from ..backends.wide import seal, unsealed
 from ..execution import Runner
 from .cholesky import centring_for
 from .effects import Effect, names_in
-from .graph import ModelGraph, NoDensity
+from .graph import ModelGraph, NoDensity, with_stable_terms
 from .regions import Region
 from .support import support_of
 
 _WORTH_KEEPING_SECONDS = 1e-3
+# Their maps need no rewrites but those of links.
+_PLAIN_TRANSFORMS = ("LogTransform", "LogOddsTransform", "ZeroSumTransform")
 
 
 class Coordinates:
@@ -61,7 +60,9 @@ class Coordinates:
                 ]
                 if has_named_dims(rv):
                     maps[0] = maps[0].transpose(*rv.dims)
-                backward[name], jacobian = graph.at_values(maps)
+                maps = graph.at_values(maps)
+                is_plain = type(transform).__name__ in _PLAIN_TRANSFORMS
+                backward[name], jacobian = maps if is_plain else stabilised(maps)
                 jacobians.append(region.log_volume(jacobian, self.inputs[name]))
             for name, centring in self.centrings.items():
                 usual, volume = centring.backward(root := self.inputs[name])
@@ -179,7 +180,8 @@ class LogDensity:
 
     The first is a log density and gets the `jacobian`. Any others, such as a log ratio of two
     densities, are evaluated beside it. `names` are the variables, if not all of the model's.
-    It takes its maps from `like`, if that is given, and else centres the `effects`.
+    It takes its maps from `like`, if that is given, and else centres the `effects`. The graphs may
+    also hold terms of an `old` model.
     """
 
     def __init__(
@@ -191,21 +193,21 @@ class LogDensity:
         jacobian: bool = True,
         like: Coordinates | None = None,
         effects: Sequence[Effect] = (),
+        old: ModelGraph | None = None,
     ) -> None:
         self.coordinates = like.for_model(graph) if like else Coordinates(graph, names, effects)
-        first, *others = bind(outputs, self.coordinates.values)
+        self._graphs, (first, *others) = [graph, old or graph], outputs
         self._outputs = [first + self.coordinates.jacobian if jacobian else first, *others]
         self._runner: Runner | None = None
         self._remote: dict[BatchedFunction, Callable[[Any], Array]] = {}
         self.evaluations = 0
 
     @cached_property
-    def _function(self) -> BatchedFunction:
-        return BatchedFunction(self._stable, as_they_are=True)
-
-    @cached_property
-    def _stable(self) -> list[Any]:
-        return _without_underflow(stabilised(self._outputs), self.coordinates)
+    def _function(self) -> Differentiable:
+        # Each term is rewritten once, if at all, and serves every density that holds it.
+        outputs, coordinates = with_stable_terms(self._outputs, self._graphs), self.coordinates
+        outputs = with_stable_links(unsealed(bind(outputs, coordinates.values)))
+        return Differentiable(_without_underflow(outputs, coordinates))
 
     def send_to(self, runner: Runner) -> None:
         """From now on, evaluate through `runner`."""
@@ -244,31 +246,45 @@ class LogDensity:
         return self._with_gradients is not None
 
     def with_gradients(self, points: Array) -> tuple[Array, Array]:
-        """The outputs (n, k), and their gradients (n, k, C) in the continuous coordinates."""
+        """The outputs (n, k), and the first one's gradients (n, C) in continuous coordinates."""
         assert self._with_gradients is not None
         out, k = self._evaluate(self._with_gradients, points), len(self._outputs)
-        return _checked(out[:, :k]), _finite(out[:, k:]).reshape(len(points), k, -1)
+        return _checked(out[:, :k]), _finite(out[:, k:])
 
     def gradients(self, points: Array) -> Array:
         """Those alone. Their values often cost several times as much."""
         assert self._with_gradients is not None
-        k = len(self._outputs)
-        return _finite(self._evaluate(self._with_gradients, points, k)).reshape(len(points), k, -1)
+        return _finite(self._evaluate(self._with_gradients, points, len(self._outputs)))
+
+    def ratio_gradients(self, points: Array) -> Array:
+        """Those of the second output."""
+        if self._with_ratio_gradients is None:
+            return np.zeros((len(points), np.count_nonzero(~self.coordinates.discrete)))
+        return _finite(self._evaluate(self._with_ratio_gradients, points, len(self._outputs)))
 
     def expect(self, values: float, gradients: float) -> None:
         """Say how much work is ahead, so that a slow graph is compiled at once."""
         self._function.expect(values)
-        # A gradient's graph is slow to build, and only a slow graph could be compiled.
+        # Only a slow graph could be compiled.
         if gradients and self._function.is_slow and self._with_gradients:
             self._with_gradients.expect(gradients)
 
     @cached_property
     def _with_gradients(self) -> BatchedFunction | None:
-        inputs = [x for x in self.coordinates.inputs.values() if x.dtype.startswith("float")]
-        if not (slopes := slopes_of(self._outputs, inputs)):
-            return None
-        slopes = _without_underflow(slopes, self.coordinates)
-        return BatchedFunction([*self._stable, *slopes], as_they_are=True)
+        return self._differentiated(0)
+
+    @cached_property
+    def _with_ratio_gradients(self) -> BatchedFunction | None:
+        return self._differentiated(1)
+
+    def _differentiated(self, output: int) -> BatchedFunction | None:
+        coordinates = self.coordinates
+        inputs = [x for x in coordinates.inputs.values() if x.dtype.startswith("float")]
+        # Not zeros, at which a wrong rule could agree with the right one.
+        point = np.random.default_rng(0).uniform(0.1, 0.5, (1, len(coordinates.owners)))
+        graphs = partial(_gradient_graphs, self._outputs[output], inputs, coordinates)
+        names, example = [x.name for x in inputs], coordinates.split(point)
+        return self._function.with_gradients(output, names, example, graphs) if inputs else None
 
     def forget_constants(self) -> None:
         """Call this once a shared variable in the graph has a new value."""
@@ -277,22 +293,9 @@ class LogDensity:
                 function.forget_constants()
 
 
-def slopes_of(outputs: Sequence[Any], inputs: Sequence[Any]) -> list[Any]:
-    """Each output's gradient in each input, as PyMC would compile it; none if there is none."""
-    try:
-        with without_compiler():
-            # These rewrites work in place.
-            gradients = [
-                gradient
-                for output in rewrite_pregrad(clone_replace(sealed(outputs)))
-                for gradient in pytensor.grad(
-                    pt.cast(output, "float64"), list(inputs), disconnected_inputs="ignore"
-                )
-            ]
-    except (NotImplementedError, NullTypeGradError):
-        return []
-    # Rewritten apart from the values, as PyMC's are: a shared node can block a rewrite.
-    return stabilised(gradients) if gradients else []
+def _gradient_graphs(output: Any, inputs: Sequence[Any], coordinates: Coordinates) -> list[Any]:
+    (bound,) = bind([output], coordinates.values)
+    return _without_underflow(slopes_of(bound, inputs), coordinates)
 
 
 def _side_by_side(function: BatchedFunction, inputs: Mapping[str, Array], first: int = 0) -> Array:

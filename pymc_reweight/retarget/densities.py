@@ -1,7 +1,7 @@
 """The density of a change, alone or beside others that share its likelihood."""
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -20,7 +20,8 @@ from .surrogate import cut_likelihood_of
 def density_of(change: Change, budget: int) -> LogDensity:
     """Its target and its ratio. Centring its effects takes at most `budget` evaluations."""
     outputs = [change.target_graph(), change.ratio_graph()]
-    return _centred(lambda found: LogDensity(change.new, outputs, effects=found), [change], budget)
+    build = partial(LogDensity, change.new, outputs, old=change.fit.graph)
+    return _centred(lambda found: build(effects=found), [change], budget)
 
 
 class Commons:
@@ -52,7 +53,7 @@ class Commons:
         ratio = change.ratio_graph()
         # A power keeps the model's own terms, and adds the ratio to them.
         own = own + ratio if change.new is change.fit.graph else own
-        return SplitDensity(change.new, [own, ratio], common)
+        return SplitDensity(change.new, [own, ratio], common, change.fit.graph)
 
     @cached_property
     def cut_likelihood(self) -> CutLikelihood | None:

@@ -51,14 +51,13 @@ class _FromGaussian:
 
     def with_gradients(self, points: Array) -> tuple[Array, Array]:
         values, gradients = self.density.with_gradients(points)
-        return self._with_ratio(points, values), self._with_ratio_slopes(points, gradients)
+        return self._with_ratio(points, values), gradients
 
     def gradients(self, points: Array) -> Array:
-        return self._with_ratio_slopes(points, self.density.gradients(points))
+        return self.density.gradients(points)
 
-    def _with_ratio_slopes(self, points: Array, gradients: Array) -> Array:
-        pull = (points - self.start.mean) / np.square(self.start.scale)
-        return np.hstack([gradients, gradients + pull[:, None]])
+    def ratio_gradients(self, points: Array) -> Array:
+        return self.gradients(points) + (points - self.start.mean) / np.square(self.start.scale)
 
 
 def draws_from_nothing(
@@ -133,7 +132,7 @@ def _missed_peak(
         values, gradients = density.with_gradients(x)
         higher = values[:, 0] > heights
         best, heights = np.where(higher[:, None], x, best), np.maximum(values[:, 0], heights)
-        turn, heading = heading * np.sign(gradients[:, 0]), np.sign(gradients[:, 0])
+        turn, heading = heading * np.sign(gradients), np.sign(gradients)
         step *= np.where(turn > 0, 1.2, np.where(turn < 0, 0.5, 1))
         x = x + heading * step
     margin = np.ptp(found, axis=0) / 2
@@ -164,7 +163,7 @@ def _around_the_mode(density: LogDensity, rng: np.random.Generator) -> tuple[Arr
 
     def loss(point: Array) -> tuple[float, Array]:
         values, gradients = density.with_gradients(point[None])
-        return min(-values[0, 0], 1e300), -gradients[0, 0]
+        return min(-values[0, 0], 1e300), -gradients[0]
 
     if not density.has_gradient:
         return guess, np.full(len(guess), 3.0)

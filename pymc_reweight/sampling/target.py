@@ -111,7 +111,7 @@ def best_proposal(
     candidates = [from_points(training, weights, rank, rng, bent) for bent in (False, True)]
     if rank == "auto" and x.shape[1] >= _GRADIENT_DIMENSION and density.has_gradient:
         even = training[systematic_resample(weights, min(len(training), 4000), rng)]
-        candidates.append(from_gradients(even, density.with_gradients(even)[1][:, 0]))
+        candidates.append(from_gradients(even, density.gradients(even)))
     return max(filter(None, candidates), key=lambda c: w[held_out] @ c.proposal.logpdf(x[held_out]))
 
 

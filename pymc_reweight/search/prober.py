@@ -50,7 +50,8 @@ class Prober(Evaluator):
         return found[:, 0], np.where(np.isfinite(slopes), slopes, 0)
 
     def _side_by_side(self, points: Array) -> Array:
-        return np.column_stack([x[:, 0] for x in self.paid(self.density.with_gradients, points)])
+        values, gradients = self.paid(self.density.with_gradients, points)
+        return np.column_stack([values[:, 0], gradients])
 
     def guarded(self, function: Callable[[Array], Array], points: Array) -> Array:
         """The function's row for each point, or a row of -inf where it raises."""

@@ -44,7 +44,10 @@ class Budget:
 
 
 class Density(Protocol):
-    """Columns: the target's log density, and its log ratio to the starting density."""
+    """Columns: the target's log density, and its log ratio to the starting density.
+
+    Gradients (n, C) are those of the first, in the continuous coordinates.
+    """
 
     @property
     def has_gradient(self) -> bool: ...
@@ -57,12 +60,10 @@ class Density(Protocol):
 
 
 def tempered(values: Array, beta: float) -> Array:
-    """start x ratio^beta, from log densities (n, 2) or their gradients (n, 2, d)."""
-    if beta == 1:
-        return values[:, 0]
+    """start x ratio^beta, from a density's columns."""
     with np.errstate(invalid="ignore"):
         mixed = values[:, 0] - (1 - beta) * values[:, 1]
-    return mixed if mixed.ndim > 1 else np.where(np.isfinite(mixed), mixed, -np.inf)
+    return np.where(np.isfinite(mixed), mixed, -np.inf)
 
 
 @dataclass(frozen=True)
@@ -83,7 +84,7 @@ class Particles:
     def accepting(self, proposal: "Particles", accepted: Array) -> "Particles":
         gradients = None
         if self.gradients is not None and proposal.gradients is not None:
-            gradients = np.where(accepted[:, None, None], proposal.gradients, self.gradients)
+            gradients = np.where(accepted[:, None], proposal.gradients, self.gradients)
         return Particles(
             np.where(accepted[:, None], proposal.points, self.points),
             np.where(accepted[:, None], proposal.values, self.values),

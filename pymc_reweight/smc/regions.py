@@ -101,7 +101,7 @@ class Tilted:
             gradients = gradients.copy()
             nudge = _NUDGE * (np.arange(len(places)) == column)
             rise = self.log_tilt(points + nudge) - self.log_tilt(points - nudge)
-            gradients[:, 0, places[column]] += rise / (2 * _NUDGE)
+            gradients[:, places[column]] += rise / (2 * _NUDGE)
         return gradients
 
     def with_gradients(self, points: Array) -> tuple[Array, Array]:

@@ -5,6 +5,7 @@ forget where they were. Chains then go on from those of the last stage.
 """
 
 from dataclasses import dataclass
+from typing import Protocol, cast
 
 import numpy as np
 from scipy.special import logsumexp
@@ -24,11 +25,15 @@ _STAGE_ESS, _STAGE_CORRELATION = 0.5, 0.4
 _MOST_SWEEPS = 10
 
 
+class Path(Density, Protocol):
+    def ratio_gradients(self, points: Array) -> Array: ...
+
+
 @dataclass(frozen=True)
 class _AtPower:
     """start x ratio^beta, and the ratio."""
 
-    density: Density
+    density: Path
     beta: float
 
     @property
@@ -43,10 +48,14 @@ class _AtPower:
 
     def with_gradients(self, points: Array) -> tuple[Array, Array]:
         values, gradients = self.density.with_gradients(points)
-        return self._mixed(values), self._mixed(gradients)
+        return self._mixed(values), gradients - (1 - self.beta) * self.density.ratio_gradients(
+            points
+        )
 
     def gradients(self, points: Array) -> Array:
-        return self._mixed(self.density.gradients(points))
+        return self.density.gradients(points) - (1 - self.beta) * self.density.ratio_gradients(
+            points
+        )
 
 
 @dataclass(frozen=True)
@@ -81,7 +90,7 @@ def temper(
         progress.update(0.1 * beta, f"bridge: stage {len(stages)}, beta = {beta:.3g}")
         if beta == 1:
             return Tempered(points, stages, log_mean)
-        at_power = evaluate.on(_AtPower(evaluate.density, beta))
+        at_power = evaluate.on(_AtPower(cast(Path, evaluate.density), beta))
         particles = _mixed(sweep, at_power, points, rng)
         points, log_base = particles.points, np.full(size, -np.log(size))
         log_ratios = np.where(np.isfinite(particles.values[:, 1]), particles.values[:, 1], -np.inf)

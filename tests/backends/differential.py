@@ -100,7 +100,7 @@ def compare(model, rng, compiled=False, typical=None):
         values, gradients = density.with_gradients(points)
         defined = finite & np.isfinite(slopes).all(axis=1)
         check("density beside the gradient", values, True, 0)
-        check("gradient", gradients[:, 0], defined, 1)
+        check("gradient", gradients, defined, 1)
         found.gradients = int(defined.sum())
         found.gradient_batched = density.is_batched(points, with_gradients=True)
     return found

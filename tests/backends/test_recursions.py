@@ -132,7 +132,7 @@ def test_the_series_in_a_censored_gamma_s_gradient(rng):
 
     graph, x = ModelGraph(model), rng.normal(0.5, 0.6, (30, 2))
     density = LogDensity(graph, [total([graph.term("t")])])
-    np.testing.assert_allclose(density.with_gradients(x)[1][:, 0], slopes_of(by_hand, x), 1e-4)
+    np.testing.assert_allclose(density.with_gradients(x)[1], slopes_of(by_hand, x), 1e-4)
     assert density.is_batched(x, with_gradients=True)
 
 

@@ -11,8 +11,8 @@ from scipy import special, stats
 
 import pymc_reweight as pmr
 from pymc_reweight.backends.chooser import BatchedFunction
+from pymc_reweight.backends.gradients import slopes_of
 from pymc_reweight.backends.pointwise import Interpreted, Unrewritten
-from pymc_reweight.model.unconstrained import slopes_of
 from pymc_reweight.transport import Portable
 from tests.backends.differential import compare
 from tests.helpers import Z, assert_moments, posterior
@@ -56,7 +56,7 @@ def test_a_long_sum_of_exponentials_stays_stable():
 
 def test_the_gradient_of_a_product_costs_in_proportion_to_its_factors():
     x = [pt.dscalar(f"x{i}") for i in range(100)]
-    function = BatchedFunction(slopes_of([reduce(pt.mul, x)], x), as_they_are=True)
+    function = BatchedFunction(slopes_of(reduce(pt.mul, x), x), as_they_are=True)
     values = {v.name: np.array([1 + i / 100]) for i, v in enumerate(x)}
     factors = np.array(list(values.values()))
     np.testing.assert_allclose(function(values), factors.prod() / factors)

@@ -124,7 +124,7 @@ def test_the_density_is_kept_and_the_funnel_is_gone(rng, name):
     own = np.isin(coordinates.owners, ["x", "upper"])
     for tau in (1e-3, 0.1, 1.0, *([30.0] if name in FORMS else [])):
         point = np.where(coordinates.owners == "tau", np.log(tau), 0.0)
-        hessian = -differences(lambda x: centred.gradients(x)[:, 0], point)
+        hessian = -differences(lambda x: centred.gradients(x), point)
         curvatures = np.linalg.eigvalsh(hessian[np.ix_(own, own)])
         # A simplex's last element adds its own curvature to the sum of the others.
         curvatures[-1] /= SIZE if name == "Dirichlet" else 1
@@ -158,11 +158,11 @@ def test_effects_that_pass_through_their_data_have_no_funnel_in_the_noise(rng, n
     own = owners == "x"
     for tau, noise in [(1, 1e-4), (1e-3, 1), (0.01, 0.01), (5, 5)]:
         point = np.log(np.select([owners == "tau", owners == "noise"], [tau, noise], 1))
-        hessian = -differences(lambda x: centred.gradients(x)[:, 0], point)
+        hessian = -differences(lambda x: centred.gradients(x), point)
         curvatures = np.linalg.eigvalsh(hessian[np.ix_(own, own)])
         assert curvatures.min() > 0.25 and curvatures.max() < 4, (tau, noise)
         # The effects' centre must follow the data as closely as the noise does.
-        assert np.abs(centred.gradients(point[None])[0, 0, own]).max() < 3
+        assert np.abs(centred.gradients(point[None])[0, own]).max() < 3
 
 
 def test_a_covariance_s_correlations_do_not_narrow_with_its_sds(rng):
@@ -175,7 +175,7 @@ def test_a_covariance_s_correlations_do_not_narrow_with_its_sds(rng):
     own = np.flatnonzero(centred.coordinates.owners == "chol")
     point = np.full(len(centred.coordinates.owners), 0.1)
     point[own[[0, 2, 5]]] = -12
-    curvatures = -differences(lambda x: centred.gradients(x)[:, 0], point).diagonal()
+    curvatures = -differences(lambda x: centred.gradients(x), point).diagonal()
     assert curvatures[own[[1, 3, 4]]].min() > 1 and curvatures[own[[1, 3, 4]]].max() < 10
 
 
@@ -220,7 +220,7 @@ def test_other_kinds_of_noise_are_read(rng, data):
     owners = centred.coordinates.owners
     for log_noise in (-8, 8):
         point = np.where(owners == "noise", log_noise, 0.1)
-        curvatures = -differences(lambda x: centred.gradients(x)[:, 0], point).diagonal()
+        curvatures = -differences(lambda x: centred.gradients(x), point).diagonal()
         assert curvatures[np.isin(owners, ["x", "y_unobserved"])].max() < 4
 
 

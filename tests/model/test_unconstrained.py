@@ -55,9 +55,7 @@ def test_gradients_agree_with_differences(rng, part):
     points = random_points(density, rng, 5)
     steps = 1e-5 * np.eye(points.shape[1])
     expected = [(density(points + step) - density(points - step))[:, 0] / 2e-5 for step in steps]
-    np.testing.assert_allclose(
-        density.with_gradients(points)[1][:, 0].T, expected, rtol=1e-4, atol=1e-4
-    )
+    np.testing.assert_allclose(density.with_gradients(points)[1].T, expected, rtol=1e-4, atol=1e-4)
 
 
 @pytest.mark.parametrize("part", zoo.VECTORISED + zoo.OTHERS)

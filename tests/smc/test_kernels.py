@@ -63,7 +63,7 @@ class Funnel:
         logs = -np.square(self.scores(points)).sum(axis=1) / 2 - t[:, 0]
         pull = z * np.exp(-t / 2)
         slopes = np.hstack([-t - 1 + (pull * t + z**2 / 2).sum(axis=1, keepdims=True), -pull])
-        return logs[:, None], slopes[:, None]
+        return logs[:, None], slopes
 
 
 def rough_line(column=0, spike=None):
@@ -176,7 +176,7 @@ def test_draws_of_a_tilted_density_weight_back_to_the_target(rng):
 def test_the_gradient_of_a_tilted_density_has_the_tilt_s_slope(rng):
     tilted, x = Tilted(Funnel(), [LineJump(rough_line(), [])], np.zeros(3, bool)), Funnel.draw(rng)
     slopes = [(tilted(x + step) - tilted(x - step))[:, 0] / 2e-6 for step in 1e-6 * np.eye(3)]
-    assert np.isclose(tilted.gradients(x)[:, 0], np.transpose(slopes), atol=1e-4).mean() > 0.999
+    assert np.isclose(tilted.gradients(x), np.transpose(slopes), atol=1e-4).mean() > 0.999
 
 
 @pytest.mark.parametrize("kind", ["walk", "jump"])

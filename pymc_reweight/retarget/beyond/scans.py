@@ -42,7 +42,10 @@ def scan_new_model(problem: Problem, cloud: Cloud, guide: Guide | None = None) -
 def scan_old_model(problems: Sequence[Problem]) -> list[Scans]:
     """One scan for changes that share an unconstrained space."""
     first = problems[0]
-    density = LogDensity(first.change.new, [first.change.start_graph()], like=first.coordinates)
+    change = first.change
+    density = LogDensity(
+        change.new, [change.start_graph()], like=first.coordinates, old=change.fit.graph
+    )
     return _scanned(problems, density, first.old_cloud, True)
 
 

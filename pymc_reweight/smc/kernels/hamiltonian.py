@@ -61,7 +61,7 @@ class Hamiltonian:
 
     def _slopes(self, gradients: Array | None) -> Array:
         assert gradients is not None
-        return gradients[:, 0, self._among_gradients]
+        return gradients[:, self._among_gradients]
 
     def adapt(self, particles: Particles) -> None:
         """`particles` must have their gradients."""

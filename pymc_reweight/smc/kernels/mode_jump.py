@@ -45,7 +45,7 @@ class ModeJump:
             self.modes = []
             return
         if particles.gradients is not None and not self._discrete.any():
-            slopes = particles.gradients[:, 0, self._columns]
+            slopes = particles.gradients[:, self._columns]
         usual = x[max(groups, key=len)]
         self.modes = [_gaussian_of(x, slopes, rows, usual) for rows in groups]
         if self._remembered:

@@ -1,0 +1,112 @@
+"""Batched gradients: from the trace where it can give them, and else from PyTensor."""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import pytensor
+import pytensor.tensor as pt
+from pymc.pytensorf import rewrite_pregrad
+from pytensor.gradient import NullTypeGradError
+from pytensor.graph.replace import clone_replace
+from pytensor.graph.traversal import toposort
+
+from ..arrays import Array
+from .chooser import BatchedFunction
+from .flags import without_compiler
+from .protocol import Backend, HandOver
+from .rewrites import stabilised
+from .traced import Traced
+from .wide import sealed
+
+# The operations of these modules can be run at any point, and are quick.
+_PLAIN_MODULES = ("pytensor.tensor", "pytensor.scalar", "pytensor.sparse", "pytensor.raise_op")
+_PLAIN_MODULES += ("pytensor.gradient", "pymc.logprob")  # type: ignore[assignment]
+_PLAIN_OPERATIONS = ("ViewOp", "DeepCopyOp")
+
+
+class Differentiable(BatchedFunction):
+    """Scalar graphs that need no more rewrites."""
+
+    _keeps_trace = True
+
+    def __init__(self, outputs: Sequence[Any]) -> None:
+        super().__init__(outputs, as_they_are=True)
+
+    def with_gradients(
+        self,
+        output: int,
+        names: Sequence[str],
+        example: Mapping[str, Array],
+        graphs: Callable[[], list[Any]],
+    ) -> BatchedFunction | None:
+        """Its outputs, and then the gradient of number `output` in each input of these `names`.
+
+        `example` is any point of the right shapes. `graphs` gives PyTensor's own gradients, or none
+        if there are none. It is slow, and is called only if the trace cannot serve.
+        """
+        if self._is_plain(example):
+            found = _WithGradients(self, output, {name: example[name] for name in names}, graphs)
+            if found.traced_at(example):
+                return found
+        slopes = graphs()
+        return BatchedFunction([*self._outputs, *slopes], as_they_are=True) if slopes else None
+
+    def _is_plain(self, example: Mapping[str, Array]) -> bool:
+        kinds = {type(node.op) for node in toposort(self._outputs)}
+        if not all(
+            kind.__module__.startswith(_PLAIN_MODULES) or kind.__name__ in _PLAIN_OPERATIONS
+            for kind in kinds
+        ):
+            return False
+        try:
+            self._backend = self._backend or Traced(self._outputs, self._own(example), True)
+        except HandOver:
+            # The example may be to blame, so no slower back end is chosen on its account.
+            return False
+        return True
+
+    def _own(self, values: Mapping[str, Array]) -> dict[str, Array]:
+        return {name: values[name] for name in self.input_names}
+
+
+class _WithGradients(BatchedFunction):
+    _has_recursion = False
+
+    def __init__(
+        self,
+        function: Differentiable,
+        output: int,
+        inputs: Mapping[str, Array],
+        graphs: Callable[[], list[Any]],
+    ) -> None:
+        self._function, self._output, self._inputs, self._graphs = function, output, inputs, graphs
+        self._start(list(dict.fromkeys([*function.input_names, *inputs])))
+
+    @cached_property
+    def _outputs(self) -> list[Any]:  # type: ignore[override]
+        return [*self._function._outputs, *self._graphs()]
+
+    def traced_at(self, values: Mapping[str, Array]) -> bool:
+        if isinstance(backend := self._function.backend_for(values), Traced):
+            self._backend = backend.with_gradients(self._output, self._inputs)
+        return self._backend is not None
+
+    def backend_for(self, values: Mapping[str, Array]) -> Backend:
+        if self._backend is None:
+            self.traced_at(values)
+        return super().backend_for(values)
+
+
+def slopes_of(output: Any, inputs: Sequence[Any]) -> list[Any]:
+    """The gradient in each input, as PyMC would compile it; none if there is none."""
+    try:
+        with without_compiler():
+            # These rewrites work in place.
+            (output,) = rewrite_pregrad(clone_replace(sealed([output])))
+            cost = pt.cast(output, "float64")
+            gradients = pytensor.grad(cost, list(inputs), disconnected_inputs="ignore")
+    except (NotImplementedError, NullTypeGradError):
+        return []
+    # Rewritten apart from the values, as PyMC's are: a shared node can block a rewrite.
+    return stabilised(gradients) if gradients else []
