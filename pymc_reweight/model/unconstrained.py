@@ -146,7 +146,7 @@ class Coordinates:
 
     @cached_property
     def _log_jacobian(self) -> BatchedFunction:
-        return BatchedFunction([self.jacobian])
+        return BatchedFunction(with_stable_links(unsealed([self.jacobian])), as_they_are=True)
 
 
 def _usable_region(graph: ModelGraph, name: str) -> Region:

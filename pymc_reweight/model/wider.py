@@ -93,6 +93,23 @@ def has_wider_support(
     return bool((in_new & ~in_old & (bounded | ~underflow)).any())
 
 
+def is_clear_of_old_bounds(
+    old: ModelGraph, new: ModelGraph, name: str, draws: Mapping[str, Array]
+) -> bool:
+    """Whether all `draws` could lie twice as far from their median, and reach no new ground.
+
+    The posterior has then died out long before the old prior ends.
+    """
+    before, after = support_of(old, name), support_of(new, name)
+    if old.is_discrete(name) or not (before.region.is_box and after.region.is_box):
+        return False
+    x = np.clip(2 * draws[name] - np.median(draws[name], axis=0), *after.bounds(draws))
+    low, high = before.bounds(draws)
+    logs = [graph.function(name)({**draws, name: x})[0] for graph in (old, new)]
+    is_lost = (logs[1] > -np.inf) & ~(logs[0] > -np.inf)
+    return not (is_lost.any() or ((x < low) | (x > high)).any())
+
+
 def _probes(x: Array, limits: list[Array], discrete: bool) -> Array:
     """Values to try, of shape (probe, draw, ...)."""
     if discrete:

@@ -13,6 +13,7 @@ from ..results.weighting import Weighting
 from .change import Change
 from .effort import LEAST_ESS, Effort
 from .outcome import Outcome
+from .plan import ROUTES
 from .problem import Problem
 from .ratio import ratio_weighting
 
@@ -21,8 +22,11 @@ from .ratio import ratio_weighting
 _HEAVY_WEIGHT, _HEAVY_DRAWS, _FINITE_VARIANCE = 0.005, 20, 0.5
 
 
-def by_weights(problem: Problem, estimator: str, effort: Effort) -> Outcome:
-    draws, weighting = problem.change.fit.draws, _weighting(problem.change, estimator, effort)
+def by_weights(problem: Problem, method: str, effort: Effort) -> Outcome:
+    change, draws = problem.change, problem.change.fit.draws
+    is_far = method == "auto" and change.has_weights and change.wider_far_off
+    searched = change.wider_far_off if is_far and not problem.obstacle() else []
+    weighting = _weighting(change, ROUTES[method].estimator, searched, effort)
     found = weighting.weights
     if problem.is_rough:
         weighting = replace(weighting, ess_floor=LEAST_ESS if effort.min_ess else None)
@@ -39,8 +43,8 @@ def suffice(weighted: Outcome, problem: Problem, effort: Effort) -> bool:
     return found.is_sound and found.weights.ess >= (effort.min_ess or 0) and not problem.must_move
 
 
-def _weighting(change: Change, method: str, effort: Effort) -> Weighting:
-    weighting = ratio_weighting(change, method)
+def _weighting(change: Change, method: str, searched: list[str], effort: Effort) -> Weighting:
+    weighting = ratio_weighting(change, method, searched)
     block = _root_marginal(change, effort.rng) if method in ("l2o", "wasserstein") else None
     if block is None:
         return weighting

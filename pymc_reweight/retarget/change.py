@@ -24,7 +24,12 @@ from ..model.normalisation import families_in, has_point_mass
 from ..model.scatter import scattered
 from ..model.support import same_region, support_of, transforms_admit
 from ..model.usable import missing_density, require_densities, same_process
-from ..model.wider import has_wider_support, reaches_further, require_same_surface
+from ..model.wider import (
+    has_wider_support,
+    is_clear_of_old_bounds,
+    reaches_further,
+    require_same_surface,
+)
 from ..reporting import warn
 from ..sampling.prior_mass import log_prior_mass, tied_to
 from ..smc.population import evenly
@@ -297,6 +302,20 @@ class Change:
         if others and reaches_further(old, new, others, self.new_terms, draws):
             wider += others
         return wider
+
+    @cached_property
+    def wider_far_off(self) -> list[str]:
+        """Those of `wider` that gain ground only far from the draws, as a heavier tail does."""
+        old, new = self.fit.graph, self.new
+
+        def is_far(name: str) -> bool:
+            parents = [key for graph in (old, new) for key in graph.parents(name)]
+            parents += [key for graph in (old, new) for key in support_of(graph, name).parents]
+            values = self.fit.values({name, *parents}, np.flatnonzero(self.fit.draws.alive))
+            return is_clear_of_old_bounds(old, new, name, values)
+
+        names = [name for name in self.wider if name in self.variables and self.is_of_priors]
+        return [name for name in names if name in self.scanned_variables and is_far(name)]
 
     @cached_property
     def sample_priors(self) -> list[SamplePrior]:

@@ -17,7 +17,7 @@ from ..weights.container import normalise
 _MANY_EVALUATIONS, _MANY_BATCHES, _SLOW_SECONDS = 100_000, 2000, 3.0
 _USUAL_ESS = 1000
 # Moving goes on to this share of the draws, while that takes no more than these seconds.
-_WELCOME_SHARE, _FREE_SECONDS = 0.6, 0.5
+_WELCOME_SHARE, _FREE_SECONDS = 0.6, 0.15
 # Below this, the error of an error bar makes a verdict meaningless.
 LEAST_ESS = 100
 _MEASURED_COLUMNS = 200

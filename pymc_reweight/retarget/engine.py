@@ -40,7 +40,7 @@ def answer(problem: Problem, method: str, effort: Effort) -> Outcome:
     if route.needs_samples and not change.sample_priors:
         raise ValueError(f"method={method!r} estimates a prior from samples, and none was given.")
     needs_weights = change.has_weights or method not in ("auto", "bridge")
-    weighted = by_weights(problem, route.estimator, effort) if needs_weights else None
+    weighted = by_weights(problem, method, effort) if needs_weights else None
     origin = problem.check_draws(may_use_likelihood=route.moves)
     funnels = problem.check_funnels(may_move=route.moves)
     if weighted is not None:

@@ -1,7 +1,6 @@
 """`change_prior` and `with_priors`."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,10 +16,8 @@ from ..model.prior_map import warn_of_ignored_potentials
 from ..reporting import Progress
 from .change import Change
 from .effort import Effort, budget_for, checked_min_ess
-from .engine import answer
 from .plan import METHODS
-from .problem import Problem
-from .repair import repaired
+from .repair import answer_with_repair
 from .revision import result_of
 
 
@@ -88,8 +85,7 @@ def change_prior(
         budget, min_ess = budget_for(fit, budget), checked_min_ess(fit, min_ess)
         change = Change.to(fit, alternative_for(adapter, priors))
         effort = Effort(progress, rng, min_ess)
-        change = replace(change, fit=repaired(fit, adapter, budget, effort, method))
-        outcome = answer(Problem(change, budget), method, effort)
+        change, outcome = answer_with_repair(change, adapter, budget, effort, method)
     return result_of(change, outcome, rng)
 
 

@@ -1,6 +1,6 @@
 """Weights for a change of prior: the exact density ratio, or a quotient of masses."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -21,8 +21,11 @@ _BEYOND_LIMIT = 0.05
 _NO_SHARE = 1e-9
 
 
-def ratio_weighting(change: Change, method: str) -> Weighting:
-    """`method` is "ratio", or the estimator to use for the mass near each draw."""
+def ratio_weighting(change: Change, method: str, searched: Collection[str] = ()) -> Weighting:
+    """`method` is "ratio", or the estimator to use for the mass near each draw.
+
+    A search will say whether the wider supports of the variables `searched` hold any mass.
+    """
     change.require_weights()
     fit, draws = change.fit, change.fit.draws
     logs = change.log_ratios
@@ -34,7 +37,7 @@ def ratio_weighting(change: Change, method: str) -> Weighting:
         method,
         (draws.log_ratios + logs).reshape(draws.shape),
         NEXT_STEP,
-        faults=coverage_faults(change),
+        faults=coverage_faults(change, searched),
         settings={"changed": change.new_terms},
     )
     needed = {name for _, _, function in change.sample_priors for name in function.input_names}
@@ -81,12 +84,13 @@ def with_sample_noise(
     )
 
 
-def coverage_faults(change: Change) -> tuple[str, ...]:
+def coverage_faults(change: Change, searched: Collection[str] = ()) -> tuple[str, ...]:
     """What no weights on these draws, moved or not, can get right."""
     wider = [
         f"The new model has a wider support than the old one for {name!r}, so the draws do not "
         "cover it."
         for name in change.wider
+        if name not in searched
     ]
     return *wider, *_rounding_faults(change, change.log_ratios)
 

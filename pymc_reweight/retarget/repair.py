@@ -14,12 +14,14 @@ from ..arrays import Array
 from ..checks.funnels import missed_necks
 from ..io.source import Draws
 from ..model.fit import Fit, Repair
+from ..model.hierarchies import effects_of
 from ..results.weighting import stored_problems
 from ..sampling.potentials import only_forbids, own_potentials
 from ..smc.cloud import has_modes
 from .change import Change
 from .effort import Effort
 from .engine import answer
+from .outcome import Outcome
 from .plan import ROUTES
 from .problem import Problem
 from .revision import result_of
@@ -30,13 +32,47 @@ def repaired(fit: Fit, adapter: Adapter, budget: int, effort: Effort, method: st
 
     Where the repair fails, a copy of it holds the faults of its funnels.
     """
-    draws = fit.draws
-    if not ROUTES[method].moves or stored_problems(draws):
-        return fit
-    necks = missed_necks(fit)
-    if not (faults := necks + draws.convergence.faults):
+    if not ROUTES[method].moves:
         return fit
     change = Change(fit, fit.graph, [], [])
+    if isinstance(outcome := _by_chains(change, budget, effort), Fit):
+        return outcome
+    new = fit_of(Draws.read(result_of(change, outcome, effort.rng)), adapter)
+    # Changes that were built on the old graph stay valid, and so does all that it has compiled.
+    new.graph, new.repair = fit.graph, Repair(True, outcome.weighting.settings["evaluations"])
+    return new
+
+
+def answer_with_repair(
+    change: Change, adapter: Adapter, budget: int, effort: Effort, method: str
+) -> tuple[Change, Outcome]:
+    """The answer to one change, and that change of the draws which the answer started from.
+
+    Chains that must run anyway go straight to the new posterior. They cannot where the change is to
+    the effects themselves, which then keep their usual coordinates.
+    """
+    fit = change.fit
+    if method == "auto" and _faults_of(fit) and not effects_of(fit.graph, change.scanned_variables):
+        found = _by_chains(change, budget, effort)
+    else:
+        found = repaired(fit, adapter, budget, effort, method)
+    if isinstance(found, Outcome):
+        return change, found.with_verdict(path=("repair", *found.weighting.path[1:]))
+    change = replace(change, fit=found)
+    return change, answer(Problem(change, budget), method, effort)
+
+
+def _faults_of(fit: Fit) -> tuple[str, ...]:
+    """Those that a repair could mend."""
+    return () if stored_problems(fit.draws) else missed_necks(fit) + fit.draws.convergence.faults
+
+
+def _by_chains(change: Change, budget: int, effort: Effort) -> Outcome | Fit:
+    """An answer that is free of the fit's faults, or else the fit to go on with."""
+    fit, draws = change.fit, change.fit.draws
+    if not (faults := _faults_of(fit)):
+        return fit
+    necks = tuple(x for x in faults if x not in draws.convergence.faults)
     problem = Problem(change, budget, faults=faults)
     if problem.obstacle():
         return _unrepaired(fit, necks if draws.origin.is_sampled else (), 0)
@@ -45,19 +81,14 @@ def repaired(fit: Fit, adapter: Adapter, budget: int, effort: Effort, method: st
     (bar,) = effort.progress.parts(1, 0.0, 0.0, "repairing the fit")
     outcome = answer(problem, "auto", replace(effort, progress=bar))
     found = outcome.weighting
-    # A fit whose chains found separate modes may have missed others.
-    if found.is_sound and outcome.moved and not _has_modes(problem, outcome.moved):
+    if found.is_sound and outcome.moved and not _had_modes(problem, outcome.moved):
         kept = tuple(x for x in found.inherited or () if x not in draws.convergence.faults)
         unchecked = tuple(x for x in found.unchecked if x not in draws.convergence.unchecked)
         found = replace(found, inherited=kept, unchecked=unchecked)
     if found.problems:
         reasons = tuple(x for x in found.faults if x not in faults)
         return _unrepaired(fit, necks + reasons, found.settings["evaluations"])
-    result = result_of(change, replace(outcome, weighting=found), effort.rng)
-    new = fit_of(Draws.read(result), adapter)
-    # Changes that were built on the old graph stay valid, and so does all that it has compiled.
-    new.graph, new.repair = fit.graph, Repair(True, found.settings["evaluations"])
-    return new
+    return replace(outcome, weighting=found)
 
 
 def _has_a_wall(fit: Fit) -> bool:
@@ -65,9 +96,13 @@ def _has_a_wall(fit: Fit) -> bool:
     return any(only_forbids(fit.graph, name, fit) for name in own_potentials(fit.graph))
 
 
-def _has_modes(problem: Problem, values: Mapping[str, Array]) -> bool:
-    coordinates = problem.coordinates
-    return bool(has_modes(coordinates.unconstrained(values)[:, ~coordinates.discrete]).any())
+def _had_modes(problem: Problem, moved: Mapping[str, Array]) -> bool:
+    """A fit whose chains found separate modes may have missed others. A stuck chain finds none."""
+    coordinates, change = problem.coordinates, problem.change
+    clouds = [coordinates.unconstrained(moved)]
+    # A new prior may have made them.
+    clouds += [problem.old_cloud.points] * bool(change.new_terms)
+    return all(has_modes(x[:, ~coordinates.discrete]).any() for x in clouds)
 
 
 def _unrepaired(fit: Fit, necks: tuple[str, ...], evaluations: int) -> Fit:

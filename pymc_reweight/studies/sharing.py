@@ -73,7 +73,7 @@ def _has_weights(problem: Problem) -> bool:
 
 
 def _is_near(effort: Effort, problem: Problem) -> bool:
-    return suffice(by_weights(problem, "ratio", effort), problem, effort)
+    return suffice(by_weights(problem, "auto", effort), problem, effort)
 
 
 def _keeps_the_likelihood(problem: Problem) -> bool:
