@@ -44,13 +44,21 @@ class NoDensity(ValueError):
 class ModelGraph:
     """Graphs whose inputs are named after the model's free variables, in constrained space."""
 
-    def __init__(self, model: Any) -> None:
+    def __init__(self, model: Any, like: "ModelGraph | None" = None) -> None:
+        """It has the same inputs as `like` where it can, so that they can share their terms."""
         self.model = model
         self.free = {rv.name: rv for rv in model.free_RVs}
         self.observed = {rv.name: rv for rv in model.observed_RVs}
         self.potentials = {variable.name: variable for variable in model.potentials}
         self.deterministics = {variable.name: variable for variable in model.deterministics}
-        self._values = {rv: placeholder(rv, name) for name, rv in self.free.items()}
+        known = {name: like._values[rv] for name, rv in like.free.items()} if like else {}
+        self._values = {
+            rv: known[name]
+            if name in known and known[name].type == rv.type
+            else placeholder(rv, name)
+            for name, rv in self.free.items()
+        }
+        self._like = like if set(self._values.values()) == set(known.values()) else None
         self._values |= {rv: model.rvs_to_values[rv] for rv in self.observed.values()}
         self.known_terms: dict[str, Any] = {}
         self._as_derived: dict[str, Any] = {}
@@ -70,7 +78,11 @@ class ModelGraph:
         return self._lenders.get(name)
 
     def _as_own(self, borrowed: Any) -> Any:
-        return bind([borrowed], self._inputs)[0]
+        return borrowed if self._like else bind([borrowed], self._inputs)[0]
+
+    def _sole_lender(self, names: Iterable[str]) -> "ModelGraph | None":
+        lenders = set(map(self.lender_of, names))
+        return lenders.pop() if len(lenders) == 1 else None
 
     @cached_property
     def _inputs(self) -> dict[str, Any]:
@@ -120,6 +132,8 @@ class ModelGraph:
         return self.model.rvs_to_transforms.get(self.free[name])
 
     def shape(self, name: str) -> tuple[int, ...]:
+        if lender := self.lender_of(name):
+            return lender.shape(name)
         if name not in self._shapes:
             self._shapes[name] = shape_of(self.model.named_vars[name])
         return self._shapes[name]
@@ -235,6 +249,8 @@ class ModelGraph:
 
     def function(self, *names: str) -> BatchedFunction:
         """Elementwise log densities of variables and Potentials, and values of Deterministics."""
+        if lender := self._sole_lender(names):
+            return lender.function(*names)
         if names not in self._functions:
             outputs = list(map(self.stable_output, names))
             self._functions[names] = BatchedFunction(outputs, as_they_are=True)
@@ -257,6 +273,8 @@ class ModelGraph:
     def log_density(self, names: Iterable[str]) -> BatchedFunction:
         """The sum of the terms `names`, one value for each draw."""
         key = ("", *names)
+        if lender := self._sole_lender(key[1:]):
+            return lender.log_density(key[1:])
         if key not in self._functions:
             output = total(map(self.stable_output, key[1:]))
             self._functions[key] = BatchedFunction([output], as_they_are=True)

@@ -57,11 +57,13 @@ class Plan:
 
 
 def rebuild(graph: ModelGraph, plan: Plan, copy_data: bool) -> Any:
+    """Unless `copy_data`, it shares the old model's data, and every variable that is unchanged."""
     old = graph.model
     memo: dict[Any, Any] = {}
     loose: dict[Any, Any] = {}
+    named = set(old.named_vars.values())
 
-    def cloned(output: Any, memo: dict[Any, Any]) -> Any:
+    def cloned(output: Any, memo: dict[Any, Any], wholly: bool = copy_data) -> Any:
         def of(variable: Any) -> Any:
             if variable not in memo and hasattr(variable, "get_value"):
                 if isinstance(variable.type, RandomType):
@@ -72,6 +74,9 @@ def rebuild(graph: ModelGraph, plan: Plan, copy_data: bool) -> Any:
             return memo.get(variable, variable)
 
         for node in toposort([output], blockers=list(memo)):
+            if not wholly and all(memo.get(x, x) is x for x in node.inputs):
+                memo.update((x, x) for x in node.outputs if x not in memo)
+                continue
             clone = node.clone_with_new_inputs([of(x) for x in node.inputs], strict=False)
             for before, after in zip(node.outputs, clone.outputs):
                 after.name, after.tag = before.name, copy.copy(before.tag)
@@ -87,11 +92,14 @@ def rebuild(graph: ModelGraph, plan: Plan, copy_data: bool) -> Any:
         if rv.name in plan.priors:
             # A private memo, since one distribution may be the prior of several variables.
             prior = plan.priors[rv.name]
-            memo[rv] = cloned(prior.dist, dict(memo))
+            memo[rv] = cloned(
+                prior.dist, {x: y for x, y in memo.items() if x is not y or x in named}, True
+            )
             memo[rv].tag.own_transform = prior.own_transform
             memo[rv].tag.constraint = prior.constraint
         else:
-            memo[rv] = cloned(plan.definition_of(rv), memo)
+            is_changed = rv.name in plan.seen or rv.name in plan.redefined
+            memo[rv] = cloned(plan.definition_of(rv), memo, copy_data or is_changed)
         if rv.name in plan.seen:
             loose[rv] = memo[rv]
             memo[rv] = loose[rv].tag.seen = cloned(plan.seen[rv.name], memo)
@@ -108,7 +116,11 @@ def rebuild(graph: ModelGraph, plan: Plan, copy_data: bool) -> Any:
             transform, start = graph.transform(name), old.rvs_to_initial_values.get(variable)
             if name in plan.priors:
                 transform, start = plan.priors[name].transform, plan.priors[name].start
-            new.create_value_var(clone, transform=UNSET, default_transform=transform)
+            if clone is variable:
+                value = new.rvs_to_values[clone] = old.rvs_to_values[variable]
+                new.values_to_rvs[value], new.rvs_to_transforms[clone] = clone, transform
+            else:
+                new.create_value_var(clone, transform=UNSET, default_transform=transform)
             new.set_initval(clone, start)
         elif name in graph.observed:
             new.observed_RVs.append(clone)

@@ -1,6 +1,6 @@
 """A log density whose costly part is built once for many priors."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from ..arrays import Array
@@ -13,7 +13,11 @@ class SplitDensity(LogDensity):
     """`outputs`, with `common` added to the first. It has these coordinates, and no Jacobian."""
 
     def __init__(
-        self, graph: ModelGraph, outputs: Sequence[Any], common: LogDensity, old: ModelGraph
+        self,
+        graph: ModelGraph,
+        outputs: Callable[[], Sequence[Any]],
+        common: LogDensity,
+        old: ModelGraph,
     ) -> None:
         super().__init__(graph, outputs, like=common.coordinates, old=old)
         self.common = common

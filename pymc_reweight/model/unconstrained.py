@@ -86,7 +86,8 @@ class Coordinates:
     def for_model(self, graph: ModelGraph) -> "Coordinates":
         """These maps, without building them again, for a model that has the same transforms."""
         for name in self.names:
-            _usable_region(graph, name)
+            if not graph.lender_of(name):
+                _usable_region(graph, name)
         shared = copy(self)
         shared.graph = graph
         return shared
@@ -181,13 +182,14 @@ class LogDensity:
     The first is a log density and gets the `jacobian`. Any others, such as a log ratio of two
     densities, are evaluated beside it. `names` are the variables, if not all of the model's.
     It takes its maps from `like`, if that is given, and else centres the `effects`. The graphs may
-    also hold terms of an `old` model.
+    also hold terms of an `old` model. A function that gives them is called only once they are
+    needed.
     """
 
     def __init__(
         self,
         graph: ModelGraph,
-        outputs: Sequence[Any],
+        outputs: Sequence[Any] | Callable[[], Sequence[Any]],
         names: Sequence[str] | None = None,
         *,
         jacobian: bool = True,
@@ -196,11 +198,15 @@ class LogDensity:
         old: ModelGraph | None = None,
     ) -> None:
         self.coordinates = like.for_model(graph) if like else Coordinates(graph, names, effects)
-        self._graphs, (first, *others) = [graph, old or graph], outputs
-        self._outputs = [first + self.coordinates.jacobian if jacobian else first, *others]
+        self._graphs, self._given, self._has_jacobian = [graph, old or graph], outputs, jacobian
         self._runner: Runner | None = None
         self._remote: dict[BatchedFunction, Callable[[Any], Array]] = {}
         self.evaluations = 0
+
+    @cached_property
+    def _outputs(self) -> list[Any]:
+        first, *others = self._given() if callable(self._given) else self._given
+        return [first + self.coordinates.jacobian if self._has_jacobian else first, *others]
 
     @cached_property
     def _function(self) -> Differentiable:

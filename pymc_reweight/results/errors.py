@@ -18,6 +18,8 @@ from ..arrays import Array
 from ..weights.autocorrelation import variance_of_sum
 
 _BATCHES = 12
+# From the sums of this many runs, an error is known to about 5%.
+_RUNS = 512
 
 
 @dataclass(frozen=True)
@@ -33,12 +35,27 @@ class Controls:
 
 @dataclass(frozen=True)
 class WeightedSample:
-    """Weights (n,) that sum to 1, in chain order, and all that their error depends on."""
+    """Weights (n,) that sum to 1, in chain order, and all that their error depends on.
+
+    One that `is_rough` measures autocorrelation on the sums of short runs, which is much quicker.
+    """
 
     weights: Array
     chains: int
     controls: Controls | None = None
     replicates: Array | None = None
+    is_rough: bool = False
+
+    def variance_of_sum(self, terms: Array) -> Array:
+        """That of the column sums of centred `terms` (n, k)."""
+        chains = terms.reshape(self.chains, -1, terms.shape[1])
+        if self.is_rough and 1 < (run := len(terms) // _RUNS) < chains.shape[1] / 8:
+            # The few draws that are left over join the last run.
+            end = chains.shape[1] // run * run
+            sums = chains[:, :end].reshape(self.chains, -1, run, terms.shape[1]).sum(axis=2)
+            sums[:, -1] += chains[:, end:].sum(axis=1)
+            terms = np.concatenate(sums)
+        return variance_of_sum(terms, self.chains)
 
     def mean(self, x: Array) -> Array:
         return self.weights @ self.live(x)
@@ -67,7 +84,7 @@ class WeightedSample:
             variance += (mismatch @ slopes) ** 2 + (slopes * (self.controls.noise @ slopes)).sum(0)
         # A heavy draw pulls the fit towards itself, which hides part of its own residual.
         terms = (self.weights / np.sqrt(1 - np.minimum(leverage, 0.99)))[:, None] * residuals
-        return np.sqrt(variance + variance_of_sum(terms, self.chains))
+        return np.sqrt(variance + self.variance_of_sum(terms))
 
     @cached_property
     def _regression(self) -> tuple[Array, Array, Array, Array]:
@@ -87,7 +104,7 @@ class WeightedSample:
 
     def _quantile_function(self, x: Array) -> Callable[[Array], Array]:
         alive = self.weights > 0
-        columns = np.ascontiguousarray(x[alive].T)
+        columns = np.ascontiguousarray((x if alive.all() else x[alive]).T)
         order = np.argsort(columns, axis=1)
         mass = np.cumsum(self.weights[alive][order], axis=1)
         rows = np.arange(len(columns))

@@ -25,6 +25,8 @@ from .verdict import PARETO_K_LIMIT, Diagnostics
 from .weighting import stored_sample, stored_weighting
 
 _END_ERRORS = ["mcse_ci_lower", "mcse_ci_upper"]
+_MOMENT_ERRORS = ["mcse_mean", "mcse_sd", "ess_mean"]
+_COLUMNS = ["mean", "sd", "ci_lower", "ci_upper", *_MOMENT_ERRORS, "heavy_tail", *_END_ERRORS]
 
 
 def diagnose(result: Any) -> Diagnostics:
@@ -215,11 +217,9 @@ def summary_table(
     for x in column_blocks(variables):
         blocks.append(_describe(x, sample, interval))
         also(x)
-    rows = np.vstack(blocks)
-    errors = ["mcse_mean", "mcse_sd", "ess_mean"]
-    columns = ["mean", "sd", "ci_lower", "ci_upper", *errors, "heavy_tail", *_END_ERRORS]
-    table = pd.DataFrame(rows, index=labels_of(variables), columns=columns)
-    if len(spoilt := table.index[table["mean"].isna()]):
+    labels = pd.Index(labels_of(variables))
+    table = dict(zip(_COLUMNS, np.vstack(blocks).T))
+    if len(spoilt := labels[np.isnan(table["mean"])]):
         warn(
             f"NaN or infinite values at draws that carry weight: {_listed(spoilt)}. Their rows are "
             "NaN.",
@@ -228,12 +228,13 @@ def summary_table(
     events = labels_of({n: variables[n] for n in quantities or () if variables[n].dtype == bool})
     # The next draw may show an event that none has. In a tail, it may weigh as much as any.
     one_draw = max(1 / diagnostics.ess, sample.weights.max())
-    table.loc[events, "mcse_mean"] = np.maximum(table.loc[events, "mcse_mean"], one_draw)
-    table.loc[table.index.isin(heavy_tails), "heavy_tail"] = 1.0
-    table.loc[table["heavy_tail"] == 1, errors] = np.nan
+    table["mcse_mean"] = np.maximum(table["mcse_mean"], one_draw * labels.isin(events))
+    table["heavy_tail"][labels.isin(heavy_tails)] = 1.0
+    for column in _MOMENT_ERRORS:
+        table[column][table["heavy_tail"] == 1] = np.nan
     if diagnostics.pareto_k > PARETO_K_LIMIT:
-        table[errors + _END_ERRORS] = np.nan
-    return table
+        table |= dict.fromkeys(_MOMENT_ERRORS + _END_ERRORS, np.nan * table["mean"])
+    return pd.DataFrame(np.column_stack(list(table.values())), labels, _COLUMNS)
 
 
 def _listed(labels: Sequence[str]) -> str:
@@ -241,23 +242,28 @@ def _listed(labels: Sequence[str]) -> str:
 
 
 def _describe(x: Array, sample: WeightedSample, interval: Interval) -> Array:
-    finite: Array = np.all(np.isfinite(sample.live(x)), axis=0)
-    x = np.where(finite, sample.live(x), 0.0)
+    """A rough sample gives the error of the mean alone."""
+    x = sample.live(x)
+    if not (finite := np.isfinite(x).all(axis=0)).all():
+        x = np.where(finite, x, 0.0)
+    alive = x if sample.weights.all() else x[sample.weights > 0]
+    origin, low, high = x[sample.weights.argmax()], alive.min(axis=0), alive.max(axis=0)
     # On a unit scale no square overflows, and a constant has no rounding noise.
-    origin = x[sample.weights.argmax()]
-    scaled = sample.live(x - origin)
-    unit = np.abs(scaled).max(axis=0)
+    scaled, unit = sample.live(x - origin), np.maximum(high - origin, origin - low)
     scaled /= np.where(unit > 0, unit, 1)
-    sd, mcse = sample.sd(scaled), sample.mcse(scaled)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        mcse_sd = np.where(sd > 0, sample.mcse(sample.centred(scaled) ** 2) / (2 * sd), 0)
-        ess = (sd / mcse) ** 2
+    sd, mcse, centred = sample.sd(scaled), sample.mcse(scaled), sample.centred(scaled)
     # Rounding must not carry a mean past its values, as a probability past 1.
-    alive = x[sample.weights > 0]
-    mean = np.clip(origin + unit * sample.mean(scaled), alive.min(axis=0), alive.max(axis=0))
-    ends, end_errors = interval.ends(x, sample)
+    mean = np.clip(origin + unit * sample.mean(scaled), low, high)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        ess = (sd / mcse) ** 2
+        if sample.is_rough:
+            ends, mcse_sd = sample.quantiles(x, interval.levels), np.nan * sd
+            end_errors = np.nan * ends
+        else:
+            mcse_sd = np.where(sd > 0, sample.mcse(centred**2) / (2 * sd), 0)
+            ends, end_errors = interval.ends(x, sample)
     # A number, not a bool, so that the table stays one array of floats.
-    heavy = variance_tail_shapes(sample.centred(scaled), sample.weights) > SHAPE_LIMIT
+    heavy = variance_tail_shapes(centred, sample.weights) > SHAPE_LIMIT
     rows = np.column_stack(
         [mean, unit * sd, *ends, unit * mcse, unit * mcse_sd, ess, heavy, *end_errors]
     )

@@ -10,6 +10,7 @@ from ..matching.matcher import Block, Matcher, matched_weighting
 from ..model.normalisation import Unnormalised
 from ..results.inheritance import inherit
 from ..results.weighting import Weighting
+from .beyond.symmetries import mirrors_of
 from .change import Change
 from .effort import LEAST_ESS, Effort
 from .outcome import Outcome
@@ -25,7 +26,10 @@ _HEAVY_WEIGHT, _HEAVY_DRAWS, _FINITE_VARIANCE = 0.005, 20, 0.5
 def by_weights(problem: Problem, method: str, effort: Effort) -> Outcome:
     change, draws = problem.change, problem.change.fit.draws
     is_far = method == "auto" and change.has_weights and change.wider_far_off
-    searched = change.wider_far_off if is_far and not problem.obstacle() else []
+    can_look = is_far and not (
+        (problem.screen.suspects or mirrors_of(change)) and problem.obstacle()
+    )
+    searched = change.wider_far_off if can_look else []
     weighting = _weighting(change, ROUTES[method].estimator, searched, effort)
     found = weighting.weights
     if problem.is_rough:

@@ -57,7 +57,7 @@ class Change:
 
     @classmethod
     def to(cls, fit: Fit, alternative: Alternative) -> "Change":
-        old, new = fit.graph, ModelGraph(alternative.model)
+        old, new = fit.graph, ModelGraph(alternative.model, like=fit.graph)
         named = alternative.named and {*alternative.named, *old.joint_priors, *new.joint_priors}
         if not named:
             _require_same_variables(old, new)

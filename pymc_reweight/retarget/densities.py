@@ -2,9 +2,11 @@
 
 from collections.abc import Callable, Sequence
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
+from ..arrays import Array
 from ..backends.graphs import total
 from ..model.centred_density import Density, centred_density
 from ..model.effects import Effect
@@ -49,11 +51,19 @@ class Commons:
         return first if change is self._changes[0] else self._beside(first.common, change)
 
     def _beside(self, common: LogDensity, change: Change) -> SplitDensity:
+        return SplitDensity(change.new, partial(self._own_part, change), common, change.fit.graph)
+
+    def _own_part(self, change: Change) -> list[Any]:
         own = total(change.new.term(n) for n in change.new.all_terms if n not in self._terms)
         ratio = change.ratio_graph()
         # A power keeps the model's own terms, and adds the ratio to them.
-        own = own + ratio if change.new is change.fit.graph else own
-        return SplitDensity(change.new, [own, ratio], common, change.fit.graph)
+        return [own + ratio if change.new is change.fit.graph else own, ratio]
+
+    @cached_property
+    def points(self) -> Array:
+        """The fit's draws, in the coordinates that all the changes share."""
+        fit = self._changes[0].fit
+        return self._first.coordinates.unconstrained(fit.values(fit.graph.free))
 
     @cached_property
     def cut_likelihood(self) -> CutLikelihood | None:

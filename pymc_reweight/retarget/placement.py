@@ -47,7 +47,6 @@ class Placement:
         terms = change.new.prior_terms if draws.is_prior else change.new.all_terms
         if reason := first_missing_density(change.new, terms):
             raise CannotMove(reason)
-        values = change.starts(fit.graph.free)
         if not draws.is_prior:
             require_same_data(fit)
             require_stored_density(fit)
@@ -55,7 +54,11 @@ class Placement:
             density = commons.density_of(change) if commons else density_of(change, budget)
         except NoDensity as error:
             raise CannotMove(str(error)) from None
-        points, alive = density.coordinates.unconstrained(values), change.is_allowed.copy()
+        coordinates, alive = density.coordinates, change.is_allowed.copy()
+        if commons and change.has_weights:
+            points = commons.points
+        else:
+            points = coordinates.unconstrained(change.starts(fit.graph.free))
         mapped = np.isfinite(points).all(axis=1)
         if (alive & ~mapped).sum() > _MOST_UNMAPPED * alive.sum():
             name = density.coordinates.owners[(~np.isfinite(points[alive])).sum(0).argmax()]
@@ -64,4 +67,6 @@ class Placement:
                 "ordered variable do."
             )
         alive &= mapped
-        return cls(density, np.where(alive[:, None], points, points[alive.argmax()]), alive)
+        if not alive.all():
+            points = np.where(alive[:, None], points, points[alive.argmax()])
+        return cls(density, points, alive)

@@ -15,6 +15,7 @@ from ..checks.funnels import missed_necks
 from ..io.source import Draws
 from ..model.fit import Fit, Repair
 from ..model.hierarchies import effects_of
+from ..results.inheritance import lasting_faults, verdict_on
 from ..results.weighting import stored_problems
 from ..sampling.potentials import only_forbids, own_potentials
 from ..smc.cloud import has_modes
@@ -27,15 +28,26 @@ from .problem import Problem
 from .revision import result_of
 
 
-def repaired(fit: Fit, adapter: Adapter, budget: int, effort: Effort, method: str = "auto") -> Fit:
+def repaired(
+    fit: Fit,
+    adapter: Adapter,
+    budget: int,
+    effort: Effort,
+    method: str = "auto",
+    least_ess: float = 0,
+) -> Fit:
     """`fit` itself if it needs no repair, or if `method` may not move draws.
 
-    Where the repair fails, a copy of it holds the faults of its funnels.
+    Where the repair fails, a copy of it holds the faults of its funnels. One that is worth less
+    than `least_ess` gets new draws too, so that many changes need not each make their own.
     """
     if not ROUTES[method].moves:
         return fit
     change = Change(fit, fit.graph, [], [])
-    if isinstance(outcome := _by_chains(change, budget, effort), Fit):
+    outcome = _by_chains(change, budget, effort)
+    if outcome is fit and least_ess and verdict_on(fit.draws).ess < least_ess:
+        outcome = _with_more_draws(change, budget, effort)
+    if isinstance(outcome, Fit):
         return outcome
     new = fit_of(Draws.read(result_of(change, outcome, effort.rng)), adapter)
     # Changes that were built on the old graph stay valid, and so does all that it has compiled.
@@ -89,6 +101,16 @@ def _by_chains(change: Change, budget: int, effort: Effort) -> Outcome | Fit:
         reasons = tuple(x for x in found.faults if x not in faults)
         return _unrepaired(fit, necks + reasons, found.settings["evaluations"])
     return replace(outcome, weighting=found)
+
+
+def _with_more_draws(change: Change, budget: int, effort: Effort) -> Outcome | Fit:
+    problem = Problem(change, budget, faults=("The fit's ESS is low.",))
+    if lasting_faults(change.fit.draws) or problem.obstacle():
+        return change.fit
+    (bar,) = effort.progress.parts(1, 0.0, 0.0, "adding to the fit's draws")
+    outcome = answer(problem, "auto", replace(effort, progress=bar))
+    # New draws must not hide from later checks that the fit's own are not this model's.
+    return change.fit if outcome.weighting.problems or outcome.old_faults else outcome
 
 
 def _has_a_wall(fit: Fit) -> bool:

@@ -14,6 +14,7 @@ from scipy.signal import find_peaks
 
 from ..arrays import Array
 from ..smc.cloud import Cloud, local_width
+from ..weights.container import normalise
 from .marginal import VALLEY
 from .prober import Prober
 from .profile import Ridge
@@ -34,10 +35,14 @@ _STEEPENING = 10.0
 _FIRST_STEP, _FIRST_REACH, _FINEST_STEP = 0.33, 1e5, 0.11
 # Beyond this many widths, a Gaussian falls by far more nats than these, and a few t errors by less.
 _BULK_WIDTHS, _LEAST_FALL = 8.0, 15.0
+# Each look outwards goes this many times as far as the last.
+_FURTHER = 5.0
 # A scan of a plain likelihood needs about this many evaluations.
 FEWEST_PER_LINE = 300
 _FIRST_POSITIONS, _MOST_POSITIONS, _MOST_HALVINGS = 20, 4000, 16
 _GRADIENTS_PER_POSITION = 8
+# So many Hessians follow the correlations across a single mode.
+_SMOOTH_KNOTS = 7
 # Steps of this many widths can pass over a mode.
 _WIDEST_STEP = 12.0
 # A position that lies this many nats below its neighbour is climbed again from there.
@@ -82,8 +87,17 @@ def _hidden_rises(t: Array, heights: Array) -> Array:
     return np.where(peak, np.minimum(hope, most) + _HIDDEN_PEAK, 0.0)
 
 
+def _leverage(values: Array, masses: Array) -> Array:
+    """log(1 + z^2), which turns a share of the mass into one of the mass and the variance."""
+    centred = values - masses @ values
+    return np.log1p(centred**2 / max(masses @ centred**2, 1e-100))
+
+
 class Scan:
-    """A ridge traced for `questions`, in about `allowance` gradients."""
+    """A ridge traced for `questions`, in about `allowance` gradients.
+
+    If the remainder is known to have `one_mode`, the scan goes no further than it must.
+    """
 
     def __init__(
         self,
@@ -92,6 +106,7 @@ class Scan:
         column: int,
         questions: Sequence[Question],
         allowance: int,
+        one_mode: bool = False,
     ) -> None:
         self._questions, self._evaluate = questions, evaluate
         self._priors: dict[Question, Array] = {}
@@ -102,22 +117,58 @@ class Scan:
         self.ridge = Ridge(evaluate, cloud, column)
         has_others = len(self.ridge.path.rest) > 0
         self._cost = _GRADIENTS_PER_POSITION * evaluate.gradient_cost if has_others else 1
-        self._extend(self._outwards(_FIRST_POSITIONS))
-        self._extend(self._outwards(_MOST_POSITIONS, _FIRST_STEP, _FIRST_REACH))
-        self._extend(np.concatenate([question.landmarks for question in questions]))
-        self._coarseness = 0.0
-        if not all(map(self._only_falls, questions)):
-            count = min(self._affordable() // 2, _MOST_POSITIONS)
-            self._extend(np.append(self._outwards(count // 3), self._evenly(2 * count // 3)))
+        self._coarseness, self._has_one_mode = 0.0, one_mode
+        if one_mode:
+            self._walk_outwards()
+        else:
+            self._cover_the_priors()
         self._refine()
         size = 2 * len(self.ridge.path.rest) + 3
-        count = min(_FIRST_POSITIONS, self._affordable() * _GRADIENTS_PER_POSITION // size)
+        count = _SMOOTH_KNOTS if one_mode else _FIRST_POSITIONS
+        count = min(count, self._affordable() * _GRADIENTS_PER_POSITION // size)
         if has_others and count > 2 and len(self.ridge.profile) > 2:
             # Flattened, so that tails and small modes get a knot too.
             scores = np.max([self._scores(question)[0] for question in questions], axis=0)
             levels = np.cumsum(np.exp(np.minimum(scores, 0) / 3))
             rows = np.searchsorted(levels, levels[-1] * np.arange(0.5, count) / count)
             self.ridge.correct(self.ridge.path.positions[np.unique(rows)])
+
+    def _cover_the_priors(self) -> None:
+        self._extend(self._outwards(_FIRST_POSITIONS))
+        self._extend(self._outwards(_MOST_POSITIONS, _FIRST_STEP, _FIRST_REACH))
+        self._extend(np.concatenate([question.landmarks for question in self._questions]))
+        if not all(map(self._only_falls, self._questions)):
+            count = min(self._affordable() // 2, _MOST_POSITIONS)
+            self._extend(np.append(self._outwards(count // 3), self._evenly(2 * count // 3)))
+
+    def _walk_outwards(self) -> None:
+        """Ever further, on each side on which mass may still lie beyond the last position."""
+        wanted, reach, is_open = (
+            self._outwards(_MOST_POSITIONS, _FIRST_STEP),
+            2 * _BULK_WIDTHS,
+            np.ones(2),
+        )
+        distances = (wanted - self.ridge.origin[0]) / self.width
+        while np.any(is_open) and reach < _FURTHER * max(np.abs(distances).max(), _BULK_WIDTHS):
+            self._extend(
+                wanted[np.where(distances < 0, *is_open) * (np.abs(distances) <= reach) > 0]
+            )
+            is_open = np.any([self._open_ends(x) for x in self._questions], axis=0)
+            reach *= _FURTHER
+
+    def _open_ends(self, question: Question) -> Array:
+        """Whether either end would matter, if the remainder fell no further beyond it."""
+        t, remainder = self.ridge.path.positions, floored(question.remainder(self.ridge))
+        if len(t) < 3:
+            return np.ones(2, dtype=bool)
+        # One climb that fell short must not close an end.
+        remainder[[0, -1]] = np.maximum(remainder[[0, -1]], remainder[[1, -2]])
+        nodes, prior, values = self._tabulated(question, beyond=True)
+        logs = log_masses(nodes, prior + np.interp(nodes, t, remainder))
+        sides = np.array([nodes[1:] <= t[0], nodes[:-1] >= t[-1]])
+        inside = np.where(sides.any(axis=0), -np.inf, logs)
+        logs += _leverage(values[1:], normalise(inside)) - np.logaddexp.reduce(inside)
+        return np.logaddexp.reduce(np.where(sides, logs, -np.inf), axis=1) > 2 * _RELEVANT
 
     def _affordable(self) -> int:
         return max(0, self._limit - self._evaluate.spent) // self._cost
@@ -172,10 +223,13 @@ class Scan:
             lifts.append(remainder + np.maximum(level[1:], level[:-1]))
         return self.ridge.profile - np.max(lifts, axis=0) - _OUT_OF_REACH
 
-    def _tabulated(self, question: Question) -> Array:
-        """Rows: the question's nodes and the positions together, its log prior, and its values."""
+    def _tabulated(self, question: Question, beyond: bool = False) -> Array:
+        """Rows: the question's nodes and the positions together, its log prior, and its values.
+
+        The nodes that lie `beyond` the positions are left out, unless they are asked for.
+        """
         t, known = self.ridge.path.positions, self._priors.get(question, np.empty((3, 0)))
-        nodes = np.union1d(np.clip(question.nodes, t[0], t[-1]), t)
+        nodes = np.union1d(question.nodes if beyond else np.clip(question.nodes, t[0], t[-1]), t)
         if len(new := np.setdiff1d(nodes, known[0])):
             values = np.clip(np.nan_to_num(question.value(new)), -1e100, 1e100)
             known = np.hstack([known, [new, floored(question.log_prior(new)), values]])
@@ -186,11 +240,9 @@ class Scan:
         """Each stretch's largest possible log share of mass or variance, and the remainder."""
         t, remainder = self.ridge.path.positions, floored(question.remainder(self.ridge))
         nodes, prior, values = self._tabulated(question)
-        table = Table.through(nodes, prior + np.interp(nodes, t, remainder))
-        total = np.logaddexp.reduce(log_masses(nodes, prior + np.interp(nodes, t, remainder)))
-        centred = values[1:] - table.masses @ values[1:]
-        leverage = np.log1p(centred**2 / max(table.masses @ centred**2, 1e-100))
-        cells = log_masses(nodes, prior) + leverage
+        logs = log_masses(nodes, prior + np.interp(nodes, t, remainder))
+        total = np.logaddexp.reduce(logs)
+        cells = log_masses(nodes, prior) + _leverage(values[1:], np.exp(logs - total))
         stretches = np.logaddexp.reduceat(cells, np.searchsorted(nodes, t[:-1]))
         return stretches + np.maximum(remainder[1:], remainder[:-1]) - total, remainder
 
@@ -234,6 +286,8 @@ class Scan:
         # Beside a climb that fell short, any position looks like a peak.
         doubtful = self.ridge.unfinished[:-2] | self.ridge.unfinished[2:]
         hope = np.minimum(_hidden_rises(t, remainder), np.where(doubtful, _HIDDEN_PEAK, np.inf))
+        if self._has_one_mode:
+            hope = np.minimum(hope, np.where(remainder[1:-1] == remainder.max(), np.inf, 0))
         error, hope = np.pad(np.nan_to_num(error), 1, "edge"), np.pad(hope, 1)
         rough = np.maximum(error[1:], error[:-1]) > _TOLERANCE
         return np.where(rough, scores + np.maximum(hope[1:], hope[:-1]), -np.inf)

@@ -28,7 +28,6 @@ from ..retarget.plan import ROUTES
 from ..retarget.problem import Problem
 from ..retarget.revision import revised_draws
 from ..threads import single_threaded_blas
-from ..weights.autocorrelation import variance_of_sum
 from .sharing import SHARED_PROGRESS, share_work
 
 
@@ -41,10 +40,7 @@ class Answer:
     variables: dict[str, xr.DataArray]
     paired: bool
     table: pd.DataFrame
-
-    @property
-    def sample(self) -> WeightedSample:
-        return self.outcome.weighting.sample
+    sample: WeightedSample
 
 
 @dataclass(frozen=True)
@@ -102,20 +98,21 @@ class Study:
             draws = replace(self.fit.draws, dataset=dataset)
             variables = with_quantities(draws, *self.selection)
         found = outcome.weighting
+        sample = replace(found.sample, is_rough=problem.is_rough)
         table = summary_table(
             variables,
-            found.sample,
+            sample,
             self.interval,
             found.diagnostics,
             found.heavy_tails,
             self.selection[2],
         )
-        return Answer(change, outcome, variables, paired, table)
+        return Answer(change, outcome, variables, paired, table, sample)
 
     def paired_error(self, x: Array, sample: WeightedSample, factor: Array | float = 1.0) -> Array:
         """The error of the new means of `x` (n, k) less `factor` times the old, on shared draws."""
         new, old = (each.weights[:, None] * each.centred(x) for each in (sample, self.sample))
-        return np.sqrt(variance_of_sum(new - factor * old, self.sample.chains))
+        return np.sqrt(sample.variance_of_sum(new - factor * old))
 
 
 Measure = Callable[[Problem, Effort], pd.DataFrame]

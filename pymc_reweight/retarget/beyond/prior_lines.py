@@ -21,6 +21,7 @@ from ...backends.graphs import lowered, substitute
 from ...model.graph import PLAIN_FAMILIES, ModelGraph
 from ...model.normalisation import families_in
 from ...model.parts import layout_of
+from ...model.regression import regression_in
 from ...model.support import support_of
 from ...model.usable import family_of
 from ...smc.cloud import has_modes, local_width
@@ -35,6 +36,9 @@ _HARMLESS_SHARE = 0.01
 # Where the new prior is this many nats lower than at the draws, only a likelihood that would have
 # drawn the old fit there too could lift it.
 NEGLIGIBLE_PRIOR = 60.0
+# The outermost of a thousand draws lie about five nats down. It is the likelihood that falls if the
+# prior makes up less than this, and its tail is light if they lie within this many sds.
+_PRIOR_FALL, _LIGHT_TAIL = 2.0, 6.0
 # The grid reaches this many widths of the draws.
 FARTHEST = 1e9
 _OFFSETS = np.geomspace(0.3, FARTHEST, 64)
@@ -245,6 +249,29 @@ class PriorLines:
             ratios = np.sort(np.nan_to_num(new - old, nan=-np.inf), axis=0)[:-2]
             return np.asarray(logsumexp(ratios, axis=0) - np.log(len(ratios)))
 
+    @cached_property
+    def pull(self) -> Array:
+        """For each coordinate, how much the log ratio of the priors varies over the draws."""
+        with np.errstate(invalid="ignore"):
+            return np.nan_to_num(np.ptp(self._at_draws[0] - self._at_draws[1], axis=0), nan=np.inf)
+
+    def _held_beyond_the_draws(self) -> Array | float:
+        """The old log prior at the outermost draws, at each position beyond them, or else -inf.
+
+        Where a regression's likelihood ends the draws, it goes on falling faster than any variance
+        grows. How much lower the old prior is further out then hides nothing.
+        """
+        regression = regression_in(self.change.new)
+        if not (regression and self.name in regression.linear and self.is_elementwise):
+            return -np.inf
+        places = np.quantile(self.points, [0, 0.16, 0.5, 0.84, 1], axis=0)
+        values, logs = self._values(places), self._on_lines(places)[1]
+        is_light = (
+            np.abs(values[[0, -1]] - values[2]) < _LIGHT_TAIL * np.ptp(values[1:4], axis=0) / 2
+        )
+        held = np.where(is_light & (logs[[0, -1]] > logs[2] - _PRIOR_FALL), logs[[0, -1]], -np.inf)
+        return np.select([self.grid < places[0], self.grid > places[-1]], list(held), -np.inf)
+
     def risks(self) -> tuple[Array, Array]:
         """For each coordinate, the nats by which it fails to rule out new mass, or 0 or less.
 
@@ -258,7 +285,7 @@ class PriorLines:
         after = self._values(after[np.isfinite(after).all(axis=1)])
         (new, old), at_draws = self._on_lines(self.grid), self._at_draws
         with np.errstate(all="ignore"):
-            ratio = new - old - self.log_mean_ratio
+            ratio = new - np.maximum(old, self._held_beyond_the_draws()) - self.log_mean_ratio
             squares = np.square((values - after.mean(axis=0)) / after.std(axis=0))
             mass = new + np.log(np.abs(np.gradient(values, axis=0)))
             level = np.median(at_draws[0], axis=0) + np.log(self._values(self.points).std(axis=0))

@@ -176,6 +176,8 @@ class Search:
         problem = self.problem
         if not self.lines or len(problem.coordinates.owners) == 1:
             return []
+        if not (population or self._features or self._may_move_together(population)):
+            return []
         density, cloud = problem.placement.density, (population or problem.population).cloud
         # A surrogate knows nothing of another place for a curve's feature.
         evaluate = prober_for(
@@ -193,13 +195,17 @@ class Search:
             self._unchecked.append("Modes that several parameters reach only together.")
         return [Peaks(peaks, cloud, self._place)] if peaks is not None and len(peaks) else []
 
+    def _may_move_together(self, population: Population | None) -> bool:
+        # In a grid this would cost each prior a search of its own, which only rugged ones repay.
+        is_due = population or self._screen.is_rugged or not self.problem.scans
+        return len(self.lines) > 1 and bool(is_due)
+
     def _starts(
         self, population: Population | None, cloud: Cloud, evaluate: Prober
     ) -> Iterator[Array]:
         problem, suspects, features = self.problem, self._screen.suspects, self._features
         yield cloud.points[:0]
-        # In a grid this would cost each prior a search of its own, which only rugged ones repay.
-        if len(self.lines) > 1 and (population or self._screen.is_rugged or not problem.scans):
+        if self._may_move_together(population):
             yield starts.from_new_priors(suspects, problem.coordinates, cloud)
         if population:
             yield starts.around(problem.old_cloud, evaluate.discrete)

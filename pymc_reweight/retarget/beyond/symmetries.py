@@ -12,6 +12,7 @@ import numpy as np
 from ...arrays import Array
 from ...model.graph import ModelGraph
 from ...model.labels import Values
+from ...model.regression import regression_in
 from ...model.support import support_of
 from ...model.unconstrained import Coordinates
 from ...smc.cloud import APART
@@ -66,7 +67,8 @@ def mirrors_of(change: Change) -> list[tuple[str, Mirror]]:
     if labels := change.labels:
         names = ", ".join(map(repr, labels.axes))
         found.append((f"the labels of {names} swapped", labels.swapped))
-    for name in sorted(set(change.wider).intersection(change.variables)):
+    wider = [] if regression_in(change.new) else change.wider
+    for name in sorted(set(wider).intersection(change.variables)):
         old, new = support_of(change.fit.graph, name), support_of(change.new, name)
         if change.new.is_discrete(name):
             continue

@@ -1,8 +1,12 @@
 """From what the alternatives did to each quantity, to a diagnosis."""
 
+from dataclasses import dataclass
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
+from ...arrays import Array
 from .alternatives import HEAVY_EFFECTS
 from .decisions import CLOSE
 from .standing import Standing
@@ -29,50 +33,82 @@ def diagnosed(trials: pd.DataFrame, standing: Standing, own_rows: list[str]) -> 
 
     `own_rows` name the prior's own elements, in the order of `standing`.
     """
-    rows = []
-    for quantity, tried in trials.groupby(level="quantity", sort=False):
-        tried = tried.droplevel("quantity")
-        usable = tried[tried["reliable"]] if tried["reliable"].any() else tried
-        # Each counts by what is beyond its own noise, or the noisiest would win.
-        worst = usable.loc[
-            (usable["shift"].abs() - usable["mcse_shift"].fillna(0)).fillna(-1).idxmax()
-        ]
-        if flips := bool(usable["flips"].any()):
-            worst = usable.loc[usable["margin"].idxmin()]
-        factors, errors = _width_factor(usable), usable["mcse_interval"]
-        # A noisy change must pass its limit by two errors, as a noisy shift must.
-        widths = factors - errors.where(errors <= _NOISY, 2 * errors)
-        widest = usable.loc[widths.fillna(-1).idxmax()]
-        surprise, share = standing.surprise, float(standing.shares.max())
-        if quantity in own_rows and not standing.surprise < _CONFLICT:
-            share = float(standing.shares[own_rows.index(quantity)])
-        if worst.name.startswith(HEAVY_EFFECTS):
-            # How this prior stands to the data says nothing of the effects' tails.
-            surprise = share = np.nan
-        diagnosis = _diagnosis(worst, flips or widths.max() > np.log(WIDTH_LIMIT), surprise, share)
-        is_reliable = bool(tried["reliable"].all())
-        is_open = not is_reliable or (factors - errors).max() > np.log(WIDTH_LIMIT)
-        if not worst["reliable"] or (diagnosis == ROBUST and is_open):
-            diagnosis = UNDECIDED
-        rows.append(
-            {
-                "quantity": quantity,
-                "diagnosis": diagnosis,
-                "shift": worst["shift"],
-                "mcse_shift": worst["mcse_shift"],
-                "alternative": worst.name,
-                "new_mean": worst["mean"],
-                "old_median": worst["old_median"],
-                "new_median": worst["median"],
-                "interval_change": widest["interval_change"],
-                "interval_alternative": widest.name,
-                "flips": flips,
-                "close_call": _is_close_call(usable, _shift_limit(surprise)),
-                "prior_share": share,
-                "reliable": is_reliable,
-            }
-        )
-    return pd.DataFrame(rows).set_index("quantity")
+    found, quantities = _Grid.of(trials), trials.index.get_level_values("quantity").unique()
+    is_reliable = np.all(found["reliable"] != 0, axis=0)
+    # Where no alternative is reliable, all stand for the prior.
+    usable = np.where((found["reliable"] == 1).any(axis=0), found["reliable"] == 1, found.exists)
+    found = found.only(usable)
+    flips = (found["flips"] == 1).any(axis=0)
+    # Each counts by what is beyond its own noise, or the noisiest would win.
+    shifts = np.abs(found["shift"]) - np.nan_to_num(found["mcse_shift"])
+    worst = found.best(np.where(flips, -found["margin"], np.nan_to_num(shifts, nan=-1)))
+    factors, errors = _width_factor(found), found["mcse_interval"]
+    # A noisy change must pass its limit by two errors, as a noisy shift must.
+    widths = factors - np.where(errors <= _NOISY, errors, 2 * errors)
+    widest = found.best(np.nan_to_num(widths, nan=-1))
+    surprise = np.full(len(quantities), standing.surprise)
+    share = np.full(len(quantities), standing.shares.max())
+    if own_rows and not standing.surprise < _CONFLICT:
+        own = pd.Index(own_rows).get_indexer(quantities)
+        share = np.where(own < 0, share, standing.shares[own])
+    # How this prior stands to the data says nothing of the effects' tails.
+    is_of_tails = worst["alternative"].str.startswith(HEAVY_EFFECTS).to_numpy()
+    surprise[is_of_tails] = share[is_of_tails] = np.nan
+    matters = flips | (_highest(widths) > np.log(WIDTH_LIMIT))
+    diagnosis = _diagnoses(worst, matters, surprise, share)
+    is_open = ~is_reliable | (_highest(factors - errors) > np.log(WIDTH_LIMIT))
+    is_undecided = ~worst["reliable"].to_numpy(bool) | ((diagnosis == ROBUST) & is_open)
+    columns = {
+        "diagnosis": np.where(is_undecided, UNDECIDED, diagnosis),
+        "shift": worst["shift"],
+        "mcse_shift": worst["mcse_shift"],
+        "alternative": worst["alternative"],
+        "new_mean": worst["mean"],
+        "old_median": worst["old_median"],
+        "new_median": worst["median"],
+        "interval_change": widest["interval_change"],
+        "interval_alternative": widest["alternative"],
+        "flips": flips,
+        "close_call": _are_close_calls(found, _shift_limit(surprise)),
+        "prior_share": share,
+        "reliable": is_reliable,
+    }
+    return pd.DataFrame(columns).set_axis(quantities.rename("quantity"))
+
+
+@dataclass(frozen=True)
+class _Grid:
+    """The `rows` of `trials` by (alternative, quantity). -1 stands for none, and reads as NaN."""
+
+    trials: pd.DataFrame
+    rows: Array
+
+    @classmethod
+    def of(cls, trials: pd.DataFrame) -> "_Grid":
+        places = tuple(pd.factorize(trials.index.get_level_values(k))[0] for k in (0, 1))
+        rows = np.full([x.max() + 1 for x in places], -1)
+        rows[places] = np.arange(len(trials))
+        return cls(trials.reset_index(), rows)
+
+    @property
+    def exists(self) -> Array:
+        return self.rows >= 0
+
+    def __getitem__(self, column: str) -> Array:
+        return np.append(self.trials[column].to_numpy(float), np.nan)[self.rows]
+
+    def only(self, kept: Array) -> "_Grid":
+        return _Grid(self.trials, np.where(kept, self.rows, -1))
+
+    def best(self, scores: Array) -> pd.DataFrame:
+        """For each quantity, the trial with the highest score."""
+        scores = np.where(self.exists, np.nan_to_num(scores, nan=-1e300), -np.inf)
+        chosen = np.take_along_axis(self.rows, scores.argmax(axis=0)[None], axis=0)[0]
+        return self.trials.iloc[chosen].reset_index(drop=True)
+
+
+def _highest(scores: Array) -> Array:
+    return np.fmax.reduce(scores, axis=0)
 
 
 def centre_of(row: pd.Series) -> str:
@@ -80,35 +116,38 @@ def centre_of(row: pd.Series) -> str:
     return "mean" if np.isnan(row["new_median"]) else "median"
 
 
-def _width_factor(table: pd.DataFrame) -> pd.Series:
+def _width_factor(table: "pd.DataFrame | _Grid") -> Any:
     """The log of the factor by which each interval grew or shrank. One may shrink to a point."""
     with np.errstate(divide="ignore"):
-        return np.log1p(table["interval_change"]).abs()
+        return np.abs(np.log1p(table["interval_change"]))
 
 
-def _shift_limit(surprise: float) -> float:
-    return SHIFT_LIMIT / 2 if surprise < _CONFLICT else SHIFT_LIMIT
+def _shift_limit(surprise: Array) -> Array:
+    return np.where(surprise < _CONFLICT, SHIFT_LIMIT / 2, SHIFT_LIMIT)
 
 
-def _is_close_call(tried: pd.DataFrame, limit: float) -> bool:
+def _are_close_calls(tried: _Grid, limit: Array) -> Array:
     """Whether Monte Carlo error could have put the largest effect on the limit's other side."""
-    widths = _width_factor(tried) - np.log(WIDTH_LIMIT)
-    scores = (tried["shift"].abs() - limit) / tried["mcse_shift"], widths / tried["mcse_interval"]
-    return bool(abs(pd.concat(scores).max()) < CLOSE or abs(tried["margin"].min()) < CLOSE)
+    with np.errstate(all="ignore"):
+        shifts = (np.abs(tried["shift"]) - limit) / tried["mcse_shift"]
+        widths = (_width_factor(tried) - np.log(WIDTH_LIMIT)) / tried["mcse_interval"]
+    nearest = _highest(np.vstack([shifts, widths])), _highest(-tried["margin"])
+    return (np.abs(nearest) < CLOSE).any(axis=0)
 
 
-def _diagnosis(worst: pd.Series, matters: bool, surprise: float, share: float) -> str:
+def _diagnoses(worst: pd.DataFrame, matters: Array, surprise: Array, share: Array) -> Array:
     """`matters` says that the prior does so already, whatever the shift."""
-    shift, error = abs(worst["shift"]), worst["mcse_shift"]
+    shift, error = np.abs(worst["shift"].to_numpy(float)), worst["mcse_shift"].to_numpy(float)
     limit = _shift_limit(surprise)
-    if not matters and (np.isnan(shift) or (error > _NOISY and abs(shift - limit) < 2 * error)):
-        return UNDECIDED
-    if not matters and shift - np.nan_to_num(error) < limit:
-        return ROBUST
-    pulls = surprise < _CONFLICT or (
-        surprise < _TENSION and (share < _MOST_INFORMATION or shift > _ESCAPE)
-    )
-    return CONFLICT if pulls else DOMINATES if share >= _MOST_INFORMATION else SENSITIVE
+    is_noisy = np.isnan(shift) | ((error > _NOISY) & (np.abs(shift - limit) < 2 * error))
+    is_tense = (surprise < _TENSION) & ((share < _MOST_INFORMATION) | (shift > _ESCAPE))
+    cases = {
+        UNDECIDED: ~matters & is_noisy,
+        ROBUST: ~matters & (shift - np.nan_to_num(error) < limit),
+        CONFLICT: (surprise < _CONFLICT) | is_tense,
+        DOMINATES: share >= _MOST_INFORMATION,
+    }
+    return np.select(list(cases.values()), list(cases), SENSITIVE)
 
 
 def severity(table: pd.DataFrame) -> pd.Series:

@@ -96,9 +96,12 @@ def audit_priors(
     asked = requests.asked_priors(fit, usual if priors is None else priors)
     min_ess, budget = checked_min_ess(fit, min_ess), budget_for(fit, budget)
     rng = Runner(executor, seed, None).rng
+    rough = min_ess or max(LEAST_ESS, min(_AUDIT_ESS, fit.draws.count / 4))
     with Progress(progressbar, delay=0) as progress:
         with evaluating_on(executor):
-            fit = repaired(fit, adapter, budget, Effort(progress, rng, min_ess))
+            # The weights of a usual alternative keep over half of the ESS.
+            least = min(2 * rough, fit.draws.count / 2)
+            fit = repaired(fit, adapter, budget, Effort(progress, rng, min_ess), least_ess=least)
         # Moving draws cannot make up for a fit that is still unsound, and takes long.
         faults = fit.draws.convergence.faults + fit.draws.approximation_faults + fit.repair.faults
         method = "ratio" if faults or stored_problems(fit.draws) else "auto"
@@ -109,7 +112,6 @@ def audit_priors(
             for part, own in asked.items()
             for trial in own or alternatives_for(fit, part, with_tails)
         }
-        rough = min_ess or max(LEAST_ESS, min(_AUDIT_ESS, fit.draws.count / 4))
         rounds = Rounds(
             Answers(study, adapter, budget, executor),
             Decisions.of(study, conclusions, probability),

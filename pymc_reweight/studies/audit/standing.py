@@ -109,7 +109,9 @@ def _exact_scores(fit: Fit, part: Part) -> Array | None:
     except NotImplementedError:
         return None
     with np.errstate(all="ignore"):
-        below, above = (part.of(x) for x in fit.evaluate(BatchedFunction(lowered(tails))))
+        # PyMC writes these stably, and the lesser tail is the one that is used.
+        function = BatchedFunction(lowered(tails), as_they_are=True)
+        below, above = (part.of(x) for x in fit.evaluate(function))
         scores = np.where(below < above, special.ndtri_exp(below), -special.ndtri_exp(above))
     return scores.reshape(fit.draws.count, -1) if np.isfinite(scores).all() else None
 
