@@ -141,6 +141,9 @@ def _increment(node: Any, examples: list[Any], batched: list[bool]) -> Step | No
         base, added = with_constants(constants, batched, args)
         return base + (scatter @ _rows(added)).reshape(*shape, -1)
 
+    if not batched[0] and not np.any(examples[0]):
+        # As in the gradient of any indexing.
+        return lambda added: (scatter @ _rows(added)).reshape(*shape, -1)
     return step
 
 

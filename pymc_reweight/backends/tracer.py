@@ -165,6 +165,8 @@ class Tracer:
         op, name = node.op, type(node.op).__name__
         if name in _VIEWS:
             return inputs[:1]
+        if name == "Subtensor" and all(entry == slice(None) for entry in op.idx_list):
+            return inputs[:1]
         if name == "DisconnectedGrad":
             return self._noted("constant", inputs, self._elementwise(np.asarray, inputs))
         if name in ("Shape", "Shape_i"):
@@ -330,7 +332,10 @@ class Tracer:
         batched = [slot.batched for slot in inputs]
         if not any(batched):
             return [Slot(np.asarray(value), shape) for value in results]
-        constants = [x.reshape(()) if x.size == 1 else x[..., None] for x in examples]
+        ndim = max(x.ndim for x, varies in zip(examples, batched) if varies)
+        constants = [
+            x.reshape(()) if x.size == 1 and x.ndim <= ndim else x[..., None] for x in examples
+        ]
         return self._emit(
             given_constants(function, constants, batched),
             inputs,

@@ -18,9 +18,10 @@ from ..checks.funnels import has_funnel
 from ..checks.provenance import require_same_data
 from ..model.fit import Fit
 from ..model.graph import ModelGraph, NoDensity
-from ..model.hierarchies import centred_effects, vague_effects
+from ..model.hierarchies import centred_effects, effects_of, vague_effects
 from ..model.labels import Labels
 from ..model.normalisation import families_in, has_point_mass
+from ..model.regression import regression_in
 from ..model.scatter import scattered
 from ..model.support import same_region, support_of, transforms_admit
 from ..model.usable import missing_density, require_densities, same_process
@@ -129,13 +130,18 @@ class Change:
 
     @cached_property
     def scanned_variables(self) -> list[str]:
-        """The direct variables that keep their usual coordinates, which a scan needs."""
-        funnels = [name for name in self.direct_variables if has_funnel(self.fit, name)]
-        effects = centred_effects(self.new, funnels) + vague_effects(
-            self.new, self.direct_variables
-        )
+        """The direct variables that keep their usual coordinates, which a scan needs.
+
+        Effects do not if they have a funnel. Nor do those of a regression, which have no far mode:
+        where one would break away from the rest, the weights of the draws show it.
+        """
+        names = self.direct_variables
+        funnels = [name for name in names if has_funnel(self.fit, name)]
+        effects = centred_effects(self.new, funnels) + vague_effects(self.new, names)
+        if self.is_of_priors and not self.fit.draws.is_prior and regression_in(self.new):
+            effects += effects_of(self.new, [name for name in names if name not in self.wider])
         centred = {effect.name for effect in effects}
-        return [name for name in self.direct_variables if name not in centred]
+        return [name for name in names if name not in centred]
 
     @property
     def derived_terms(self) -> list[str]:

@@ -15,7 +15,7 @@ from ..checks.funnels import missed_necks
 from ..io.source import Draws
 from ..model.fit import Fit, Repair
 from ..model.hierarchies import effects_of
-from ..results.inheritance import lasting_faults, verdict_on
+from ..results.inheritance import lasting_faults
 from ..results.weighting import stored_problems
 from ..sampling.potentials import only_forbids, own_potentials
 from ..smc.cloud import has_modes
@@ -34,18 +34,18 @@ def repaired(
     budget: int,
     effort: Effort,
     method: str = "auto",
-    least_ess: float = 0,
+    is_thin: bool = False,
 ) -> Fit:
     """`fit` itself if it needs no repair, or if `method` may not move draws.
 
-    Where the repair fails, a copy of it holds the faults of its funnels. One that is worth less
-    than `least_ess` gets new draws too, so that many changes need not each make their own.
+    Where the repair fails, a copy of it holds the faults of its funnels. One that `is_thin`, with
+    a low ESS, gets new draws too, so that many changes need not each make their own.
     """
     if not ROUTES[method].moves:
         return fit
     change = Change(fit, fit.graph, [], [])
     outcome = _by_chains(change, budget, effort)
-    if outcome is fit and least_ess and verdict_on(fit.draws).ess < least_ess:
+    if outcome is fit and is_thin:
         outcome = _with_more_draws(change, budget, effort)
     if isinstance(outcome, Fit):
         return outcome

@@ -249,12 +249,6 @@ class PriorLines:
             ratios = np.sort(np.nan_to_num(new - old, nan=-np.inf), axis=0)[:-2]
             return np.asarray(logsumexp(ratios, axis=0) - np.log(len(ratios)))
 
-    @cached_property
-    def pull(self) -> Array:
-        """For each coordinate, how much the log ratio of the priors varies over the draws."""
-        with np.errstate(invalid="ignore"):
-            return np.nan_to_num(np.ptp(self._at_draws[0] - self._at_draws[1], axis=0), nan=np.inf)
-
     def _held_beyond_the_draws(self) -> Array | float:
         """The old log prior at the outermost draws, at each position beyond them, or else -inf.
 
@@ -262,7 +256,7 @@ class PriorLines:
         grows. How much lower the old prior is further out then hides nothing.
         """
         regression = regression_in(self.change.new)
-        if not (regression and self.name in regression.linear and self.is_elementwise):
+        if not (regression and self.name in regression.linear) or self.parents:
             return -np.inf
         places = np.quantile(self.points, [0, 0.16, 0.5, 0.84, 1], axis=0)
         values, logs = self._values(places), self._on_lines(places)[1]

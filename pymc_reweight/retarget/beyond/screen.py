@@ -5,7 +5,6 @@ from functools import cached_property
 import numpy as np
 
 from ...arrays import Array
-from ...model.hierarchies import effects_of
 from ...model.usable import family_of
 from ..change import Change
 from .prior_lines import MOST_SEPARATE_LINES, PriorLines
@@ -15,7 +14,6 @@ from .suspect import Suspect
 _HARMLESS_TOGETHER, _FOLLOWED_UP = np.log(20), 3
 # Scanning each element of a longer, unchanged vector would cost more than the rest of the answer.
 _MIXTURE_ELEMENTS = 10
-_OUTERMOST_EFFECTS = 2
 
 
 class Screen:
@@ -27,17 +25,6 @@ class Screen:
         self.variables = [lines for lines in found if len(lines.points) > 1]
         # There may be more of these than `suspects` can hold.
         self.places = [(lines, k) for lines, k in _places(self.variables) if not lines.is_pinned(k)]
-        for lines in self.variables:
-            self._keep_outermost(lines)
-
-    def _keep_outermost(self, lines: PriorLines) -> None:
-        """A hierarchy's effects are alike, so one can break away only if the outermost can."""
-        own = [k for each, k in self.places if each is lines]
-        if len(own) <= _OUTERMOST_EFFECTS or lines.may_have_spikes or lines.has_modes.any():
-            return
-        if effects_of(self._change.fit.graph, [lines.name]):
-            dropped = set(sorted(own, key=lambda k: -lines.pull[k])[_OUTERMOST_EFFECTS:])
-            self.places = [x for x in self.places if x[0] is not lines or x[1] not in dropped]
 
     @cached_property
     def suspects(self) -> list[Suspect]:
