@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 from pymc.pytensorf import rewrite_pregrad
 from pytensor.gradient import NullTypeGradError
 from pytensor.graph.replace import clone_replace
-from pytensor.graph.traversal import toposort
+from pytensor.graph.traversal import explicit_graph_inputs, toposort
 
 from ..arrays import Array
 from .chooser import BatchedFunction
@@ -53,7 +53,11 @@ class Differentiable(BatchedFunction):
         return BatchedFunction([*self._outputs, *slopes], as_they_are=True) if slopes else None
 
     def _is_plain(self, example: Mapping[str, Array]) -> bool:
-        kinds = {type(node.op) for node in toposort(self._outputs)}
+        varying, kinds = set(explicit_graph_inputs(self._outputs)), set()
+        for node in toposort(self._outputs):
+            if not varying.isdisjoint(node.inputs):
+                varying.update(node.outputs)
+                kinds.add(type(node.op))
         if not all(
             kind.__module__.startswith(_PLAIN_MODULES) or kind.__name__ in _PLAIN_OPERATIONS
             for kind in kinds

@@ -16,6 +16,9 @@ from .graphs import kind_of, node_by_node
 # Each only moves the values of its first input about, so a logarithm can go beneath it.
 _REARRANGING = {"DimShuffle", "SpecifyShape", "ViewOp", "Identity", "Seal", "Reshape"}
 _REARRANGING |= {"Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1"}
+_POWERS = {"Sqrt": 0.5, "Sqr": 2.0, "Reciprocal": -1.0, "Abs": 1.0}
+# A scale is a short expression.
+_DEEPEST = 12
 
 
 def with_stable_links(outputs: Sequence[Any]) -> list[Any]:
@@ -25,12 +28,40 @@ def with_stable_links(outputs: Sequence[Any]) -> list[Any]:
 def _stable(node: Any) -> list[Any]:
     kind, found = kind_of(node.op), None
     if kind == "Log":
-        found = _beneath(node.inputs[0], _log)
+        found = _log_of(node.inputs[0], _DEEPEST)
     elif kind == "Log1p" and _kind(node.inputs[0]) == "Neg":
         found = _beneath(node.inputs[0].owner.inputs[0], _log_complement)
-    elif kind == "Sub" and _is_one(node.inputs[0]):
+    elif kind == "Sub" and np.all(_value(node.inputs[0]) == 1):
         found = _beneath(node.inputs[1], _complement)
     return [found] if found is not None and found.type == node.outputs[0].type else node.outputs
+
+
+def _log_of(x: Any, depth: int) -> Any:
+    """The log of a product of powers of links and positive numbers, or None if it is not one.
+
+    A scale must cancel alike wherever its log is taken, or it would not cancel where it underflows.
+    """
+    kind = _kind(x)
+    if kind in ("Exp", "Sigmoid"):
+        return _log(kind, x.owner.inputs[0])
+    if not depth or kind not in {*_REARRANGING, *_POWERS, "Pow", "Mul", "TrueDiv"}:
+        return None
+    first, *others = x.owner.inputs
+    if kind in ("Mul", "TrueDiv"):
+        logs = [_log_of(each, depth - 1) for each in x.owner.inputs]
+        rest = [each for each, log in zip(x.owner.inputs, logs) if log is None]
+        if len(rest) == len(logs) or not all(np.all(_value(each) > 0) for each in rest):
+            return None
+        logs = [
+            pt.log(y.astype(x.dtype)) if log is None else log
+            for y, log in zip(x.owner.inputs, logs)
+        ]
+        return pt.add(*logs) if kind == "Mul" else logs[0] - logs[1]
+    if (log := _log_of(first, depth - 1)) is None:
+        return None
+    if kind in _REARRANGING:
+        return x.owner.op(log, *others)
+    return log * (others[0] if kind == "Pow" else _POWERS[kind])
 
 
 def _beneath(x: Any, rule: Any) -> Any:
@@ -61,7 +92,8 @@ def _kind(x: Any) -> str:
     return kind_of(x.owner.op) if x.owner else ""
 
 
-def _is_one(x: Any) -> bool:
+def _value(x: Any) -> Any:
+    """That of a constant, or else NaN."""
     while _kind(x) == "DimShuffle":
         x = x.owner.inputs[0]
-    return isinstance(x, Constant) and bool(np.all(x.data == 1))
+    return x.data if isinstance(x, Constant) else np.nan

@@ -35,6 +35,7 @@ from .steps import checked_rule, given_constants, looped, on_full_arrays
 
 _VIEWS = {"SpecifyShape", "ViewOp", "DeepCopyOp", "ScalarFromTensor", "TensorFromScalar"}
 _VIEWS |= {"ZeroGrad", "GradClip", "GradScale", "SpecifyAssumptions", "Identity"}
+_VIEWS |= {"XTensorFromTensor", "TensorFromXTensor"}
 _NO_DENSITY = Slot.constant(np.float64(-np.inf))
 _WIDENING = ("Add", "Sub", "Mul", "TrueDiv", "Pow")
 _ONE_CALL = Cost()

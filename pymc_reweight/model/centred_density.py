@@ -6,7 +6,7 @@ to the likelihood, so it also holds far from those draws, and whether or not the
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -17,7 +17,7 @@ from .effects import LARGEST_BASIS, Effect
 from .joint_centring import typical_eigenvectors
 from .noise import turned
 from .unconstrained import LogDensity
-from .vague_centring import at_its_wall
+from .vague_centring import at_its_wall, wall_by_gradients
 
 # Each of so many draws is probed in two random directions, both ways.
 _PROBED_DRAWS = 16
@@ -46,13 +46,30 @@ def centred_density(
     ]
     effects = [turned(effect, values) for effect in effects]
     density = build(effects)
-    if bases := _fit(density, values, budget, may_turn=True):
+    walls = {e.name: _wall(density, e, values) for e in effects if e.long_tail}
+    bases = _fit(density, values, budget, may_turn=True)
+    if bases or any(wall is not None for wall in walls.values()):
         spent = density.evaluations
+        effects = [
+            e if walls.get(e.name) is None else replace(e, loc=walls[e.name]) for e in effects
+        ]
         density = build([replace(e, basis=bases.get(e.name, e.basis)) for e in effects])
         density.evaluations = spent
         _fit(density, values, budget, may_turn=False)
     density.coordinates.evaluations = density.evaluations
     return density
+
+
+def _wall(density: LogDensity, effect: Effect, values: Mapping[str, Array]) -> Any:
+    coordinates = density.coordinates
+    point, own = coordinates.unconstrained(values)[:1], coordinates.owners == effect.name
+
+    def slopes_at(x: Array) -> Array:
+        point[0, own] = x.ravel()
+        slopes = density.gradients(point)[0, own[~coordinates.discrete]]
+        return slopes.reshape(effect.shape)
+
+    return wall_by_gradients(effect, slopes_at) if density.has_gradient else None
 
 
 def _fit(

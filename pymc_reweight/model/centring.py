@@ -61,7 +61,10 @@ class Centring:
 
         def standard(place: tuple[Any, ...], loc: Any, scale: Any) -> Any:
             mean, root = _law_of_z(loc, scale, precision[place], shift[place])
-            volumes.append(pt.log(scale / root if effect.is_centred else 1 / root).sum())
+            # The scale's own log, so that it cancels that of the prior even where it underflows.
+            volumes.append(
+                (pt.log(scale) - pt.log(root) if effect.is_centred else -pt.log(root)).sum()
+            )
             return mean + point[place] / root
 
         found = self._components(self._graphs, standard)

@@ -5,7 +5,7 @@ about 1 thick. No step size suits both. Here that tail is drawn in by a second l
 leaves a Gumbel of unit width whatever the shape.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -23,6 +23,8 @@ from .usable import family_of
 
 # Below this shape, a Gamma or inverse gamma prior is one of those that are meant to say nothing.
 VAGUE_SHAPE = 0.5
+# The outermost of a sound fit's draws lie within this of their wall, on the log scale.
+_STUCK = 10.0
 _TAIL_SIDES = {"GammaRV": -1, "InvGammaRV": 1}
 
 
@@ -44,6 +46,22 @@ def at_its_wall(effect: Effect, values: Mapping[str, Array]) -> Effect:
         return effect
     logs = np.log(values[effect.name])
     return replace(effect, loc=pt.constant(logs.max(0) if effect.long_tail < 0 else logs.min(0)))
+
+
+def wall_by_gradients(effect: Effect, slopes_at: Callable[[Array], Array]) -> Any:
+    """A `loc` at each element's wall, if stuck draws have put some far from theirs, or else None.
+
+    `slopes_at` gives the density's gradient in this effect, at given coordinates.
+    """
+    depths = effect.long_tail * effect.loc.data
+    low, high = np.zeros(effect.shape), depths - depths.min()
+    if high.max() < _STUCK:
+        return None
+    high += _STUCK
+    while (high - low).max() > 1:
+        is_past = slopes_at(middle := (low + high) / 2) < -1
+        low, high = np.where(is_past, low, middle), np.where(is_past, middle, high)
+    return pt.constant(effect.loc.data - effect.long_tail * low) if low.max() > _STUCK else None
 
 
 class VagueCentring(Centring):

@@ -64,7 +64,7 @@ def answer_with_repair(
     the effects themselves, which then keep their usual coordinates.
     """
     fit = change.fit
-    if method == "auto" and _faults_of(fit) and not effects_of(fit.graph, change.scanned_variables):
+    if method == "auto" and _faults_of(fit) and _keeps_its_coordinates(change):
         found = _by_chains(change, budget, effort)
     else:
         found = repaired(fit, adapter, budget, effort, method)
@@ -72,6 +72,11 @@ def answer_with_repair(
         return change, found.with_verdict(path=("repair", *found.weighting.path[1:]))
     change = replace(change, fit=found)
     return change, answer(Problem(change, budget), method, effort)
+
+
+def _keeps_its_coordinates(change: Change) -> bool:
+    """A covariance's factor matters only where it has a funnel, and is then not scanned."""
+    return all(each.is_cholesky for each in effects_of(change.fit.graph, change.scanned_variables))
 
 
 def _faults_of(fit: Fit) -> tuple[str, ...]:
