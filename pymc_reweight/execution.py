@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 
 from .arrays import Array, Seed, as_floats, row_blocks
+from .forks import Forks
 from .reporting import Progress
 from .transport import Portable
 
@@ -230,9 +231,16 @@ class Runner:
         self._stored = []
 
     def finished(
-        self, function: Callable[[Any], str], items: Mapping[str, Any], progress: Progress
+        self,
+        function: Callable[[Any], str],
+        items: Mapping[str, Any],
+        progress: Progress,
+        forks: int = 0,
     ) -> list[str]:
-        """`function` of each item, as text that is kept under the item's key."""
+        """`function` of each item, as text that is kept under the item's key.
+
+        So many `forks` of this process do the work, if there is no executor.
+        """
         kept = self._checkpoint._texts
         keys = [key for key in items if key not in kept]
 
@@ -240,8 +248,17 @@ class Runner:
             kept[keys[index]] = text
             progress.update(len(kept) / len(items), f"{len(kept)} of {len(items)}")
 
-        self.tasks(function)([items[key] for key in keys], receive)
+        if forks and self._executor is None:
+            with Forks(lambda key: function(items[key]), min(forks, len(keys))) as workers:
+                workers.each(keys, receive)
+        else:
+            self.tasks(function)([items[key] for key in keys], receive)
         return [kept[key] for key in items]
+
+    @property
+    def texts(self) -> Mapping[str, str]:
+        """Those that are `finished` so far."""
+        return self._checkpoint._texts
 
     def _next_batch(self, argument: Any, keep: bool) -> _Batch:
         parts = argument.values() if isinstance(argument, Mapping) else [argument]

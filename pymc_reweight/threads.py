@@ -22,6 +22,11 @@ def thread_count() -> int:
     return max(1, min(cores or 1, int(asked) if asked.isdigit() else 8))
 
 
+def use_one_thread() -> None:
+    """For a worker process, whose siblings have the other cores."""
+    os.environ["NUMBA_NUM_THREADS"] = "1"
+
+
 @cache
 def _pool(process: int, threads: int) -> ThreadPoolExecutor:
     # Keyed by process, because a forked child inherits the pool but not its threads.

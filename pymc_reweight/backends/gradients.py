@@ -9,20 +9,15 @@ import pytensor.tensor as pt
 from pymc.pytensorf import rewrite_pregrad
 from pytensor.gradient import NullTypeGradError
 from pytensor.graph.replace import clone_replace
-from pytensor.graph.traversal import explicit_graph_inputs, toposort
 
 from ..arrays import Array
 from .chooser import BatchedFunction
 from .flags import without_compiler
+from .graphs import has_foreign_code
 from .protocol import Backend, HandOver
 from .rewrites import stabilised
 from .traced import Traced
 from .wide import sealed
-
-# The operations of these modules can be run at any point, and are quick.
-_PLAIN_MODULES = ("pytensor.tensor", "pytensor.scalar", "pytensor.sparse", "pytensor.raise_op")
-_PLAIN_MODULES += ("pytensor.gradient", "pymc.logprob")  # type: ignore[assignment]
-_PLAIN_OPERATIONS = ("ViewOp", "DeepCopyOp")
 
 
 class Differentiable(BatchedFunction):
@@ -53,15 +48,8 @@ class Differentiable(BatchedFunction):
         return BatchedFunction([*self._outputs, *slopes], as_they_are=True) if slopes else None
 
     def _is_plain(self, example: Mapping[str, Array]) -> bool:
-        varying, kinds = set(explicit_graph_inputs(self._outputs)), set()
-        for node in toposort(self._outputs):
-            if not varying.isdisjoint(node.inputs):
-                varying.update(node.outputs)
-                kinds.add(type(node.op))
-        if not all(
-            kind.__module__.startswith(_PLAIN_MODULES) or kind.__name__ in _PLAIN_OPERATIONS
-            for kind in kinds
-        ):
+        # A user's own code might not bear an arbitrary point.
+        if has_foreign_code(self._outputs) or self._has_recursion:
             return False
         try:
             self._backend = self._backend or Traced(self._outputs, self._own(example), True)

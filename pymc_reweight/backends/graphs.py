@@ -16,6 +16,10 @@ from scipy import sparse
 
 from .flags import PYTENSOR_LOCK, without_compiler
 
+_OWN_MODULES = tuple(
+    [f"pytensor.{name}" for name in ("tensor", "scalar", "sparse", "xtensor", "scan", "compile")]
+    + ["pytensor.raise_op", "pytensor.gradient", "pymc.logprob", "pymc.distributions", "pymc.math"]
+)
 _RELABELLING = ("XTensorFromTensor", "TensorFromXTensor", "SpecifyShape", "ViewOp")
 
 
@@ -110,6 +114,16 @@ def roots_of_values(outputs: Sequence[Any]) -> list[Any]:
     """The roots whose values matter to `outputs`, and not only their shapes."""
     shapes = [x for x in ancestors(outputs) if x.owner and isinstance(x.owner.op, Shape | Shape_i)]
     return [x for x in ancestors(outputs, blockers=shapes) if x.owner is None]
+
+
+def has_foreign_code(outputs: Sequence[Any]) -> bool:
+    """Whether it calls code of a user's or of another library, which may do anything."""
+    for node in toposort(outputs):
+        kind = type(getattr(node.op, "core_op", node.op))
+        is_known = kind.__module__.startswith(_OWN_MODULES) and "FromFunction" not in kind.__name__
+        if not is_known or has_foreign_code(getattr(node.op, "inner_outputs", [])):
+            return True
+    return False
 
 
 def is_random(outputs: Sequence[Any]) -> bool:

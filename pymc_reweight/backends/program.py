@@ -6,6 +6,7 @@ Tracing it once on an example draw takes milliseconds.
 
 import copy
 from collections.abc import Mapping, Sequence
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -32,6 +33,12 @@ class Program:
         if self._has_branches and plan.cost.loops:
             raise HandOver("an operation that a branch may be there to avoid")
         self.layouts = [(slot.shape, np.asarray(slot.example).dtype) for slot in plan.outputs]
+        self._read = sum(tracer.inputs[name].example.size for name, *_ in self._inputs)
+
+    @property
+    def traffic(self) -> int:
+        """The values that it reads and returns for each draw."""
+        return self._read + sum(prod(shape) for shape, _ in self.layouts)
 
     def from_output(self, first: int) -> "Program":
         """The program without its earlier outputs, and without the work that only they need."""

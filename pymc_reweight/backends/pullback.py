@@ -132,9 +132,16 @@ class _Walk:
             order = ["x" if k in detail else next(kept) for k in range(x.example.ndim)]
             self._through_linear(slope, x, output, order)
         elif kind != "constant":
+            if sum(map(_is_active, inputs)) > 1:
+                slope = self._gathered(slope, _size(output))
             for k, x in enumerate(inputs):
                 if _is_active(x) and (part := self._partial(origin, k, slope)):
                     self.add(x, part, output.example.shape)
+
+    def _gathered(self, slope: Cotangent, size: int) -> Cotangent:
+        """With its parts of full `size` multiplied out, once for all that will need them."""
+        full, rest = replace(slope, masks=()).split(lambda part: _size(part) == size)
+        return replace(rest.times(self._value(full)), masks=slope.masks)
 
     def _through_linear(self, slope: Cotangent, x: Slot, output: Slot, order: list[Any]) -> None:
         """For a step whose transpose puts the axes in this `order`, and broadcasts."""
@@ -229,16 +236,14 @@ class _Walk:
         """Over those of `axes` that it spans. They keep a length of 1."""
         if not _parts(slope):
             return _ONE
-        last = slope.factors[-1] if slope.factors and not slope.masks else None
-        if last is not None and len(_parts(slope)) > 1:
-            rest = self._value(replace(slope, factors=slope.factors[:-1]))
-            shape = last.example.shape
-            if rest.shape == shape and np.prod([shape[k] for k in _spanned(last, axes)]) == _size(
-                last
-            ):
-                return self._tracer.inner_product(rest, self._double(last))
-        value = self._value(slope)
-        return self._tracer.summed(value, _spanned(value, axes))
+        if slope.masks or len(_parts(slope)) == 1 or not any(x.batched for x in slope.factors):
+            value = self._value(slope)
+            return self._tracer.summed(value, _spanned(value, axes))
+        # The one that is largest, and varies, is multiplied in as the sum is taken.
+        *others, last = sorted(slope.factors, key=lambda x: (x.batched, _size(x)))
+        rest = self._value(replace(slope, factors=tuple(others)))
+        spanned = sorted({*_spanned(rest, axes), *_spanned(last, axes)})
+        return self._tracer.summed_product(rest, self._double(last), spanned)
 
 
 @cache

@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array, row_blocks
+from ..forks import usable_cores
 from ..threads import map_threads
 from .agreement import Agreement, needs_own_runtime
+from .cores import Chunk, in_forks
 from .flags import without_compiler
 from .islands import with_islands
 from .plan import Slot
@@ -23,8 +25,11 @@ _CHUNK_ELEMENTS = 2**17
 _LEAST_CALL = 4096
 # Values in the longest history that a chunk's recursion keeps.
 _HISTORY_ELEMENTS = 2**22
-# Values in a batch, and in a chunk's average call to NumPy, from which threads save time.
-_THREADED_ELEMENTS, _THREADED_CALL = 2**22, 30_000
+# A part of a batch that repays another core takes this long, and this many times its calls' own
+# time. It has this many draws, and computes this many values for each that it reads or returns.
+_PART_SECONDS, _PART_OVERHEADS, _PART_ROWS, _LEAST_WORK = 1.5e-3, 3, 12, 8
+# Values in a chunk's average call to NumPy, from which threads save time where there are no forks.
+_THREADED_CALL = 30_000
 _ELEMENT_SECONDS, _CALL_SECONDS, _BATCH_SECONDS = 2e-9, 3e-6, 1e-4
 _UNKNOWN_SECONDS = 2e-4
 # In compiled code, for each draw: the call from Python, each input, and each small operation.
@@ -128,34 +133,49 @@ class Traced:
         enough = _LEAST_CALL * self._calls // max(self.elements, 1)
         rows = max(rows, min(enough, _HISTORY_ELEMENTS // widest))
         rows = 1 if program.has_large_matrices else rows
-        # Users' own operations, which are looped, need not be thread-safe.
-        threaded = not self.loop_seconds and count * self.elements > _THREADED_ELEMENTS
-        # Short calls, and LAPACK's, mostly hold the interpreter's lock, so threads only fight.
-        threaded &= min(rows, count / 2) * self.elements > _THREADED_CALL * self._calls
-        threaded &= not program.has_large_matrices
         if program.has_steps:
-            # Each chunk pays for every step's calls, which hold the interpreter's lock.
-            rows, threaded = max(_HISTORY_ELEMENTS // widest, 1), False
-        if threaded:
-            # An even number, whatever the cores: the chunks' sizes can change the last digit.
-            chunks = -(-count // (2 * rows)) * 2
-            rows = -(-count // chunks)
+            # Each chunk pays for every step's calls.
+            rows = max(_HISTORY_ELEMENTS // widest, 1)
+        # Users' own operations, which are looped, may not be safe to run side by side.
+        parts = 1 if self.loop_seconds else _parts_of(program, count)
+        if parts > 1:
+            # The same whatever the cores, since the chunks' sizes can change the last digit.
+            rows = -(-count // (parts * -(-count // (parts * rows))))
         blocks = row_blocks(count, 1, rows)
         outputs = [np.empty((count, *shape), dtype) for shape, dtype in program.layouts]
 
-        def run(block: slice) -> None:
-            chunk = program(
-                {name: x[block] for name, x in values.items()}, block.stop - block.start
-            )
-            for output, part in zip(outputs, chunk):
+        def chunk_of(block: slice) -> Chunk:
+            return {name: x[block] for name, x in values.items()}, block.stop - block.start
+
+        def keep(block: slice, found: list[Array] | None = None) -> None:
+            for output, part in zip(outputs, found or program(*chunk_of(block))):
                 output[block] = part
 
-        if threaded:
-            map_threads(run, blocks)
+        work = count * program.plan.cost.elements
+        if parts > 1 and (
+            found := in_forks(program, [*map(chunk_of, blocks)], work * _ELEMENT_SECONDS)
+        ):
+            list(map(keep, blocks, found))
+        elif (
+            parts > 1 and usable_cores() == 1 and rows * work > count * _THREADED_CALL * self._calls
+        ):
+            # Shorter calls mostly hold the interpreter's lock, so threads would only fight.
+            map_threads(keep, blocks)
         else:
-            for block in blocks:
-                run(block)
+            list(map(keep, blocks))
         return outputs
+
+
+def _parts_of(program: Program, count: int) -> int:
+    """The cores that a batch could use: 1, 2, 4 or 8."""
+    cost = program.plan.cost
+    if cost.elements < _LEAST_WORK * program.traffic:
+        return 1
+    least = max(_PART_SECONDS, _PART_OVERHEADS * cost.calls * _CALL_SECONDS)
+    most = count if program.has_large_matrices else count / _PART_ROWS
+    return 2 ** int(
+        np.log2(np.clip(min(count * cost.elements * _ELEMENT_SECONDS / least, most), 1, 8))
+    )
 
 
 def _trace_of(outputs: Sequence[Any], values: Mapping[str, Array]) -> tuple[Tracer, list[Slot]]:

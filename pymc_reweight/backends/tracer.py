@@ -7,6 +7,7 @@ own result; a node with no rule is looped over. Every value has the dtype that t
 import itertools
 from collections.abc import Mapping, Sequence
 from functools import partial, reduce
+from math import prod
 from operator import itemgetter
 from typing import Any, NamedTuple
 
@@ -270,21 +271,22 @@ class Tracer:
         order = ["x" if k - ndim in axes else next(kept) for k in range(ndim)]
         return self.shuffle(total, order) if total.shape else total
 
-    def inner_product(self, first: Slot, second: Slot) -> Slot:
-        """The sum of the products of two arrays of one shape, in one pass."""
-        first, second = sorted([first, second], key=lambda slot: slot.batched)
-        example, size = np.vdot(first.example, second.example), np.size(first.example)
-        if not second.batched:
-            return Slot.constant(example)
+    def summed_product(self, first: Slot, second: Slot, axes: list[int]) -> Slot:
+        """The same of a product, in one pass. Its operands are stored whole."""
+        shape, operands = common_shape([first, second]), sorted([first, second], key=_is_batched)
+        lengths = {k: shape[k] for k in range(-len(shape), 0) if shape[k] != 1}
+        kept = [1 if k in axes else shape[k] for k in range(-len(shape), 0)]
+        spans = [[k for k in lengths if -k <= len(x.shape) and x.shape[k] != 1] for x in operands]
+        labels = [[-k for k in span] + [0] * x.batched for span, x in zip(spans, operands)]
+        shapes = [[*map(lengths.get, span), *[-1] * x.batched] for span, x in zip(spans, operands)]
+        result = [*(-k for k in lengths if k not in axes), 0]
 
         def step(*arrays: Array) -> Array:
-            rows = [x.reshape(size, -1) for x in arrays]
-            return (
-                np.einsum("in,in->n", *rows) if first.batched else first.example.ravel() @ rows[0]
-            )
+            a, b = (x.reshape(s) for x, s in zip([operands[0].example, *arrays][-2:], shapes))
+            return np.einsum(a, labels[0], b, labels[1], result).reshape(*kept, -1)
 
-        cost = Cost(elements=size)
-        return self._emit(step, [first, second], [self._new(example)], cost)[0]
+        example = np.sum(first.example * second.example, tuple(axes), keepdims=True)
+        return self._emit(step, operands, [self._new(example)], Cost(elements=prod(shape)))[0]
 
     def _guard(self, op: Any, value: Slot, conditions: list[Slot]) -> Slot:
         """A failed check spoils its own draw only, and raises nothing."""
@@ -406,6 +408,10 @@ def _as_double(constant: Slot) -> Slot:
         if is_double(constant)
         else Slot(np.asarray(constant.example, float), constant.shape)
     )
+
+
+def _is_batched(slot: Slot) -> bool:
+    return slot.batched
 
 
 def _is_array(variable: Any) -> bool:

@@ -18,6 +18,7 @@ from ..arrays import (
     require_finite,
 )
 from ..backends.chooser import BatchedFunction
+from ..backends.cores import on_all_cores
 from ..backends.workers import evaluating_on
 from ..distributions.layout import is_labelled
 from ..distributions.named_dims import aligned_parameter
@@ -96,7 +97,7 @@ def log_bayes_factor(
     pins, nulls, priors = (
         ({}, [], priors) if is_model(priors) else _sorted(fit, checked_priors(priors), rng)
     )
-    with Progress(progressbar, delay=0) as progress, evaluating_on(executor):
+    with Progress(progressbar, delay=0) as progress, evaluating_on(executor), on_all_cores():
         fit = repaired(fit, adapter, budget, effort := Effort(progress, rng, min_ess))
         for tries_left in reversed(range(_MOST_WIDTHS)):
             given = priors | {null.part.label: null.prior for null in nulls} if nulls else priors

@@ -9,8 +9,9 @@ from collections.abc import Mapping
 import numpy as np
 
 from ..arrays import Array
-from .graph import ModelGraph
+from .graph import PLAIN_FAMILIES, ModelGraph
 from .support import same_region, support_of
+from .usable import family_of
 
 # An irrational factor keeps the grid off round bounds, where densities differ by convention.
 _MAGNITUDES = np.sqrt(2) * np.logspace(-6, 7, 27)
@@ -59,10 +60,20 @@ def leaves_old_region(
     return False
 
 
+def _fills_its_region(graph: ModelGraph, name: str) -> bool:
+    """A usual prior has density wherever its own transform leads."""
+    support = support_of(graph, name)
+    return family_of(graph.free[name]) in PLAIN_FAMILIES and support.region is support.own
+
+
 def has_wider_support(
     old: ModelGraph, new: ModelGraph, name: str, draws: Mapping[str, Array]
 ) -> bool:
     """Whether the new prior of `name` reaches further, given a few `draws` of all variables."""
+    if _fills_its_region(old, name) and same_region(
+        *(support_of(g, name).region for g in (old, new))
+    ):
+        return False
     if leaves_old_region(old, new, name, draws):
         return True
     x = draws[name].astype(float)

@@ -6,7 +6,7 @@ from ..io.source import Draws
 from ..reporting import warn
 
 # A refit also compiles, and nobody minds a wait shorter than this.
-_LEAST_SECONDS = 30.0
+LEAST_SECONDS = 30.0
 # The first batches also build and check the graph, so they do not show the pace.
 _SKIPPED_BATCHES = 2
 
@@ -28,15 +28,15 @@ class Forecast:
             return
         self._count, self._seconds = self._count + count, self._seconds + seconds
         left = (self._planned - self._count) * self._seconds / max(self._count, 1)
-        if self._seconds > 1 and left > max(self._refit_seconds, _LEAST_SECONDS):
+        if self._seconds > 1 and left > max(self._refit_seconds, LEAST_SECONDS):
             warn(
-                f"Moving the draws should take about {_duration(left)} more, and the fit took "
-                f"{_duration(self._refit_seconds)}. A refit with with_priors may be quicker. "
+                f"Moving the draws should take about {duration(left)} more, and the fit took "
+                f"{duration(self._refit_seconds)}. A refit with with_priors may be quicker. "
                 "A lower min_ess, or an executor, would shorten this.",
                 UserWarning,
             )
             self._refit_seconds = np.inf
 
 
-def _duration(seconds: float) -> str:
+def duration(seconds: float) -> str:
     return f"{seconds:.0f} seconds" if seconds < 120 else f"{seconds / 60:.0f} minutes"

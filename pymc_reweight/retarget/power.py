@@ -73,6 +73,7 @@ def power_scale(
 
     # Only this path needs PyMC.
     from ..adapters.registry import adapter_for
+    from ..backends.cores import on_all_cores
     from ..backends.workers import evaluating_on
     from ..checks.provenance import require_same_data
     from ..model.usable import missing_density, require_densities
@@ -111,7 +112,7 @@ def power_scale(
                 "have. Start again from the original fit, with the product of the powers."
             )
     budget, min_ess = budget_for(fit, budget), checked_min_ess(fit, min_ess)
-    with Progress(progressbar, delay=0) as progress, evaluating_on(executor):
+    with Progress(progressbar, delay=0) as progress, evaluating_on(executor), on_all_cores():
         effort = Effort(progress, rng, min_ess)
         change = Change(repaired(fit, adapter, budget, effort, method), graph, terms, terms, alpha)
         outcome = answer(Problem(change, budget), method, effort)

@@ -8,6 +8,7 @@ import numpy as np
 from ..adapters.base import Adapter
 from ..adapters.registry import adapter_for, alternative_for, checked_priors, fit_of, is_model
 from ..arrays import Seed, require_choice
+from ..backends.cores import on_all_cores
 from ..backends.workers import evaluating_on
 from ..checks.provenance import require_recorded_model
 from ..io.source import Draws
@@ -81,7 +82,7 @@ def change_prior(
     adapter = adapter_for(model)
     fit = checked_fit(idata, adapter, group)
     rng = np.random.default_rng(random_seed)
-    with Progress(progressbar, delay=0) as progress, evaluating_on(executor):
+    with Progress(progressbar, delay=0) as progress, evaluating_on(executor), on_all_cores():
         budget, min_ess = budget_for(fit, budget), checked_min_ess(fit, min_ess)
         change = Change.to(fit, alternative_for(adapter, priors))
         effort = Effort(progress, rng, min_ess)

@@ -115,7 +115,7 @@ class FamilyCurve:
             return self._measure(t_of[problem], problem, effort)
 
         runner = Runner(None, self._effort.rng.spawn(1)[0], None)
-        tables = measured(self._study, measure, problems, self._effort, runner)
+        tables = measured(self._study, measure, problems, self._effort, runner, may_fork=False)
         self._rows.update(zip(fresh, (table.iloc[0] for table in tables)))
 
     def _change_at(self, t: float) -> Change:

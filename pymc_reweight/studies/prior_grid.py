@@ -101,7 +101,7 @@ def sensitivity(
             study = study.on(repaired(fit, adapter, budget, effort, method))
         problems = [Problem(replace(change, fit=study.fit), budget) for change in changes]
         by_label = dict(zip(map(repr, priors), problems))
-        tables = measured(study, partial(_table, study), by_label, effort, runner, executor)
+        tables = list(measured(study, partial(_table, study), by_label, effort, runner, executor))
     labels = np.repeat(pd.Index(list(priors), tupleize_cols=False), [len(t) for t in tables])
     table = pd.concat(tables)
     table.index = pd.MultiIndex.from_arrays([labels, table.index], names=["label", "parameter"])

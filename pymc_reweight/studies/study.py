@@ -12,9 +12,12 @@ import pandas as pd
 import xarray as xr
 
 from ..arrays import AllWeightsZero, Array
+from ..backends.graphs import has_foreign_code
 from ..backends.workers import evaluating_on
 from ..execution import Runner
+from ..forks import usable_cores
 from ..model.fit import Fit
+from ..model.usable import first_missing_density
 from ..reporting import Progress
 from ..results.errors import WeightedSample
 from ..results.quantities import Quantities, with_quantities
@@ -29,6 +32,8 @@ from ..retarget.problem import Problem
 from ..retarget.revision import revised_draws
 from ..threads import single_threaded_blas
 from .sharing import SHARED_PROGRESS, share_work
+
+_FEWEST_FOR_FORKS, _MOST_FORKED_BYTES = 4, 2**28
 
 
 @dataclass(frozen=True)
@@ -125,8 +130,12 @@ def measured(
     effort: Effort,
     runner: Runner,
     executor: Any = None,
-) -> list[pd.DataFrame]:
-    """A table for each labelled problem, after the work that they share."""
+    may_fork: bool = True,
+) -> Iterator[pd.DataFrame]:
+    """A table for each labelled problem, after the work that they share. `runner` keeps them too.
+
+    Unless it `may_fork`, `measure` runs in this process, and what it stores stays there.
+    """
     *streams, shared = runner.rng.spawn(len(problems) + 1)
     progress = effort.progress
     if ROUTES[study.method].moves:
@@ -138,10 +147,12 @@ def measured(
             is_auto = study.method == "auto"
             share_work(list(problems.values()), replace(effort, rng=shared), is_auto)
     bars: Sequence[Progress] = progress.parts(len(problems), SHARED_PROGRESS, 1.0, "{}")
+    forks = _forks_for(study, list(problems.values())) if may_fork else 0
     if executor is not None:
         study.fit.leave_behind(
             ["log_likelihood", "posterior_predictive", "predictions", "prior", "prior_predictive"]
         )
+    if executor is not None or forks:
         bars, progress.counting = [Progress(False) for _ in problems], None
         progress.update(SHARED_PROGRESS, f"0 of {len(problems)}")
     efforts = [replace(effort, progress=bar) for bar in bars]
@@ -154,7 +165,25 @@ def measured(
         return json.dumps(table.to_dict("split"))
 
     (rest,) = progress.parts(1, SHARED_PROGRESS, 1.0, "done")
-    return [pd.DataFrame(**json.loads(text)) for text in runner.finished(answer_label, jobs, rest)]
+    return map(table_from, runner.finished(answer_label, jobs, rest, forks))
+
+
+def table_from(text: str) -> pd.DataFrame:
+    return pd.DataFrame(**json.loads(text))
+
+
+def _forks_for(study: Study, problems: Sequence[Problem]) -> int:
+    """None for few problems, or where a fork would run foreign code, read a file or fill memory."""
+    fit, draws = study.fit, study.fit.draws.dataset
+    if usable_cores() == 1 or len(problems) < _FEWEST_FOR_FORKS or study.method != "auto":
+        return 0
+    if not all(x._in_memory for x in draws.variables.values()) or draws.nbytes > _MOST_FORKED_BYTES:
+        return 0
+    if first_missing_density(fit.graph, fit.graph.all_terms):
+        return 0
+    terms = [each.change.new.term(name) for each in problems for name in each.change.new_terms]
+    terms += map(fit.graph.output, [*fit.graph.all_terms, *fit.graph.deterministics])
+    return 0 if has_foreign_code(terms) else usable_cores()
 
 
 @contextmanager

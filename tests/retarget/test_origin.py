@@ -155,7 +155,8 @@ def test_other_data_are_named_as_the_reason_that_a_model_is_unconfirmed(rng):
 
 
 def test_weights_still_serve_a_model_left_with_other_data(rng):
-    model, priors = CASE.model(), {"beta": pm.StudentT.dist(nu=4, sigma=3)}
+    # A mixture could hide a mode, and so asks for a search.
+    model, priors = CASE.model(), {"beta": pm.NormalMixture.dist([0.9, 0.1], [0, 0], [3, 30])}
     pm.set_data({"x": CASE.x + 1}, model=model)
     verdict = pmr.diagnose(pmr.change_prior(CASE.fit(rng), priors, model=model, **QUIET))
     assert "no longer holds the data" in " ".join(verdict.unchecked)

@@ -1,7 +1,7 @@
 """Answer an audit's alternatives, and find where one of them tips a conclusion."""
 
-from collections.abc import Callable, Mapping
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -19,20 +19,24 @@ from ...retarget.effort import Effort
 from ...retarget.problem import Problem
 from ..crossings import crossings_of
 from ..family_curve import CONCLUSION, FamilyCurve
-from ..study import Study, measured, under_label
+from ..study import Study, measured, table_from, under_label
 from .alternatives import Trial
-from .effects import effects_of, units_of
+from .effects import effects_of, unanswered, units_of
+from .forecast import by_importance, with_forecast
 from .together import Key
 
+NOT_DONE = "Not done, since the audit was interrupted."
 
-@dataclass(frozen=True)
+
+@dataclass
 class Answers:
-    """All that the alternatives of one audit share."""
+    """All that the alternatives of one audit share. After Ctrl-C, it starts no more work."""
 
     study: Study
     adapter: Adapter
     budget: int
     executor: Any
+    is_interrupted: bool = False
 
     def change(self, prior: str, trial: Trial) -> Change:
         fit = self.study.fit
@@ -51,25 +55,38 @@ class Answers:
         self, trials: Mapping[Key, Trial], changes: Mapping[Key, Change], effort: Effort
     ) -> pd.DataFrame:
         """What each does, by (prior, alternative, quantity)."""
-        study = self.study
-        # Copies, so that what a problem keeps with its change is freed afterwards.
-        problems = {repr(key): Problem(replace(changes[key]), self.budget, True) for key in trials}
-        measure = partial(effects_of, study, units_of(study))
+        study, units = self.study, units_of(self.study)
         runner = Runner(self.executor, effort.rng.spawn(1)[0], None)
-        tables = measured(study, measure, problems, effort, runner, self.executor)
-        kept = {
-            key: table.drop(
-                labels_of({n: x for n, x in study.variables.items() if n in trial.redefined})
-            )
-            for (key, trial), table in zip(trials.items(), tables)
-        }
-        return pd.concat(kept, names=["prior", "alternative", "quantity"])
+        if not self.is_interrupted:
+            with self._until_interrupted():
+                # Copies, so that what a problem keeps with its change is freed afterwards.
+                problems = {
+                    key: Problem(replace(changes[key]), self.budget, True) for key in trials
+                }
+                effort = with_forecast(effort, list(problems.values()), study.method)
+                ordered = {repr(key): problems.pop(key) for key in by_importance(problems)}
+                measure = partial(effects_of, study, units)
+                measured(study, measure, ordered, effort, runner, self.executor)
+        tables = {}
+        for key, trial in trials.items():
+            text = runner.texts.get(repr(key))
+            table = unanswered(units.index, NOT_DONE) if text is None else table_from(text)
+            redefined = {name: x for name, x in study.variables.items() if name in trial.redefined}
+            tables[key] = table.drop(labels_of(redefined)) if redefined else table
+        return pd.concat(tables, names=["prior", "alternative", "quantity"])
+
+    @contextmanager
+    def _until_interrupted(self) -> Iterator[None]:
+        try:
+            yield
+        except KeyboardInterrupt:
+            self.is_interrupted = True
 
     def tipping_point(
         self, prior: str, trial: Trial, conclusion: Callable[..., Any], level: float, effort: Effort
     ) -> dict[str, Any]:
         """The first of its numbers that changes, where the probability is at `level`."""
-        if (path := trial.path) is None:
+        if (path := trial.path) is None or self.is_interrupted:
             return {}
         fit, interval = self.study.fit, self.study.interval
         study = Study.of(fit, [], None, {CONCLUSION: conclusion}, interval, self.study.method)
@@ -80,7 +97,7 @@ class Answers:
             return curve.table
 
         found = []
-        with suppress(AllWeightsZero):
+        with suppress(AllWeightsZero), self._until_interrupted():
             found = crossings_of(evaluate, level)
         if not found or not curve.table["reliable"].all():
             return {}

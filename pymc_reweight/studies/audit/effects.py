@@ -22,6 +22,8 @@ _NEGLIGIBLE_CHANGE = 0.1
 _TIED_SHARE = 0.01
 # A row whose sd is a smaller share of its mean is a constant, but for rounding, and cannot shift.
 _ROUNDING = 1e-12
+_NUMBERS = ["mean", "mcse_mean", "mcse_change", "ci_lower", "ci_upper", "old_median", "median"]
+_NUMBERS += ["shift", "mcse_shift", "interval_change", "mcse_interval", "ess"]
 _ONE_SD = stats.norm.cdf([-1, 0, 1])
 
 
@@ -59,26 +61,16 @@ def units_of(study: Study) -> pd.DataFrame:
     )
 
 
+def unanswered(rows: pd.Index, reason: str) -> pd.DataFrame:
+    blank = {"method": "none", "reliable": False, "advice": reason, "unchecked": ""}
+    return pd.DataFrame(dict.fromkeys(_NUMBERS, np.nan) | blank, rows)
+
+
 def effects_of(study: Study, old: pd.DataFrame, problem: Problem, effort: Effort) -> pd.DataFrame:
     try:
         found = study.answer(problem, effort)
     except AllWeightsZero as failure:
-        numbers = [
-            "mean",
-            "mcse_mean",
-            "mcse_change",
-            "ci_lower",
-            "ci_upper",
-            "shift",
-            "mcse_shift",
-            "interval_change",
-            "mcse_interval",
-            "ess",
-            "old_median",
-            "median",
-        ]
-        blank = {"method": "none", "reliable": False, "advice": str(failure), "unchecked": ""}
-        return pd.DataFrame(dict.fromkeys(numbers, np.nan) | blank, old.index)
+        return unanswered(old.index, str(failure))
     new, verdict = found.table, found.outcome.as_comparison().weighting.diagnostics
     old = old if found.paired else old.reindex(new.index)
     with np.errstate(all="ignore"):
