@@ -33,11 +33,13 @@ class Forks:
         self._function = function
         self._pipes: dict[Any, int] = {}
         self.close = weakref.finalize(self, _stop, self._pipes, os.getpid())
-        # A fork runs none of the other threads' code, which is what these warnings are about.
-        with suppress(OSError), warnings.catch_warnings(action="ignore"), single_threaded_blas():
+        with suppress(OSError), single_threaded_blas():
             for _ in range(count):
                 ours, theirs = Pipe()
-                if not (process := os.fork()):
+                # These warnings are about other threads' code, which a fork never runs.
+                with warnings.catch_warnings(action="ignore"):
+                    process = os.fork()
+                if not process:
                     _serve(function, theirs, [ours, *self._pipes])
                 theirs.close()
                 self._pipes[ours] = process

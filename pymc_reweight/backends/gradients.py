@@ -21,12 +21,21 @@ from .wide import sealed
 
 
 class Differentiable(BatchedFunction):
-    """Scalar graphs that need no more rewrites."""
+    """Scalar graphs that need no more rewrites. They run `on_jax` if that is set."""
 
     _keeps_trace = True
 
-    def __init__(self, outputs: Sequence[Any]) -> None:
+    def __init__(self, outputs: Sequence[Any], on_jax: bool = False) -> None:
         super().__init__(outputs, as_they_are=True)
+        self.on_jax = on_jax and bool(self.input_names)
+
+    def backend_for(self, values: Mapping[str, Array]) -> Backend:
+        if self._backend is None and self.on_jax:
+            from .on_jax import OnJax
+
+            like, self._backend = super().backend_for(values), None
+            self._backend = OnJax(self._outputs, like)
+        return super().backend_for(values)
 
     def with_gradients(
         self,
@@ -40,7 +49,7 @@ class Differentiable(BatchedFunction):
         `example` is any point of the right shapes. `graphs` gives PyTensor's own gradients, or none
         if there are none. It is slow, and is called only if the trace cannot serve.
         """
-        if self._is_plain(example):
+        if self.on_jax or self._is_plain(example):
             found = _WithGradients(self, output, {name: example[name] for name in names}, graphs)
             if found.traced_at(example):
                 return found
@@ -80,8 +89,8 @@ class _WithGradients(BatchedFunction):
         return [*self._function._outputs, *self._graphs()]
 
     def traced_at(self, values: Mapping[str, Array]) -> bool:
-        if isinstance(backend := self._function.backend_for(values), Traced):
-            self._backend = backend.with_gradients(self._output, self._inputs)
+        if differentiate := getattr(self._function.backend_for(values), "with_gradients", None):
+            self._backend = differentiate(self._output, self._inputs)
         return self._backend is not None
 
     def backend_for(self, values: Mapping[str, Array]) -> Backend:

@@ -17,8 +17,8 @@ from ..arrays import (
     require_choice,
     require_finite,
 )
+from ..backends.choice import takes_backend
 from ..backends.chooser import BatchedFunction
-from ..backends.cores import on_all_cores
 from ..backends.workers import evaluating_on
 from ..distributions.layout import is_labelled
 from ..distributions.named_dims import aligned_parameter
@@ -53,6 +53,7 @@ _PRECISE = 0.02
 _SAME_DATA = "There is a Bayes factor only if they observe the same. If they do, it is this one."
 
 
+@takes_backend
 def log_bayes_factor(
     idata: Any,
     priors: Any,
@@ -62,6 +63,7 @@ def log_bayes_factor(
     min_ess: float | None = None,
     budget: int | None = None,
     executor: Any = None,
+    backend: str = "numpy",
     progressbar: bool = True,
     random_seed: Seed = None,
 ) -> Estimate:
@@ -77,6 +79,7 @@ def log_bayes_factor(
         min_ess: As in `change_prior`.
         budget: As in `change_prior`.
         executor: As in `change_prior`.
+        backend: "numpy", or "jax" to evaluate the model on JAX's default device.
         progressbar: Show progress while draws are moved.
         random_seed: Seeds the moves.
 
@@ -97,7 +100,7 @@ def log_bayes_factor(
     pins, nulls, priors = (
         ({}, [], priors) if is_model(priors) else _sorted(fit, checked_priors(priors), rng)
     )
-    with Progress(progressbar, delay=0) as progress, evaluating_on(executor), on_all_cores():
+    with Progress(progressbar, delay=0) as progress, evaluating_on(executor):
         fit = repaired(fit, adapter, budget, effort := Effort(progress, rng, min_ess))
         for tries_left in reversed(range(_MOST_WIDTHS)):
             given = priors | {null.part.label: null.prior for null in nulls} if nulls else priors

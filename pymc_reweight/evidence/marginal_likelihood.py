@@ -7,6 +7,7 @@ from scipy.special import gammaln
 
 from ..adapters.registry import adapter_for, fit_of
 from ..arrays import Seed, require_choice, require_count
+from ..backends.choice import takes_backend
 from ..checks.draws_check import check_draws
 from ..checks.provenance import require_recorded_model, require_same_data
 from ..checks.stein_check import NO_LIMIT
@@ -44,6 +45,7 @@ _NEXT_STEP = "Use a longer fit, more draws, or a model whose posterior is closer
 _SAMPLE_FIRST = "Pass draws of the model itself, as from pm.sample or sample_importance(pilot=fit)."
 
 
+@takes_backend
 def log_evidence(
     idata: Any,
     *,
@@ -52,6 +54,7 @@ def log_evidence(
     method: str = "auto",
     rank: int | str = "auto",
     potentials: str = "auto",
+    backend: str = "numpy",
     progressbar: bool = True,
     random_seed: Seed = None,
 ) -> Estimate:
@@ -69,6 +72,7 @@ def log_evidence(
         rank: The proposal's rank: an int, "auto", "gap" or "full".
         potentials: Whether Potentials belong to the "likelihood" or to the "prior", which is then
             renormalised. "auto" takes those that only forbid a region as prior.
+        backend: "numpy", or "jax" to evaluate the model on JAX's default device.
         progressbar: Show progress on long runs.
         random_seed: Seeds the proposal's draws.
 

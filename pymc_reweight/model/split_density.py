@@ -20,7 +20,8 @@ class SplitDensity(LogDensity):
         old: ModelGraph,
     ) -> None:
         super().__init__(graph, outputs, like=common.coordinates, old=old)
-        self.common = common
+        # Compiling the priors of each alternative would take longer than it saved.
+        self.common, self.on_jax = common, False
 
     def own(self, points: Array) -> Array:
         return super().__call__(points)

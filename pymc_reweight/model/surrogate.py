@@ -9,6 +9,7 @@ import pytensor.tensor as pt
 from pytensor.gradient import disconnected_grad
 
 from ..arrays import Array
+from ..backends.choice import wants_jax
 from ..backends.chooser import BatchedFunction
 from ..backends.gradients import Differentiable, slopes_of
 from ..backends.rewrites import stabilised
@@ -23,7 +24,7 @@ class CutLikelihood:
     def __init__(self, cut: DataCut) -> None:
         self.cut = cut
         self.features = BatchedFunction([cut.features], as_they_are=True)
-        self._values = Differentiable(stabilised([cut.likelihood]))
+        self._values = Differentiable(stabilised([cut.likelihood]), wants_jax())
         # The first fit is at the old draws, and so is the same for every prior of a grid.
         self._first_fit: tuple[Array, Quadratic | None] | None = None
 
@@ -62,6 +63,8 @@ class SurrogatePosterior:
         pull = disconnected_grad(slope - pt.dot(curvature, offsets))
         quadratic = pt.sum(pull * offsets) + disconnected_grad(pt.sum((slope - pull) * offsets) / 2)
         self.density = LogDensity(like.graph, [prior + quadratic], like=like)
+        # It is cheap, and each new quadratic would have to be compiled.
+        self.density.on_jax = False
 
     def use(self, quadratic: Quadratic) -> None:
         for variable, value in zip(self._coefficients, vars(quadratic).values()):

@@ -9,6 +9,7 @@ import numpy as np
 from pytensor.graph.traversal import ancestors, explicit_graph_inputs
 
 from ..arrays import Array
+from ..backends.choice import wants_jax
 from ..backends.chooser import BatchedFunction
 from ..backends.flags import without_compiler
 from ..backends.gradients import Differentiable, slopes_of
@@ -17,6 +18,7 @@ from ..backends.links import with_stable_links
 from ..backends.protocol import Backend
 from ..backends.rewrites import stabilised
 from ..backends.wide import seal, unsealed
+from ..backends.workers import has_executor
 from ..execution import Runner
 from .cholesky import centring_for
 from .effects import Effect, names_in
@@ -201,7 +203,7 @@ class LogDensity:
         self._graphs, self._given, self._has_jacobian = [graph, old or graph], outputs, jacobian
         self._runner: Runner | None = None
         self._remote: dict[BatchedFunction, Callable[[Any], Array]] = {}
-        self.evaluations = 0
+        self.evaluations, self.on_jax = 0, wants_jax()
 
     @cached_property
     def _outputs(self) -> list[Any]:
@@ -213,7 +215,7 @@ class LogDensity:
         # Each term is rewritten once, if at all, and serves every density that holds it.
         outputs, coordinates = with_stable_terms(self._outputs, self._graphs), self.coordinates
         outputs = with_stable_links(unsealed(bind(outputs, coordinates.values)))
-        return Differentiable(_without_underflow(outputs, coordinates))
+        return Differentiable(_without_underflow(outputs, coordinates), self.on_jax)
 
     def send_to(self, runner: Runner) -> None:
         """From now on, evaluate through `runner`."""
@@ -261,6 +263,14 @@ class LogDensity:
         """Those alone. Their values often cost several times as much."""
         assert self._with_gradients is not None
         return _finite(self._evaluate(self._with_gradients, points, len(self._outputs)))
+
+    @cached_property
+    def leapfrog(self) -> Callable[..., tuple[Array, Array]] | None:
+        """Whole trajectories, where the back end that is in use can run them by itself."""
+        if not self.on_jax or self._runner is not None or has_executor():
+            return None
+        backend: Any = self.backend_for(np.zeros((1, len(self.coordinates.owners))))
+        return backend.leapfrog(self.coordinates.split)
 
     def ratio_gradients(self, points: Array) -> Array:
         """Those of the second output."""

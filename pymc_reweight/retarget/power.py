@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array, Seed, require_choice, row_blocks, suggestion
+from ..backends.choice import takes_backend
 from ..io.lazy import read_rows
 from ..io.source import Draws
 from ..io.stray_weights import warn_of_stray_weights
@@ -16,6 +17,7 @@ from ..results.builder import Revision, build_result
 from ..results.weighting import Weighting
 
 
+@takes_backend
 def power_scale(
     idata: Any,
     alpha: float,
@@ -27,6 +29,7 @@ def power_scale(
     min_ess: float | None = None,
     budget: int | None = None,
     executor: Any = None,
+    backend: str = "numpy",
     progressbar: bool = True,
     random_seed: Seed = None,
 ) -> Any:
@@ -46,6 +49,7 @@ def power_scale(
         min_ess: The ESS at which moving stops, as in `change_prior`.
         budget: The most density evaluations that moving the draws may use.
         executor: Where a costly likelihood is evaluated, as in `change_prior`.
+        backend: "numpy", or "jax" to evaluate the model on JAX's default device.
         progressbar: Show progress while draws are moved.
         random_seed: Seeds the moves and the resampling.
 
@@ -73,7 +77,6 @@ def power_scale(
 
     # Only this path needs PyMC.
     from ..adapters.registry import adapter_for
-    from ..backends.cores import on_all_cores
     from ..backends.workers import evaluating_on
     from ..checks.provenance import require_same_data
     from ..model.usable import missing_density, require_densities
@@ -112,7 +115,7 @@ def power_scale(
                 "have. Start again from the original fit, with the product of the powers."
             )
     budget, min_ess = budget_for(fit, budget), checked_min_ess(fit, min_ess)
-    with Progress(progressbar, delay=0) as progress, evaluating_on(executor), on_all_cores():
+    with Progress(progressbar, delay=0) as progress, evaluating_on(executor):
         effort = Effort(progress, rng, min_ess)
         change = Change(repaired(fit, adapter, budget, effort, method), graph, terms, terms, alpha)
         outcome = answer(Problem(change, budget), method, effort)

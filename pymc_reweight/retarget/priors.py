@@ -8,7 +8,7 @@ import numpy as np
 from ..adapters.base import Adapter
 from ..adapters.registry import adapter_for, alternative_for, checked_priors, fit_of, is_model
 from ..arrays import Seed, require_choice
-from ..backends.cores import on_all_cores
+from ..backends.choice import takes_backend
 from ..backends.workers import evaluating_on
 from ..checks.provenance import require_recorded_model
 from ..io.source import Draws
@@ -22,6 +22,7 @@ from .repair import answer_with_repair
 from .revision import result_of
 
 
+@takes_backend
 def change_prior(
     idata: Any,
     priors: Any,
@@ -32,6 +33,7 @@ def change_prior(
     min_ess: float | None = None,
     budget: int | None = None,
     executor: Any = None,
+    backend: str = "numpy",
     progressbar: bool = True,
     random_seed: Seed = None,
 ) -> Any:
@@ -61,6 +63,7 @@ def change_prior(
             for each draw, and at least 2,000,000.
         executor: A `concurrent.futures.Executor` or a Dask `Client`, for a costly likelihood's
             evaluations. The answer is the same as without, up to rounding.
+        backend: "numpy", or "jax" to evaluate the model on JAX's default device.
         progressbar: Show progress while draws are moved.
         random_seed: Seeds the moves and the resampling.
 
@@ -82,7 +85,7 @@ def change_prior(
     adapter = adapter_for(model)
     fit = checked_fit(idata, adapter, group)
     rng = np.random.default_rng(random_seed)
-    with Progress(progressbar, delay=0) as progress, evaluating_on(executor), on_all_cores():
+    with Progress(progressbar, delay=0) as progress, evaluating_on(executor):
         budget, min_ess = budget_for(fit, budget), checked_min_ess(fit, min_ess)
         change = Change.to(fit, alternative_for(adapter, priors))
         effort = Effort(progress, rng, min_ess)

@@ -9,6 +9,7 @@ import numpy as np
 from ..adapters.base import Adapter
 from ..adapters.registry import adapter_for, fit_of
 from ..arrays import Array, Seed, library_of, require_count
+from ..backends.choice import takes_backend
 from ..execution import Checkpoint, Runner
 from ..io.source import Draws
 from ..model.graph import ModelGraph
@@ -39,6 +40,7 @@ _TAILS_FITTED_UP_TO = 20
 _NEXT_STEP = "Ask for more draws, reparameterise the model, or use pm.sample."
 
 
+@takes_backend
 def sample_importance(
     draws: int = 4000,
     *,
@@ -47,6 +49,7 @@ def sample_importance(
     rank: int | str = "auto",
     executor: Any = None,
     resume: Checkpoint | None = None,
+    backend: str = "numpy",
     progressbar: bool = True,
     random_seed: Seed = None,
 ) -> Any:
@@ -65,6 +68,7 @@ def sample_importance(
         rank: An int, "gap", "full", or "auto", which chooses by held-out fit and may use gradients.
         executor: A `concurrent.futures.Executor` or a Dask `Client` to evaluate the density on.
         resume: The `checkpoint` of the exception that stopped the same call.
+        backend: "numpy", or "jax" to evaluate the model on JAX's default device.
         progressbar: Show progress.
         random_seed: Seeds the run. The result does not depend on the executor.
 

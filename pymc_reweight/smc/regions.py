@@ -4,7 +4,7 @@ A search proposes them, and the real density decides. Chains that jump to a regi
 in the right proportion, or fail to agree.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -87,6 +87,10 @@ class Tilted:
     @property
     def has_gradient(self) -> bool:
         return self.density.has_gradient
+
+    @property
+    def leapfrog(self) -> Callable[..., tuple[Array, Array]] | None:
+        return None if self.regions else getattr(self.density, "leapfrog", None)
 
     def _tilted(self, points: Array, values: Array) -> Array:
         return values + self.log_tilt(points)[:, None] if self.regions else values

@@ -11,6 +11,7 @@ import pandas as pd
 from ..adapters.base import Adapter
 from ..adapters.registry import adapter_for, alternative_for, is_model
 from ..arrays import Seed, require_choice
+from ..backends.choice import takes_backend
 from ..backends.workers import evaluating_on
 from ..evidence.bayes_factor import log_bayes_factor
 from ..execution import Checkpoint, Runner
@@ -30,6 +31,7 @@ from .study import Answer, Study, measured, under_label
 _NO_MEAN = "This quantity has no mean that can be trusted. Report its interval."
 
 
+@takes_backend
 def sensitivity(
     idata: Any,
     priors: Mapping[Any, Any],
@@ -45,6 +47,7 @@ def sensitivity(
     budget: int | None = None,
     executor: Any = None,
     resume: Checkpoint | None = None,
+    backend: str = "numpy",
     progressbar: bool = True,
     random_seed: Seed = None,
 ) -> pd.DataFrame:
@@ -64,6 +67,7 @@ def sensitivity(
         budget: The most density evaluations for each label.
         executor: A `concurrent.futures.Executor` or a Dask `Client`, to run labels in parallel.
         resume: The `checkpoint` of the exception that stopped the same call.
+        backend: "numpy", or "jax" to evaluate the model on JAX's default device.
         progressbar: Show progress over the labels.
         random_seed: Seeds the moves. The result does not depend on the executor.
 

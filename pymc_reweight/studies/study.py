@@ -12,6 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from ..arrays import AllWeightsZero, Array
+from ..backends.choice import wants_jax
 from ..backends.graphs import has_foreign_code
 from ..backends.workers import evaluating_on
 from ..execution import Runner
@@ -176,6 +177,8 @@ def _forks_for(study: Study, problems: Sequence[Problem]) -> int:
     """None for few problems, or where a fork would run foreign code, read a file or fill memory."""
     fit, draws = study.fit, study.fit.draws.dataset
     if usable_cores() == 1 or len(problems) < _FEWEST_FOR_FORKS or study.method != "auto":
+        return 0
+    if wants_jax():
         return 0
     if not all(x._in_memory for x in draws.variables.values()) or draws.nbytes > _MOST_FORKED_BYTES:
         return 0

@@ -10,6 +10,7 @@ import xarray as xr
 
 from ..adapters.registry import adapter_for, alternative_for
 from ..arrays import AllWeightsZero, Seed, require_count
+from ..backends.choice import takes_backend
 from ..reporting import Progress, warn
 from ..results.report import Interval
 from ..results.verdict import html_table, text_table
@@ -67,6 +68,7 @@ class TippingPoint:
         return html_table(self._rows())
 
 
+@takes_backend
 def tipping_point(
     idata: Any,
     family: Callable[[float], Any],
@@ -78,6 +80,7 @@ def tipping_point(
     points: int = 11,
     min_ess: float | None = None,
     budget: int | None = None,
+    backend: str = "numpy",
     progressbar: bool = True,
     random_seed: Seed = None,
 ) -> TippingPoint:
@@ -95,6 +98,7 @@ def tipping_point(
             curve could cross between them.
         min_ess: As in `change_prior`.
         budget: The most density evaluations for each t.
+        backend: "numpy", or "jax" to evaluate the model on JAX's default device.
         progressbar: Show progress.
         random_seed: Seeds the moves.
 

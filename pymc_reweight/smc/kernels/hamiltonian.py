@@ -29,6 +29,7 @@ _MOST_WALLED = 0.6
 _STUCK, _LEAST_SHARE = 3, 0.02
 # The latest trajectories that judge their length. This bounds the memory of a long run.
 _KEPT_JUMPS = 32
+_ALL = slice(None)
 
 
 class Hamiltonian:
@@ -41,8 +42,8 @@ class Hamiltonian:
     within_modes = _has_met_walls = _is_metric_by_walls = False
 
     def __init__(self, columns: Array, discrete: Array) -> None:
-        self._columns = slice(None) if columns.all() else columns
-        self._among_gradients = slice(None) if columns.all() else columns[~discrete]
+        self._columns = _ALL if columns.all() else columns
+        self._among_gradients = _ALL if columns.all() else columns[~discrete]
         self._step, self._time = 1.2 * float(columns.sum()) ** -0.25, np.pi / 2
         self._acceptance_goal, self._last_yield = 0.8, 0.0
         self._divergences = self._trajectories = 0
@@ -130,12 +131,8 @@ class Hamiltonian:
         momentum = rng.normal(size=(count, len(self._metric.mean)))
         kinetic = np.square(momentum).sum(axis=1) / 2
         with np.errstate(all="ignore"):
-            points = particles.points.copy()
             momentum += kick(particles.gradients) / 2
-            for leap in range(leaps):
-                if leap:
-                    momentum += kick(evaluate.gradients(points))
-                points[:, self._columns] += step * self._metric.colour(momentum)
+            points, momentum = self._leapfrog(evaluate, particles.points, momentum, step)
             proposal = evaluate(points, gradients=True)
             momentum += kick(proposal.gradients) / 2
             kinetic -= np.square(momentum).sum(axis=1) / 2
@@ -160,6 +157,26 @@ class Hamiltonian:
                 surplus = accepted[counted].mean() - self._acceptance_goal
                 self._step = min(1.2, self._step * np.exp(1.5 * surplus))
         return particles
+
+    def _leapfrog(
+        self, evaluate: Evaluator, points: Array, momentum: Array, step: Array
+    ) -> tuple[Array, Array]:
+        """A whole trajectory, but for the half kicks at its ends."""
+        metric, points = self._metric, points.copy()
+        if (whole := getattr(evaluate.density, "leapfrog", None)) and self._columns is _ALL:
+            evaluate.budget.charge(len(points) * (self._leaps - 1))
+            scale, stretch = (
+                metric.scale * metric.base**0.5,
+                (metric.variances / metric.base) ** 0.5,
+            )
+            return whole(points, momentum, step, self._leaps, scale, metric.directions, stretch - 1)
+        for leap in range(self._leaps):
+            if leap:
+                momentum += step * metric.colour_transposed(
+                    self._slopes(evaluate.gradients(points))
+                )
+            points[:, self._columns] += step * metric.colour(momentum)
+        return points, momentum
 
     def _free_the_stuck(self, accepted: Array) -> None:
         """A particle in a narrow place takes a share of the common step, until it has left."""

@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from ...adapters.registry import adapter_for
+from ...backends.choice import takes_backend
 from ...backends.workers import evaluating_on
 from ...execution import Runner
 from ...reporting import Progress, warn
@@ -31,6 +32,7 @@ from .table import table_of
 _AUDIT_ESS = 150
 
 
+@takes_backend
 def audit_priors(
     idata: Any,
     *,
@@ -44,6 +46,7 @@ def audit_priors(
     min_ess: float | None = None,
     budget: int | None = None,
     executor: Any = None,
+    backend: str = "numpy",
     progressbar: bool = True,
     random_seed: int | None = None,
 ) -> Audit:
@@ -66,6 +69,7 @@ def audit_priors(
             0.1 sd. One that leaves a conclusion near its level gets at least half of the fit's.
         budget: The most density evaluations for each alternative.
         executor: A `concurrent.futures.Executor` or a Dask `Client`, to try them in parallel.
+        backend: "numpy", or "jax" to evaluate the model on JAX's default device.
         progressbar: Show progress.
         random_seed: Seeds the moves. Without one, a seed is drawn and reported.
 
