@@ -8,6 +8,7 @@ that whatever is the same for all rows of the data is applied after their sum.
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -94,7 +95,7 @@ class _Walk:
             inner, outer = slope.split(lambda x: bool(_spanned(x, axes)))
             total = self._summed(inner, axes)
             spanned = {k for x in _parts(inner) for k in _spanned(x, axes)}
-            slope = outer.times(total, number=np.prod([shape[k] for k in {*axes} - spanned]))
+            slope = outer.times(total, number=prod(shape[k] for k in {*axes} - spanned))
         self.pending.setdefault(slot.register, []).append(slope)
 
     def total(self, register: Any) -> Cotangent:

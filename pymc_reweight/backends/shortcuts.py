@@ -13,12 +13,12 @@ from .plan import Slot, Step, common_shape, is_double
 
 _RISING = ("Exp", "Sigmoid", "Softplus")
 # For each comparison, the extreme of its left or right side that decides whether all of it holds.
-_DECIDING = dict.fromkeys(["GT", "GE"], (np.minimum, np.maximum))
+_DECIDING: dict[str, Any] = dict.fromkeys(["GT", "GE"], (np.minimum, np.maximum))
 _DECIDING |= dict.fromkeys(["LT", "LE"], (np.maximum, np.minimum))
 # For each operation: which input leaves the other as it is, and at what value.
 _NEUTRAL = {"Add": [(0, 0), (1, 0)], "Mul": [(0, 1), (1, 1)], "Sub": [(1, 0)], "TrueDiv": [(1, 1)]}
 _SQUARE, _ROOT, _RECIPROCAL = ("Sqr", np.square), ("Sqrt", np.sqrt), ("Reciprocal", np.reciprocal)
-_POWERS = {1: [], 2: [_SQUARE], 0.5: [_ROOT], -1: [_RECIPROCAL]}
+_POWERS: dict[float, list[Any]] = {1: [], 2: [_SQUARE], 0.5: [_ROOT], -1: [_RECIPROCAL]}
 _POWERS |= {-0.5: [_ROOT, _RECIPROCAL], -2: [_RECIPROCAL, _SQUARE]}
 
 
@@ -56,8 +56,8 @@ class Shortcuts:
         if name == "Pow" and is_double(x := inputs[0]) and _is_literal(inputs[1]):
             if (steps := _POWERS.get(np.asarray(inputs[1].example).item())) is None:
                 return None
-            for step in steps:
-                x = self._apply(*step, [x])
+            for kind, ufunc in steps:
+                x = self._apply(kind, ufunc, [x])
             return _stretched(x, inputs)
         if name == "AND" and dtype == "bool":
             return next((_stretched(x, inputs) for x in inputs if _is_everywhere(x, 0)), None)

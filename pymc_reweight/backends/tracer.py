@@ -278,7 +278,9 @@ class Tracer:
         kept = [1 if k in axes else shape[k] for k in range(-len(shape), 0)]
         spans = [[k for k in lengths if -k <= len(x.shape) and x.shape[k] != 1] for x in operands]
         labels = [[-k for k in span] + [0] * x.batched for span, x in zip(spans, operands)]
-        shapes = [[*map(lengths.get, span), *[-1] * x.batched] for span, x in zip(spans, operands)]
+        shapes = [
+            [*(lengths[k] for k in span), *[-1] * x.batched] for span, x in zip(spans, operands)
+        ]
         result = [*(-k for k in lengths if k not in axes), 0]
 
         def step(*arrays: Array) -> Array:

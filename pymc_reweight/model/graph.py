@@ -52,7 +52,7 @@ class ModelGraph:
         self.potentials = {variable.name: variable for variable in model.potentials}
         self.deterministics = {variable.name: variable for variable in model.deterministics}
         known = {name: like._values[rv] for name, rv in like.free.items()} if like else {}
-        self._values = {
+        self._values: dict[Any, Any] = {
             rv: known[name]
             if name in known and known[name].type == rv.type
             else placeholder(rv, name)

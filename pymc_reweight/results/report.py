@@ -244,7 +244,8 @@ def _listed(labels: Sequence[str]) -> str:
 def _describe(x: Array, sample: WeightedSample, interval: Interval) -> Array:
     """A rough sample gives the error of the mean alone."""
     x = sample.live(x)
-    if not (finite := np.isfinite(x).all(axis=0)).all():
+    finite: Array = np.all(np.isfinite(x), axis=0)
+    if not finite.all():
         x = np.where(finite, x, 0.0)
     alive = x if sample.weights.all() else x[sample.weights > 0]
     origin, low, high = x[sample.weights.argmax()], alive.min(axis=0), alive.max(axis=0)

@@ -27,6 +27,11 @@ from .plan import ROUTES
 from .problem import Problem
 from .revision import result_of
 
+_REPAIRED = (
+    "No check failed. The fit's own draws had faults that these do not, so a comparison with them "
+    "shows the repair as well as the change. sensitivity compares with a repaired fit."
+)
+
 
 def repaired(
     fit: Fit,
@@ -69,7 +74,8 @@ def answer_with_repair(
     else:
         found = repaired(fit, adapter, budget, effort, method)
     if isinstance(found, Outcome):
-        return change, found.with_verdict(path=("repair", *found.weighting.path[1:]))
+        path = "repair", *found.weighting.path[change.has_weights :]
+        return change, found.with_verdict(path=path, remark=found.weighting.remark or _REPAIRED)
     change = replace(change, fit=found)
     return change, answer(Problem(change, budget), method, effort)
 

@@ -132,7 +132,7 @@ def _are_close_calls(tried: _Grid, limit: Array) -> Array:
         shifts = (np.abs(tried["shift"]) - limit) / tried["mcse_shift"]
         widths = (_width_factor(tried) - np.log(WIDTH_LIMIT)) / tried["mcse_interval"]
     nearest = _highest(np.vstack([shifts, widths])), _highest(-tried["margin"])
-    return (np.abs(nearest) < CLOSE).any(axis=0)
+    return np.logical_or(*(np.abs(nearest) < CLOSE))
 
 
 def _diagnoses(worst: pd.DataFrame, matters: Array, surprise: Array, share: Array) -> Array:
