@@ -69,7 +69,7 @@ def answer_with_repair(
     the effects themselves, which then keep their usual coordinates.
     """
     fit = change.fit
-    if method == "auto" and _faults_of(fit) and _keeps_its_coordinates(change):
+    if method == "auto" and _faults_of(fit) and not effects_of(fit.graph, change.scanned_variables):
         found = _by_chains(change, budget, effort)
     else:
         found = repaired(fit, adapter, budget, effort, method)
@@ -78,11 +78,6 @@ def answer_with_repair(
         return change, found.with_verdict(path=path, remark=found.weighting.remark or _REPAIRED)
     change = replace(change, fit=found)
     return change, answer(Problem(change, budget), method, effort)
-
-
-def _keeps_its_coordinates(change: Change) -> bool:
-    """A covariance's factor matters only where it has a funnel, and is then not scanned."""
-    return all(each.is_cholesky for each in effects_of(change.fit.graph, change.scanned_variables))
 
 
 def _faults_of(fit: Fit) -> tuple[str, ...]:

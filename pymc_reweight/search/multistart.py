@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ..arrays import Array
-from ..smc.cloud import APART, Cloud
+from ..smc.cloud import APART, Cloud, has_modes, widest_valley
 from ..smc.particles import Evaluator, Particles
 from ..smc.population import Population, evenly
 from ..smc.regions import Region
@@ -20,6 +20,8 @@ _LOWER_BY = 5.0
 _HOME = 1.5
 # Two climbs that end within this many of the draws' scales have found the same peak.
 _SAME_PEAK, _MOST_PEAKS = 4.0, 4
+# A mode with such a share of the mass can move a mean, yet starts too few chains to be seen.
+_SMALL_MODE = 1e-3, 0.1
 
 
 class Peaks(Region):
@@ -49,6 +51,17 @@ class Peaks(Region):
         points = particles.points.copy()
         points[::2] = np.resize(self._points, points[::2].shape)
         return evaluate(points)
+
+
+def small_modes(cloud: Cloud, population: Population, columns: Array) -> Array:
+    """A point in each mode that `cloud` has in `columns`, and `population` gives a little weight."""
+    found: dict[bytes, Array] = {}
+    for column in np.flatnonzero(has_modes(cloud.points) & columns):
+        is_below = population.points[:, column] < widest_valley(cloud.points[:, column])
+        for side in (is_below, ~is_below):
+            if _SMALL_MODE[0] < (weights := population.weights * side).sum() < _SMALL_MODE[1]:
+                found[side.tobytes()] = population.points[weights.argmax()]
+    return np.reshape([*found.values()][:_MOST_PEAKS], (-1, len(columns)))
 
 
 def missed_peaks(evaluate: Prober, cloud: Cloud, starts: Array) -> Array:

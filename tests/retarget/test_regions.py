@@ -14,6 +14,7 @@ from pymc_reweight.model.curves import curve_parameters
 from pymc_reweight.model.graph import ModelGraph
 from tests.helpers import Z, assert_moments, container, dataset, posterior, quadrature, unreliable
 from tests.retarget.counting import counted_model
+from tests.retarget.nonconjugate import errors_of, random_case
 
 QUIET = {"progressbar": False}
 N = stats.norm.logpdf
@@ -304,3 +305,12 @@ def test_new_bounds_that_hold_one_draw(rng):
     grid = np.linspace(-3, 3, 6001)
     assert pmr.diagnose(result).reliable
     assert_moments(result, "e", *moments(grid, N(grid, 0.5, 2) + N(abs(grid), 2, 0.1)))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_mode_of_the_fit_that_keeps_a_little_mass_is_not_lost(seed):
+    """Tightly tied parameters hide it from the scan, and few chains start in it."""
+    case = random_case(1500009)
+    options = {"model": case.model, "random_seed": seed + 2, "progressbar": False}
+    table = pmr.summary(pmr.change_prior(case.fit, case.priors, **options), ci_prob=0.8)
+    assert not errors_of(table, case.truth)["far"].any()

@@ -17,7 +17,7 @@ from ...reporting import Findings
 from ...sampling.target import scan_allowance
 from ...search.line import Line, Scans
 from ...search.line_jump import LineJump
-from ...search.multistart import Peaks, missed_peaks
+from ...search.multistart import Peaks, missed_peaks, small_modes
 from ...search.prober import Prober
 from ...smc.cloud import Cloud
 from ...smc.particles import BudgetExhausted
@@ -96,7 +96,7 @@ class Search:
         # Other scans are better made once the draws have arrived.
         is_due = population or self._scans or self._screen.is_rugged
         regions = [*(self._along_lines(population) if is_due else ()), *self._quantities]
-        return [region for region in regions if region.is_awkward]
+        return [region for region in regions if region.is_awkward] + self._small_modes
 
     def _missed(self, region: Region, population: Population) -> str | None:
         problem, safe = self.problem, population.visited[:1]
@@ -166,6 +166,17 @@ class Search:
             mirrors += wraps_of(self.problem.change.new, self._features)
         usable = mirrors if mirrors and self._can_look else []
         return [Symmetry(*mirror, self.problem.coordinates) for mirror in usable]
+
+    @cached_property
+    def _small_modes(self) -> list[Region]:
+        """The fit's own, in which so few chains would start that they could lose them."""
+        problem = self.problem
+        # A faulty fit's mode may be a stuck chain.
+        if problem.faults or not problem.change.has_weights:
+            return []
+        cloud, drawn = problem.old_cloud, problem.population
+        points = small_modes(cloud, drawn, ~problem.coordinates.discrete)
+        return [Peaks(points, cloud, self._place)] if len(points) else []
 
     @cached_property
     def _spikes(self) -> list[Region]:
