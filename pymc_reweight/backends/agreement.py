@@ -28,24 +28,30 @@ _Reference: TypeAlias = Callable[[Mapping[str, Array]], list[Array]]
 
 def needs_own_runtime(outputs: Sequence[Any]) -> bool:
     """Whether the graph has a recursion or a lazy branch, which only a PyTensor function runs."""
-    return any(type(node.op).__name__ in ("Scan", "IfElse") for node in _nodes_of(outputs))
+    return any(map(_is_lazy, _nodes_of(outputs)))
+
+
+def _is_lazy(node: Any) -> bool:
+    return type(node.op).__name__ in ("Scan", "IfElse")
 
 
 def _nodes_of(outputs: Sequence[Any]) -> Iterator[Any]:
     """The nodes of the graph, and of its inner graphs."""
     for node in toposort(outputs):
         yield node
-        yield from _nodes_of(getattr(node.op, "inner_outputs", []))
+        if inner := getattr(node.op, "inner_outputs", None):
+            yield from _nodes_of(inner)
 
 
 class Agreement:
     def __init__(self, outputs: Sequence[Any]) -> None:
         self._outputs, self._nodes = list(outputs), list(toposort(outputs))
-        dtypes = {getattr(x.type, "dtype", "") for node in _nodes_of(outputs) for x in node.outputs}
+        nodes = list(_nodes_of(outputs))
+        dtypes = {getattr(x.type, "dtype", "") for node in nodes for x in node.outputs}
         self._tolerance = max(_TOLERANCE.get(dtype, 0.0) for dtype in (*dtypes, "float64"))
         self._checked: set[bytes] = set()
         self._references: list[_Reference] = [self._node_by_node]
-        if needs_own_runtime(outputs):
+        if any(map(_is_lazy, nodes)):
             # The first is quicker to build, but may leave an inner graph unstable.
             self._references = [
                 partial(kind(outputs), count=1) for kind in (Unrewritten, Interpreted)

@@ -121,7 +121,8 @@ def has_foreign_code(outputs: Sequence[Any]) -> bool:
     for node in toposort(outputs):
         kind = type(getattr(node.op, "core_op", node.op))
         is_known = kind.__module__.startswith(_OWN_MODULES) and "FromFunction" not in kind.__name__
-        if not is_known or has_foreign_code(getattr(node.op, "inner_outputs", [])):
+        inner = getattr(node.op, "inner_outputs", None)
+        if not is_known or (inner and has_foreign_code(inner)):
             return True
     return False
 

@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from copy import copy
 from functools import cached_property, partial
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from pytensor.graph.traversal import ancestors, explicit_graph_inputs
@@ -24,11 +25,12 @@ from .cholesky import centring_for
 from .effects import Effect, names_in
 from .graph import ModelGraph, NoDensity, with_stable_terms
 from .regions import Region
-from .support import support_of
+from .support import Support, support_of
 
 _WORTH_KEEPING_SECONDS = 1e-3
 # Their maps need no rewrites but those of links.
 _PLAIN_TRANSFORMS = ("LogTransform", "LogOddsTransform", "ZeroSumTransform")
+_MAPS: WeakKeyDictionary[Support, tuple[Any, Any, Any, Any]] = WeakKeyDictionary()
 
 
 class Coordinates:
@@ -47,32 +49,16 @@ class Coordinates:
         forward, self.inputs, backward, jacobians = [], {}, {}, []
         with without_compiler():
             for name in self.names:
-                rv, transform = graph.free[name], graph.transform(name)
-                region = _usable_region(graph, name)
-                point = placeholder(graph.model.rvs_to_values[rv], f"{name} (unconstrained)")
-                self.inputs[name] = next(explicit_graph_inputs([point]))
-                if transform is None:
-                    forward.append(rv)
-                    backward[name] = lowered([point])[0]
-                    continue
-                forward.append(transform.forward(rv, *rv.owner.inputs))
-                maps = [
-                    way(point, *rv.owner.inputs)
-                    for way in (transform.backward, transform.log_jac_det)
-                ]
-                if has_named_dims(rv):
-                    maps[0] = maps[0].transpose(*rv.dims)
-                maps = graph.at_values(maps)
-                is_plain = type(transform).__name__ in _PLAIN_TRANSFORMS
-                backward[name], jacobian = maps if is_plain else stabilised(maps)
-                jacobians.append(region.log_volume(jacobian, self.inputs[name]))
+                self.inputs[name], to_point, backward[name], jacobian = _maps_of(graph, name)
+                forward.append(to_point)
+                jacobians += [] if jacobian is None else [jacobian]
             for name, centring in self.centrings.items():
                 usual, volume = centring.backward(root := self.inputs[name])
                 # PyTensor 2 would never finish cancelling the scale against that of the prior.
                 mapped = {root: seal(usual)}
                 backward[name], *jacobians = substitute([backward[name], *jacobians], mapped)
                 jacobians.append(volume)
-        self._forward = BatchedFunction(graph.at_values(forward), as_they_are=True)
+        self._forward = BatchedFunction(forward, as_they_are=True)
         # A bound may be another variable, whose own map must then come first.
         self.values = {point.name: point for point in self.inputs.values()}
         self.values |= {x.name: x for centring in self.centrings.values() for x in centring.inputs}
@@ -150,6 +136,29 @@ class Coordinates:
     @cached_property
     def _log_jacobian(self) -> BatchedFunction:
         return BatchedFunction(with_stable_links(unsealed([self.jacobian])), as_they_are=True)
+
+
+def _maps_of(graph: ModelGraph, name: str) -> tuple[Any, Any, Any, Any]:
+    """A variable's unconstrained input, the graphs to and from it, and any log Jacobian.
+
+    Models that share its support share these too.
+    """
+    region, support = _usable_region(graph, name), support_of(graph, name)
+    if support not in _MAPS:
+        rv, transform = graph.free[name], graph.transform(name)
+        point = placeholder(graph.model.rvs_to_values[rv], f"{name} (unconstrained)")
+        root = next(explicit_graph_inputs([point]))
+        if transform is None:
+            _MAPS[support] = root, graph.at_values([rv])[0], lowered([point])[0], None
+            return _MAPS[support]
+        maps = [way(point, *rv.owner.inputs) for way in (transform.backward, transform.log_jac_det)]
+        if has_named_dims(rv):
+            maps[0] = maps[0].transpose(*rv.dims)
+        forward, *maps = graph.at_values([transform.forward(rv, *rv.owner.inputs), *maps])
+        is_plain = type(transform).__name__ in _PLAIN_TRANSFORMS
+        backward, jacobian = maps if is_plain else stabilised(maps)
+        _MAPS[support] = root, forward, backward, region.log_volume(jacobian, root)
+    return _MAPS[support]
 
 
 def _usable_region(graph: ModelGraph, name: str) -> Region:

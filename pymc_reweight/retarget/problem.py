@@ -23,6 +23,7 @@ from .placement import CannotMove, Placement
 
 # Weights that missed two thirds of a funnel's null kept 5% of the ESS. This is well clear of that.
 _EVEN_FOR_A_NULL = 0.4
+_LASTING = ("change", "budget", "is_rough", "faults", "scans", "commons", "drawn")
 
 
 class Problem:
@@ -45,8 +46,11 @@ class Problem:
 
     def __getstate__(self) -> dict[str, object]:
         # The rest is quicker to rebuild in another process than to send.
-        kept = ("change", "budget", "is_rough", "faults", "scans", "commons", "drawn")
-        return {key: getattr(self, key) for key in kept}
+        return {key: getattr(self, key) for key in _LASTING}
+
+    def forget_work(self) -> None:
+        """Free what was built to answer it, which may hold several copies of the draws."""
+        self.__dict__ = self.__getstate__()
 
     def check_draws(self, may_use_likelihood: bool) -> Findings:
         """Whether the draws follow the old model. A test of that gets up to half of the budget."""

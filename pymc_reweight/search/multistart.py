@@ -54,7 +54,7 @@ class Peaks(Region):
 
 
 def small_modes(cloud: Cloud, population: Population, columns: Array) -> Array:
-    """A point in each mode that `cloud` has in `columns`, and `population` gives a little weight."""
+    """A point in each mode of `cloud` in `columns` where `population` has a little weight."""
     found: dict[bytes, Array] = {}
     for column in np.flatnonzero(has_modes(cloud.points) & columns):
         is_below = population.points[:, column] < widest_valley(cloud.points[:, column])

@@ -163,6 +163,7 @@ def measured(
         label, k, rng = job
         with single_threaded_blas(), under_label(label):
             table = measure(problems[label], replace(efforts[k], rng=rng))
+        problems[label].forget_work()
         return json.dumps(table.to_dict("split"))
 
     (rest,) = progress.parts(1, SHARED_PROGRESS, 1.0, "done")

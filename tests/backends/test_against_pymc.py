@@ -49,7 +49,7 @@ def term(model, name, **values):
     return ModelGraph(model).log_density([name])({k: np.array(x) for k, x in values.items()})[0]
 
 
-@pytest.mark.parametrize("name", sorted(PLAIN_FAMILIES))
+@pytest.mark.parametrize("name", [*sorted(PLAIN_FAMILIES), "TruncatedNormalRV"])
 def test_the_priors_that_skip_the_rewrites_need_none(name):
     family = {"InvGammaRV": "InverseGamma"}.get(name, name.removesuffix("RV"))
     with pm.Model() as model:

@@ -249,22 +249,23 @@ class PriorLines:
             ratios = np.sort(np.nan_to_num(new - old, nan=-np.inf), axis=0)[:-2]
             return np.asarray(logsumexp(ratios, axis=0) - np.log(len(ratios)))
 
-    def _held_beyond_the_draws(self) -> Array | float:
-        """The old log prior at the outermost draws, at each position beyond them, or else -inf.
+    def _held_beyond_the_draws(self, values: Array) -> Array | float:
+        """What the old log prior may be taken to be at the grid's `values`, or else -inf.
 
         Where a regression's likelihood ends the draws, it goes on falling faster than any variance
-        grows. How much lower the old prior is further out then hides nothing.
+        grows. So it would hide nothing if the old prior rose with the distance from there on.
         """
         regression = regression_in(self.change.new)
         if not (regression and self.name in regression.linear) or self.parents:
             return -np.inf
         places = np.quantile(self.points, [0, 0.16, 0.5, 0.84, 1], axis=0)
-        values, logs = self._values(places), self._on_lines(places)[1]
-        is_light = (
-            np.abs(values[[0, -1]] - values[2]) < _LIGHT_TAIL * np.ptp(values[1:4], axis=0) / 2
-        )
-        held = np.where(is_light & (logs[[0, -1]] > logs[2] - _PRIOR_FALL), logs[[0, -1]], -np.inf)
-        return np.select([self.grid < places[0], self.grid > places[-1]], list(held), -np.inf)
+        drawn, logs = self._values(places), self._on_lines(places)[1]
+        reaches = np.abs(drawn[[0, -1]] - drawn[2])
+        is_light = reaches < _LIGHT_TAIL * np.ptp(drawn[1:4], axis=0) / 2
+        is_held = is_light & (logs[[0, -1]] > logs[2] - _PRIOR_FALL)
+        levels = np.where(is_held, logs[[0, -1]] - np.log(reaches), -np.inf)
+        held = np.select([self.grid < places[0], self.grid > places[-1]], list(levels), -np.inf)
+        return held + np.log(np.clip(np.abs(values - drawn[2]), 1e-300, 1e300))
 
     def risks(self) -> tuple[Array, Array]:
         """For each coordinate, the nats by which it fails to rule out new mass, or 0 or less.
@@ -279,7 +280,7 @@ class PriorLines:
         after = self._values(after[np.isfinite(after).all(axis=1)])
         (new, old), at_draws = self._on_lines(self.grid), self._at_draws
         with np.errstate(all="ignore"):
-            ratio = new - np.maximum(old, self._held_beyond_the_draws()) - self.log_mean_ratio
+            ratio = new - np.fmax(old, self._held_beyond_the_draws(values)) - self.log_mean_ratio
             squares = np.square((values - after.mean(axis=0)) / after.std(axis=0))
             mass = new + np.log(np.abs(np.gradient(values, axis=0)))
             level = np.median(at_draws[0], axis=0) + np.log(self._values(self.points).std(axis=0))

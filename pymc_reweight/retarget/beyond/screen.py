@@ -14,6 +14,8 @@ from .suspect import Suspect
 _HARMLESS_TOGETHER, _FOLLOWED_UP = np.log(20), 3
 # Scanning each element of a longer, unchanged vector would cost more than the rest of the answer.
 _MIXTURE_ELEMENTS = 10
+# Each suspect evaluates the prior of its whole vector, so a very long one has fewer.
+_SUSPECT_VALUES = 50_000
 
 
 class Screen:
@@ -28,7 +30,9 @@ class Screen:
 
     @cached_property
     def suspects(self) -> list[Suspect]:
-        return [Suspect(*place) for place in self.places[:MOST_SEPARATE_LINES]]
+        longest = max((lines.size for lines, _ in self.places), default=1)
+        most = int(np.clip(_SUSPECT_VALUES // longest, _FOLLOWED_UP + 1, MOST_SEPARATE_LINES))
+        return [Suspect(*place) for place in self.places[:most]]
 
     def add_rugged(self) -> bool:
         """Add the coordinates with modes or spikes, which chains cross only by jumps.
