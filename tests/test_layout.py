@@ -13,7 +13,7 @@ import pymc_reweight as pmr
 
 PACKAGE = Path(pmr.__file__).parent
 # Single files that any folder may use.
-SHARED = ["arrays", "reporting", "threads", "transport", "execution"]
+SHARED = ["arrays", "reporting", "threads", "forks", "transport", "execution"]
 FOLDERS = ["backends", "distributions", "weights", "proposals", "smc", "search", "io", "results"]
 FOLDERS += [
     "model",
