@@ -1,7 +1,8 @@
 """Recognise a regression, with or without a hierarchy.
 
-Its likelihood has one mode along each parameter, so a search may stop once that has fallen far
-enough. Any model that is not recognised is searched to the ends of its priors.
+No change of sign leaves its likelihood as it is. Without a hierarchy, and under log-concave priors,
+that has one mode in each coefficient. With one it can have two, where precise groups agree and
+others lie far away.
 """
 
 from dataclasses import dataclass
@@ -27,7 +28,8 @@ _LIKELIHOODS = {
 }
 _PRIORS = PLAIN_FAMILIES | {"FlatRV", "HalfFlatRV", "TruncatedNormalRV", "ZeroSumNormalRV"}
 _PRIORS |= {"RandomWalkRV"}
-_WITH_SHAPES = {"StudentTRV", "HalfStudentTRV", "GammaRV", "InvGammaRV", "BetaRV"}
+_LOG_CONCAVE = {"NormalRV", "HalfNormalRV", "TruncatedNormalRV", "ZeroSumNormalRV", "LaplaceRV"}
+_LOG_CONCAVE |= {"ExponentialRV", "UniformRV", "FlatRV", "HalfFlatRV"}
 _REARRANGING = {"DimShuffle", "Identity", "ViewOp", "SpecifyShape", "Cast", "Reshape", "Alloc"}
 _REARRANGING |= {"Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1"}
 _LINEAR = {"Add", "Sub", "Neg", "Sum", "CumOp", "Join", "MakeVector"}
@@ -45,12 +47,18 @@ class _Role(Enum):
 
 @dataclass(frozen=True)
 class Regression:
-    """The likelihood of each `linear` parameter goes on falling, however large that grows.
+    """Its `coefficients` are listed only if it has no hierarchy."""
 
-    That of a precision or of a log scale may level off.
-    """
+    coefficients: frozenset[str]
 
-    linear: frozenset[str]
+
+def has_one_mode(graph: ModelGraph, name: str) -> bool:
+    """Whether the marginal likelihood of each element of `name` is known to have."""
+    if not (regression := regression_in(graph)) or name not in regression.coefficients:
+        return False
+    # A vector's other elements are integrated over their own prior.
+    others = regression.coefficients - ({name} if np.prod(graph.shape(name)) == 1 else set())
+    return all(kind_of(graph.free[other].owner.op) in _LOG_CONCAVE for other in others)
 
 
 def regression_in(graph: ModelGraph) -> Regression | None:
@@ -80,18 +88,37 @@ def _read(graph: ModelGraph) -> Regression | None:
         return None
     roles = {rv: _role_of(graph, name) for name, rv in graph.free.items()}
     laws = [rv.owner for variables, _ in pairs for rv in variables.values()]
-    bent = [x for law in laws if kind_of(law.op) in _WITH_SHAPES for x in law.inputs]
     for node in toposort([x for law in laws for x in law.inputs], blockers=list(roles)):
-        kind = kind_of(node.op)
-        if any(x in roles for x in node.inputs) and kind not in ("Shape", "Shape_i"):
-            role = _result(node, [roles.get(x) for x in node.inputs])
-            roles |= dict.fromkeys(node.outputs, role)
-            is_bend = kind in {*_POWERS, *_WITH_SHAPES} or (kind in _LINKS and role is _Role.SCALE)
-            bent += node.inputs if is_bend else node.inputs[1:] * (kind == "TrueDiv")
-    if _Role.OTHER in roles.values():
-        return None
-    curved = set(ancestors(bent, blockers=graph.free.values()))
-    return Regression(frozenset(name for name, rv in graph.free.items() if rv not in curved))
+        if any(x in roles for x in node.inputs) and kind_of(node.op) not in ("Shape", "Shape_i"):
+            roles |= dict.fromkeys(node.outputs, _result(node, [roles.get(x) for x in node.inputs]))
+    return None if _Role.OTHER in roles.values() else Regression(_coefficients(graph, roles))
+
+
+def _coefficients(graph: ModelGraph, roles: dict[Any, _Role]) -> frozenset[str]:
+    """None, unless the predictors are linear in them and all else is one number for the noise."""
+    free: list[Any] = list(graph.free.values())
+    means: list[Any] = []
+    scales: list[Any] = []
+    for rv in graph.observed.values():
+        parameters = rv.owner.op.dist_params(rv.owner)
+        count = 1 if "Normal" in kind_of(rv.owner.op) else len(parameters)
+        means, scales = [*means, *parameters[:count]], [*scales, *parameters[count:]]
+    for node in toposort(means, blockers=free):
+        kind, varying = kind_of(node.op), [x in roles for x in node.inputs]
+        is_by_data = (kind in ("Mul", "Dot") and sum(varying) == 1) or (
+            kind == "TrueDiv" and not varying[1]
+        )
+        is_link = kind in _LINKS and not scales and roles.get(node.outputs[0]) is _Role.MEAN
+        if node.outputs[0] in roles and not (
+            kind in {*_REARRANGING, *_LINEAR} or is_by_data or is_link
+        ):
+            return frozenset()
+    used = set(ancestors(means, blockers=free))
+    noises = [name for name, rv in graph.free.items() if rv not in used]
+    is_apart = used.isdisjoint(set(free).intersection(ancestors(scales, blockers=free)))
+    if any(map(graph.parents, graph.free)) or sum(np.prod(graph.shape(n)) for n in noises) > 1:
+        return frozenset()
+    return frozenset(graph.free.keys() - set(noises) if is_apart else ())
 
 
 _KNOWN: WeakKeyDictionary[ModelGraph, Regression | None] = WeakKeyDictionary()

@@ -132,8 +132,8 @@ class Change:
     def scanned_variables(self) -> list[str]:
         """The direct variables that keep their usual coordinates, which a scan needs.
 
-        Effects do not if they have a funnel. Nor do those of a regression, which have no far mode:
-        where one would break away from the rest, the weights of the draws show it.
+        Effects do not if they have a funnel. Nor do those of a regression, whose only far modes are
+        where one breaks away from the rest. The search looks for those by other means.
         """
         names = self.direct_variables
         funnels = [name for name in names if has_funnel(self.fit, name)]

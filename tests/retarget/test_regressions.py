@@ -7,12 +7,13 @@ import pymc as pm
 import pytensor.tensor as pt
 import pytest
 from scipy import stats
+from scipy.special import logsumexp, softmax
 
 import pymc_reweight as pmr
 from pymc_reweight.model.centred_density import centred_density
 from pymc_reweight.model.graph import ModelGraph
 from pymc_reweight.model.hierarchies import effects_of
-from pymc_reweight.model.regression import regression_in
+from pymc_reweight.model.regression import has_one_mode, regression_in
 from pymc_reweight.sampling.target import posterior_density
 from tests.helpers import assert_moments, posterior
 
@@ -25,13 +26,14 @@ def evaluations(result):
 
 
 @pytest.mark.parametrize(
-    ("mean", "linear"),
+    ("mean", "coefficients"),
     [
-        (lambda a, b, s: a + b * X, "abs"),
-        (lambda a, b, s: a + s * b * X, "abs"),
-        (lambda a, b, s: a + b * X / pt.sqrt(s), "ab"),
-        (lambda a, b, s: pt.exp(a) * b * X, "bs"),
-        (lambda a, b, s: pt.exp(a + b * X), "abs"),
+        (lambda a, b, s: a + b * X, "ab"),
+        (lambda a, b, s: a + b * X + s / X, "abs"),
+        (lambda a, b, s: a + s * b * X, ""),
+        (lambda a, b, s: a + b * X / pt.sqrt(s), ""),
+        (lambda a, b, s: pt.exp(a) * b * X, ""),
+        (lambda a, b, s: pt.exp(a + b * X), ""),
         (lambda a, b, s: a * b * X, None),
         (lambda a, b, s: a**2 + X, None),
         (lambda a, b, s: a * pt.exp(b * X), None),
@@ -41,11 +43,60 @@ def evaluations(result):
         (lambda a, b, s: pt.sin(a * X), None),
     ],
 )
-def test_which_models_are_regressions(mean, linear):
+def test_which_models_are_regressions(mean, coefficients):
     with pm.Model() as model:
         pm.Normal("y", mean(pm.Normal("a"), pm.Normal("b"), pm.HalfNormal("s")), observed=X)
     found = regression_in(ModelGraph(model))
-    assert (found and "".join(sorted(found.linear))) == linear
+    assert (found and "".join(sorted(found.coefficients))) == coefficients
+
+
+def test_another_coefficient_with_heavy_tails_could_make_a_second_mode():
+    with pm.Model() as model:
+        pm.Poisson("y", pt.exp(pm.Normal("a") + pm.Cauchy("b", 0, 1) * X), observed=np.arange(5))
+    assert [has_one_mode(ModelGraph(model), name) for name in "ab"] == [False, True]
+
+
+def studies(rng, y, se, centred):
+    """A meta-analysis about a known mean, exact draws, and the grid of its scale."""
+    with pm.Model() as model:
+        tau = pm.HalfNormal("tau", 0.5)
+        z = pm.Normal("z", 0, tau if centred else 1, shape=len(y))
+        pm.Normal("y", z if centred else tau * z, se, observed=y)
+    grid = np.geomspace(1e-3, 300, 3000)[:, None]
+    logs = stats.norm.logpdf(y, 0, np.hypot(se, grid)).sum(axis=1) + np.log(grid[:, 0])
+    tau = rng.choice(grid, 4000, p=softmax(logs - 2 * grid[:, 0] ** 2))
+    share = tau**2 / (tau**2 + se**2)
+    effects = rng.normal(share * y, share**0.5 * se)
+    return model, posterior(tau=tau[:, 0], z=effects if centred else effects / tau), grid, logs
+
+
+def moments(x, logs):
+    mean = softmax(logs) @ x
+    return mean, (softmax(logs) @ (x - mean) ** 2) ** 0.5
+
+
+def test_a_scale_whose_likelihood_has_a_second_mode_far_out(rng):
+    y, se = np.array([0, 0.2, -0.1, 0.1, -0.2, 40, -45, 38]), np.r_[np.full(5, 0.1), 8, 8, 8]
+    model, fit, grid, logs = studies(rng, y, se, centred=False)
+    new = pmr.change_prior(fit, {"tau": pm.HalfCauchy.dist(0.5)}, model=model, **QUIET)
+    assert_moments(new, "tau", *moments(grid[:, 0], logs + stats.cauchy.logpdf(grid[:, 0], 0, 0.5)))
+
+
+@pytest.mark.parametrize("centred", [False, True])
+def test_an_effect_that_breaks_away_under_heavier_tails(rng, centred):
+    y, se = np.array([65, 0.3, -0.2, 0.1, 0.45, -0.35, 0.05, -0.1]), np.r_[10, np.full(7, 0.1)]
+    model, fit, *_ = studies(rng, y, se, centred)
+    priors = {"z": lambda m: pm.StudentT.dist(4, sigma=m["tau"] if centred else 1)}
+    new = pmr.change_prior(fit, priors, model=model, **QUIET)
+    tau, u = np.linspace(0.01, 2.5, 250)[:, None], np.linspace(-6, 7, 4001)
+    effect = 0.2 * np.sinh(u)
+    prior = stats.t.logpdf(effect, 4, 0, tau) + np.log(np.cosh(u))
+    own, *others = (prior + stats.norm.logpdf(a, effect, b) for a, b in zip(y, se))
+    joint = own + sum(logsumexp(x, axis=1, keepdims=True) for x in others) - 2 * tau**2
+    truth = softmax(joint)[:, effect > 10].sum()
+    far = {"far": lambda d: d["z"][..., 0] * (1 if centred else d["tau"]) > 10}
+    found = pmr.summary(new, var_names=[], quantities=far)
+    assert abs(found["mean"].item() - truth) < 4 * found["mcse_mean"].item() < 0.2
 
 
 def one_mean(rng, bounds, centre, noise):

@@ -21,7 +21,7 @@ from ...backends.graphs import lowered, substitute
 from ...model.graph import PLAIN_FAMILIES, ModelGraph
 from ...model.normalisation import families_in
 from ...model.parts import layout_of
-from ...model.regression import regression_in
+from ...model.regression import has_one_mode
 from ...model.support import support_of
 from ...model.usable import family_of
 from ...smc.cloud import has_modes, local_width
@@ -255,8 +255,7 @@ class PriorLines:
         Where a regression's likelihood ends the draws, it goes on falling faster than any variance
         grows. So it would hide nothing if the old prior rose with the distance from there on.
         """
-        regression = regression_in(self.change.new)
-        if not (regression and self.name in regression.linear) or self.parents:
+        if not has_one_mode(self.change.new, self.name):
             return -np.inf
         places = np.quantile(self.points, [0, 0.16, 0.5, 0.84, 1], axis=0)
         drawn, logs = self._values(places), self._on_lines(places)[1]

@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from ...arrays import Array
-from ...model.regression import regression_in
+from ...model.regression import has_one_mode
 from ...model.unconstrained import Coordinates, LogDensity
 from ...reporting import Findings
 from ...sampling.target import DEAREST_SECONDS, scan_allowance
@@ -68,8 +68,6 @@ def _scanned(
     count, share = _allowance(len(asked), density, cloud, evaluate)
     is_sparing = all(problem.is_rough for problem in problems)
     is_sparing |= density.backend_for(cloud.points).price.draw > DEAREST_SECONDS
-    change = problems[0].change
-    regression = regression_in(change.fit.graph if of_old_model else change.new)
     lines: dict[Problem, list[Line]] = {problem: [] for problem in problems}
     faults: dict[Problem, list[str]] = {problem: [] for problem in problems}
     with single_threaded_blas(), np.errstate(all="ignore"), suppress(BudgetExhausted):
@@ -79,10 +77,10 @@ def _scanned(
             questions = [
                 _question(*pair, density.coordinates, of_old_model, is_sparing) for pair in pairs
             ]
-            # A spiky prior is a part of the remainder, unless it is the only one that changes.
-            one_mode = regression is not None and all(
-                problem.screen.is_single or not suspect.lines.may_have_spikes
+            one_mode = all(
+                has_one_mode(graph, suspect.lines.name)
                 for problem, suspect in pairs
+                for graph in (problem.change.fit.graph, problem.change.new)
             )
             scan = Scan(evaluate, cloud, column, questions, share, one_mode)
             for (problem, suspect), question in zip(pairs, questions):

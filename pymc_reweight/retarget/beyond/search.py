@@ -153,6 +153,10 @@ class Search:
         return starts.movable_features(self.problem.coordinates)
 
     @cached_property
+    def _loose(self) -> list[str]:
+        return [name for name in starts.may_break_away(self.problem.change) if self._can_look]
+
+    @cached_property
     def _quantities(self) -> list[Region]:
         problem = self.problem
         if not (problem.change.derived_terms and self._can_look):
@@ -185,14 +189,15 @@ class Search:
 
     def _climb(self, population: Population | None) -> list[Region]:
         problem = self.problem
-        if not self.lines or len(problem.coordinates.owners) == 1:
-            return []
-        if not (population or self._features or self._may_move_together(population)):
+        is_due = self.lines and (
+            population or self._features or self._may_move_together(population)
+        )
+        if not (self._loose or (is_due and len(problem.coordinates.owners) > 1)):
             return []
         density, cloud = problem.placement.density, (population or problem.population).cloud
         # A surrogate knows nothing of another place for a curve's feature.
         evaluate = prober_for(
-            density, cloud, problem.budget, None if self._features else self._guide
+            density, cloud, problem.budget, None if self._features or self._loose else self._guide
         )
         peaks = None
         with np.errstate(all="ignore"), suppress(BudgetExhausted):
@@ -216,6 +221,10 @@ class Search:
     ) -> Iterator[Array]:
         problem, suspects, features = self.problem, self._screen.suspects, self._features
         yield cloud.points[:0]
+        for name in self._loose:
+            yield starts.with_an_effect_moved(name, problem.coordinates, cloud, evaluate)
+        if not self.lines:
+            return
         if self._may_move_together(population):
             yield starts.from_new_priors(suspects, problem.coordinates, cloud)
         if population:
