@@ -17,9 +17,14 @@ def timed(function: Callable[..., Any], *args: Any, **options: Any) -> tuple[Any
     return function(*args, **options), time.perf_counter() - start
 
 
+def processor_seconds() -> float:
+    """Those of all this process's threads, and of its forks that have ended."""
+    return time.process_time() + sum(os.times()[2:4])
+
+
 def processor_time(function: Callable[..., Any], *args: Any, **options: Any) -> tuple[Any, float]:
-    start = time.process_time()
-    return function(*args, **options), time.process_time() - start
+    start = processor_seconds()
+    return function(*args, **options), processor_seconds() - start
 
 
 def best_time(function: Callable[[], Any], repeats: int = 5) -> float:

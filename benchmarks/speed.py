@@ -2,18 +2,19 @@
 
     python -m benchmarks.speed POSTERIORDB CACHE [--models NAME ...] [--seed 0]
 
-Each model gets a process of its own, as a notebook would. The refit of each change runs twice and
-the second is timed, so that every compile cache is warm. Both sides use all cores. The audit is
+Each model gets a process of its own, as a notebook would. A short run of each changed model comes
+before its timed refit, so that every compile cache is warm. Both sides use all cores. The audit is
 set against the mean of the model's two refits. The fits are those of `applied`, kept in CACHE.
 """
 
 import argparse
+import json
 import logging
-import multiprocessing
+import subprocess
+import sys
 import time
 import warnings
 from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -24,7 +25,7 @@ import pymc_reweight as pmr
 from pymc_reweight.threads import thread_count
 
 from .applied import CHANGES, fitted
-from .common import show
+from .common import processor_seconds, show
 from .corpus import MODELS
 from .corpus.single_level import cox
 from .refit import loaded, save
@@ -34,8 +35,8 @@ BUILDERS = MODELS | {"cox": cox}
 
 def with_times(function: Callable[..., Any], *args: Any, **options: Any) -> tuple[Any, Any]:
     """The result, and its (processor, wall) seconds."""
-    start = np.array([time.process_time(), time.perf_counter()])
-    return function(*args, **options), [time.process_time(), time.perf_counter()] - start
+    start = np.array([processor_seconds(), time.perf_counter()])
+    return function(*args, **options), [processor_seconds(), time.perf_counter()] - start
 
 
 def refit_times(model: Any) -> Any:
@@ -56,7 +57,7 @@ def one_model(folder: Path, cache: Path, seed: int, name: str) -> list[dict[str,
     rows = []
 
     def add(task: str, ours: Any, refit: Any, method: str, reliable: bool) -> None:
-        row = {"model": name, "task": task, "method": method, "reliable": reliable}
+        row = {"model": name, "task": task, "method": method, "reliable": bool(reliable)}
         times = ["seconds", "wall", "refit's seconds", "refit's wall"]
         rows.append(row | dict(zip(times, [*ours, *refit])))
 
@@ -90,12 +91,18 @@ def main() -> None:
     parser.add_argument("cache", type=Path)
     parser.add_argument("--models", nargs="+", choices=BUILDERS, default=list(BUILDERS))
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--alone", action="store_true", help=argparse.SUPPRESS)
     args = parser.parse_args()
     args.cache.mkdir(parents=True, exist_ok=True)
     rows = []
     for name in args.models:
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-            rows += pool.submit(one_model, args.posteriordb, args.cache, args.seed, name).result()
+        if args.alone:
+            print(json.dumps(one_model(args.posteriordb, args.cache, args.seed, name)))
+            return
+        # Not a pool's worker, in which the package would keep to one core.
+        command = [sys.executable, "-m", __spec__.name, *sys.argv[1:], "--models", name, "--alone"]
+        printed = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
+        rows += json.loads(printed.splitlines()[-1])
     table = pd.DataFrame(rows)
     table["speed-up"] = table["refit's seconds"] / table["seconds"]
     table["speed-up, wall"] = table["refit's wall"] / table["wall"]

@@ -95,7 +95,8 @@ class _Walk:
             inner, outer = slope.split(lambda x: bool(_spanned(x, axes)))
             total = self._summed(inner, axes)
             spanned = {k for x in _parts(inner) for k in _spanned(x, axes)}
-            slope = outer.times(total, number=prod(shape[k] for k in {*axes} - spanned))
+            outer = outer.times(number=prod(shape[k] for k in {*axes} - spanned))
+            slope = self._carried(outer, total, bool(inner.masks))
         self.pending.setdefault(slot.register, []).append(slope)
 
     def total(self, register: Any) -> Cotangent:
@@ -110,7 +111,14 @@ class _Walk:
             name, ufunc = ("Sub", np.subtract) if term.number < 0 else ("Add", np.add)
             value = self._value(replace(term, number=abs(term.number)))
             total = self._tracer.arithmetic(name, ufunc, [total, value])
-        return Cotangent(masks=common).times(total)
+        return self._carried(Cotangent(masks=common), total, all(term.masks for term in terms))
+
+    def _carried(self, slope: Cotangent, value: Slot, was_masked: bool) -> Cotangent:
+        """`slope` times `value`. Where masks have made that zero, it must stay so beside a NaN."""
+        slope = slope.times(value)
+        if not was_masked:
+            return slope
+        return slope.where(self._tracer.arithmetic("NEQ", np.not_equal, [value, _ZERO]), True)
 
     def array(self, slope: Cotangent, shape: tuple[int, ...]) -> Slot:
         value = self._value(slope)
@@ -148,9 +156,8 @@ class _Walk:
         """For a step whose transpose puts the axes in this `order`, and broadcasts."""
         inner, outer = slope.split(lambda part: _size(part) > 1)
         if _parts(inner):
-            outer = outer.times(
-                self._tracer.shuffle(self.array(inner, output.example.shape), order)
-            )
+            value = self._tracer.shuffle(self.array(inner, output.example.shape), order)
+            outer = self._carried(outer, value, bool(inner.masks))
         self.add(x, outer, x.example.shape)
 
     def _through_node(self, node: Any, inputs: list[Slot], outputs: list[Slot]) -> None:
@@ -170,7 +177,9 @@ class _Walk:
             if _is_active(x) and not isinstance(graph.type, DisconnectedType):
                 if isinstance(graph.type, NullType):
                     raise NotImplementedError
-                self.add(x, outer.times(*self._tracer.trace([graph], slots)), x.shape)
+                (value,) = self._tracer.trace([graph], slots)
+                was_masked = all(slope.masks for slope in slopes.values())
+                self.add(x, self._carried(outer, value, was_masked), x.shape)
 
     def _awaits(self, slot: Slot) -> bool:
         return slot.register in self.pending

@@ -29,7 +29,7 @@ PLAIN_FAMILIES = {"NormalRV", "HalfNormalRV", "LogNormalRV", "StudentTRV", "Half
 PLAIN_FAMILIES |= {"CauchyRV", "HalfCauchyRV", "LaplaceRV", "ExponentialRV", "GammaRV"}
 PLAIN_FAMILIES |= {"InvGammaRV", "UniformRV", "BetaRV"}
 _STABLE_FAMILIES = PLAIN_FAMILIES | {"BernoulliRV", "BinomialRV", "PoissonRV"}
-_STABLE_FAMILIES |= {"FlatRV", "HalfFlatRV", "TruncatedNormalRV"}
+_STABLE_FAMILIES |= {"FlatRV", "HalfFlatRV"}
 # No rewrite makes a graph of these more accurate.
 _ARITHMETIC = {"Add", "Sub", "Neg", "Mul", "TrueDiv", "Reciprocal", "Pow", "Sqr", "Sqrt", "Abs"}
 _ARITHMETIC |= {"Sign", "Dot", "Sum", "CumOp", "Cast", "Identity", "ViewOp", "SpecifyShape"}

@@ -21,6 +21,7 @@ from tests.backends.differential import compare
 # The rest take PyMC several seconds each to differentiate.
 QUICK = ["Bernoulli", "Beta", "CAR", "Categorical", "Censored", "Dirichlet", "Gamma", "MvNormal"]
 QUICK += ["LKJCholeskyCov", "NormalMixture", "OrderedLogistic", "StudentT", "ZeroInflatedPoisson"]
+QUICK += ["TruncatedNormal"]
 
 
 def test_the_table_holds_every_distribution():
@@ -49,7 +50,7 @@ def term(model, name, **values):
     return ModelGraph(model).log_density([name])({k: np.array(x) for k, x in values.items()})[0]
 
 
-@pytest.mark.parametrize("name", [*sorted(PLAIN_FAMILIES), "TruncatedNormalRV"])
+@pytest.mark.parametrize("name", sorted(PLAIN_FAMILIES))
 def test_the_priors_that_skip_the_rewrites_need_none(name):
     family = {"InvGammaRV": "InverseGamma"}.get(name, name.removesuffix("RV"))
     with pm.Model() as model:

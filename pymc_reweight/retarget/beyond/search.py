@@ -25,6 +25,7 @@ from ...smc.population import Population
 from ...smc.regions import Region
 from ..problem import Problem
 from . import starts
+from .breakaways import breakaways, may_break_away
 from .probing import Guide, errors_met, prober_for
 from .quantities import quantity_jumps
 from .scans import BEYOND, scan_new_model, scan_old_model
@@ -116,7 +117,7 @@ class Search:
     def _looks(self, population: Population | None) -> Iterator[Sequence[Region]]:
         yield [*self._along_lines(population), *self._quantities, *self._symmetries]
         if self._peaks is None:
-            self._peaks = self._climb(population)
+            self._peaks = self._climb(population) + self._breakaways(population)
         yield [*self._spikes, *self._peaks]
         if population is None and not self._peaks:
             # Draws that go on to move may meet a fork.
@@ -153,10 +154,6 @@ class Search:
         return starts.movable_features(self.problem.coordinates)
 
     @cached_property
-    def _loose(self) -> list[str]:
-        return [name for name in starts.may_break_away(self.problem.change) if self._can_look]
-
-    @cached_property
     def _quantities(self) -> list[Region]:
         problem = self.problem
         if not (problem.change.derived_terms and self._can_look):
@@ -187,17 +184,30 @@ class Search:
         names = [lines.name for lines in self._screen.variables if may_hide_spikes(lines)]
         return [Redraw(name, self.problem.coordinates) for name in names if self._can_look]
 
+    def _breakaways(self, population: Population | None) -> list[Region]:
+        problem, found = self.problem, []
+        for name in (name for name in may_break_away(problem.change) if self._can_look):
+            cloud = (population or problem.population).cloud
+            evaluate = prober_for(problem.placement.density, cloud, problem.budget)
+            try:
+                with np.errstate(all="ignore"):
+                    points = breakaways(name, problem.coordinates, cloud, evaluate)
+            except BudgetExhausted:
+                self._unchecked.append(f"{BEYOND}, where one of {name!r} leaves the rest.")
+            else:
+                found += [Peaks(points, cloud, self._place)] if len(points) else []
+        return list(found)
+
     def _climb(self, population: Population | None) -> list[Region]:
         problem = self.problem
-        is_due = self.lines and (
-            population or self._features or self._may_move_together(population)
-        )
-        if not (self._loose or (is_due and len(problem.coordinates.owners) > 1)):
+        if not self.lines or len(problem.coordinates.owners) == 1:
+            return []
+        if not (population or self._features or self._may_move_together(population)):
             return []
         density, cloud = problem.placement.density, (population or problem.population).cloud
         # A surrogate knows nothing of another place for a curve's feature.
         evaluate = prober_for(
-            density, cloud, problem.budget, None if self._features or self._loose else self._guide
+            density, cloud, problem.budget, None if self._features else self._guide
         )
         peaks = None
         with np.errstate(all="ignore"), suppress(BudgetExhausted):
@@ -221,10 +231,6 @@ class Search:
     ) -> Iterator[Array]:
         problem, suspects, features = self.problem, self._screen.suspects, self._features
         yield cloud.points[:0]
-        for name in self._loose:
-            yield starts.with_an_effect_moved(name, problem.coordinates, cloud, evaluate)
-        if not self.lines:
-            return
         if self._may_move_together(population):
             yield starts.from_new_priors(suspects, problem.coordinates, cloud)
         if population:

@@ -4,17 +4,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ...arrays import Array, row_blocks
+from ...arrays import Array
 from ...model.curves import curve_parameters
 from ...model.prior_map import prior_draws
-from ...model.support import support_of
 from ...model.unconstrained import Coordinates
-from ...model.usable import family_of
-from ...model.vague_centring import vague_rates
 from ...search.tables import Table, floored
 from ...smc.cloud import APART, Cloud
 from ...smc.particles import Evaluator
-from ..change import Change
 from .suspect import Suspect
 
 # The starts put all suspects at one quantile of their new priors, or each at one of its own.
@@ -25,8 +21,6 @@ _PAIRS, _PAIR_REACH = 4, 2.0
 # The elements of a longer vector are most often effects, and place no feature of a curve.
 _LONGEST_VECTOR = 4
 _MOST_TRIALS, _BEST_TRIALS = 4000, 8
-# An effect moves by these many of its sds. A rise of more nats than rounding shows a far peak.
-_BREAKS, _RISE = np.outer([-1, 1], 2.0 ** np.arange(1, 17)).ravel(), 0.01
 
 
 def _quantiles(suspect: Suspect, levels: Array) -> Array:
@@ -58,44 +52,6 @@ def around(old: Cloud, discrete: Array) -> Array:
     centre = old.points.mean(axis=0)
     starts = centre + _PAIR_REACH * np.vstack([chosen - centre, centre - chosen])
     return np.where(discrete, np.vstack([chosen, chosen]), starts)
-
-
-def may_break_away(change: Change) -> list[str]:
-    """The effects that no scan follows, and whose new prior has tails that could let one go."""
-    graph = change.new
-    names = [name for name in change.variables if name not in change.scanned_variables]
-    names = [name for name in names if family_of(graph.free[name]) != "NormalRV"]
-    return [n for n in names if support_of(graph, n).region.is_box and not vague_rates(graph, n)]
-
-
-def with_an_effect_moved(
-    name: str, coordinates: Coordinates, cloud: Cloud, evaluate: Evaluator
-) -> Array:
-    """The highest peaks that one element of `name` meets, as it alone moves out from the draws."""
-    region, drawn = (
-        support_of(coordinates.graph, name).region,
-        coordinates.constrained(cloud.points),
-    )
-    centre = coordinates.constrained(cloud.reference[None])
-    x = region.forward(centre[name], centre).ravel()
-    offsets = np.outer(region.forward(drawn[name], drawn).std(axis=0), _BREAKS)
-    found, heights = [], []
-    for block in row_blocks(len(x), len(_BREAKS) * cloud.points.shape[1]):
-        elements = np.arange(len(x))[block].repeat(len(_BREAKS))
-        moved = np.tile(x, (len(elements), 1))
-        moved[np.arange(len(moved)), elements] += offsets[block].ravel()
-        values = {key: value.repeat(len(moved), axis=0) for key, value in centre.items()}
-        values[name] = region.backward(moved.reshape(-1, *region.point_shape), values)
-        points = np.nan_to_num(coordinates.unconstrained(values))
-        logs = evaluate(points).values[:, 0].reshape(-1, 2, len(_BREAKS) // 2)
-        is_rising = np.pad(logs[..., 1:] > logs[..., :-1] + _RISE, [(0, 0), (0, 0), (1, 0)])
-        best = np.where(is_rising, logs, -np.inf).reshape(-1, len(_BREAKS))
-        rows = (np.arange(len(best)) * len(_BREAKS) + best.argmax(axis=1))[
-            best.max(axis=1) > -np.inf
-        ]
-        found += list(points[rows])
-        heights += list(logs.ravel()[rows])
-    return np.reshape(found, (-1, cloud.points.shape[1]))[np.argsort(heights)[::-1][:_BEST_TRIALS]]
 
 
 def movable_features(coordinates: Coordinates) -> list[str]:

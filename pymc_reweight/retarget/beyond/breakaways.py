@@ -1,0 +1,78 @@
+"""Modes in which an effect leaves its hierarchy, and goes to its own data.
+
+A heavy-tailed prior allows that for a group whose data lie far from the rest. The valley between
+can be tens of nats deep, and no scan follows a hierarchy's effects.
+"""
+
+from itertools import product
+
+import numpy as np
+from scipy.special import logsumexp
+
+from ...arrays import Array, row_blocks
+from ...model.support import support_of
+from ...model.unconstrained import Coordinates
+from ...model.usable import family_of
+from ...model.vague_centring import vague_rates
+from ...smc.cloud import Cloud
+from ...smc.particles import Evaluator
+from ..change import Change
+
+# An effect moves by these many of its sds, on either side. Each stands for about as long a stretch.
+_OFFSETS = np.outer([-1, 1], 2.0 ** np.arange(0, 16.5, 0.5))
+# All else is held at one draw. Free, it could raise a far mode's mass by several nats.
+_LOWER_BY = 12.0
+# The quantile of the scale at that draw.
+_LARGE = 0.9
+# Of so many effects, every choice that could break away together gets a point.
+_MOST_TOGETHER = 3
+
+
+def may_break_away(change: Change) -> list[str]:
+    """The effects that no scan follows, and whose new prior has tails that could let one go."""
+    graph = change.new
+    return [
+        name
+        for name in change.variables
+        if name not in change.scanned_variables and family_of(graph.free[name]) != "NormalRV"
+        if support_of(graph, name).region.is_box and not vague_rates(graph, name)
+    ]
+
+
+def breakaways(name: str, coordinates: Coordinates, cloud: Cloud, evaluate: Evaluator) -> Array:
+    """Points in the far modes that elements of `name` meet, as each alone moves out."""
+    region = support_of(coordinates.graph, name).region
+    drawn = coordinates.constrained(cloud.points)
+    unbounded, row = region.forward(drawn[name], drawn), len(cloud.points) // 2
+    if centring := coordinates.centrings.get(name):
+        # An effect leaves most easily where the hierarchy's scale is large.
+        scales = np.abs(centring.components_at(unbounded, drawn)[0].scale)
+        row = np.argsort(scales.reshape(len(scales), -1).mean(axis=1))[int(_LARGE * len(scales))]
+    centre = {key: x[[row]] for key, x in drawn.items()}
+    usual, sds = unbounded[row].ravel(), unbounded.std(axis=0).ravel()
+
+    def points_at(x: Array) -> Array:
+        values = {key: value.repeat(len(x), axis=0) for key, value in centre.items()}
+        values[name] = region.backward(x.reshape(-1, *region.point_shape), values)
+        return np.nan_to_num(coordinates.unconstrained(values))
+
+    parts = []
+    for block in row_blocks(len(usual), _OFFSETS.size * cloud.points.shape[1]):
+        elements = np.arange(len(usual))[block]
+        x = np.tile(usual, (len(elements), _OFFSETS.size, 1))
+        x[np.arange(len(x)), :, elements] += np.outer(sds[block], _OFFSETS)
+        parts.append(evaluate(points_at(np.concatenate(x))).values[:, 0])
+    logs = np.concatenate(parts).reshape(len(usual), *_OFFSETS.shape)
+    masses = logs + np.log(np.abs(_OFFSETS))
+    is_rising = np.diff(logs, prepend=np.inf) > 1e-6
+    # Those that rise from the start have only begun off their own mode's peak.
+    is_rising &= np.logical_or.accumulate(np.diff(logs, prepend=-np.inf) < 0, axis=2)
+    far = np.where(is_rising, masses, -np.inf).reshape(len(usual), -1)
+    shares = far.max(axis=1) - logsumexp(masses[..., :2], axis=(1, 2))
+    loose = [k for k in np.argsort(-shares)[:_MOST_TOGETHER] if shares[k] > -_LOWER_BY]
+    if not loose:
+        return cloud.points[:0]
+    choices = np.array(list(product([0, 1], repeat=len(loose)))[1:])
+    x = np.tile(usual, (len(choices), 1))
+    x[:, loose] += choices * sds[loose] * _OFFSETS.ravel()[far[loose].argmax(axis=1)]
+    return points_at(x)
