@@ -35,7 +35,9 @@ def may_break_away(change: Change) -> list[str]:
         name
         for name in change.variables
         if name not in change.scanned_variables and family_of(graph.free[name]) != "NormalRV"
-        if support_of(graph, name).region.is_box and not vague_rates(graph, name)
+        # A covariance's factor has coordinates of its own too, but its entries are no effects.
+        if "LKJ" not in family_of(graph.free[name]) and not vague_rates(graph, name)
+        if support_of(graph, name).region.is_box
     ]
 
 
