@@ -35,10 +35,11 @@ test-bounds: $(VENV)/.installed
 	$(UV_INSTALL) --python $(VENV)-bounds/bin/python --resolution $(RESOLUTION) --editable . --group core-test
 	$(VENV)-bounds/bin/python -m pytest -q -n $(WORKERS) -m "not calibration$(ONCE)" $(CORE_TESTS)
 
+# mypy's cache can hide an error that a fresh checkout shows.
 lint: $(VENV)/.group-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/mypy
+	$(BIN)/mypy --no-incremental
 
 docs: $(VENV)/.group-docs
 	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/sphinx-build --quiet --fail-on-warning docs site

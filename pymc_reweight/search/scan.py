@@ -143,11 +143,8 @@ class Scan:
 
     def _walk_outwards(self) -> None:
         """Ever further, on each side on which mass may still lie beyond the last position."""
-        wanted, reach, is_open = (
-            self._outwards(_MOST_POSITIONS, _FIRST_STEP),
-            2 * _BULK_WIDTHS,
-            np.ones(2),
-        )
+        wanted, reach = self._outwards(_MOST_POSITIONS, _FIRST_STEP), 2 * _BULK_WIDTHS
+        is_open: Array = np.ones(2, dtype=bool)
         distances = (wanted - self.ridge.origin[0]) / self.width
         while np.any(is_open) and reach < _FURTHER * max(np.abs(distances).max(), _BULK_WIDTHS):
             self._extend(
