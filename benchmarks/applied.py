@@ -9,6 +9,7 @@ run is slow. An answer is far off if any mean is beyond both 0.1 sd and 4 MCSE o
 
 import argparse
 import warnings
+from collections.abc import Collection
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -83,13 +84,17 @@ def answers(folder: Path, cache: Path, seed: int, name: str) -> list[dict[str, A
     return rows
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+def parser_for(description: str, models: Collection[str]) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(description=description)
     parser.add_argument("posteriordb", type=Path)
     parser.add_argument("cache", type=Path)
-    parser.add_argument("--models", nargs="+", choices=MODELS, default=list(MODELS))
+    parser.add_argument("--models", nargs="+", choices=list(models), default=list(models))
     parser.add_argument("--seed", type=int, default=0)
-    args = parser.parse_args()
+    return parser
+
+
+def main() -> None:
+    args = parser_for(__doc__, MODELS).parse_args()
     args.cache.mkdir(parents=True, exist_ok=True)
     runs = in_parallel(partial(answers, args.posteriordb, args.cache, args.seed), args.models)
     show("The corpus", rows := [row for run in runs for row in run])

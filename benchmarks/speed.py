@@ -24,7 +24,7 @@ import pandas as pd
 import pymc_reweight as pmr
 from pymc_reweight.threads import thread_count
 
-from .applied import CHANGES, fitted
+from .applied import CHANGES, fitted, parser_for
 from .common import processor_seconds, show
 from .corpus import MODELS
 from .corpus.single_level import cox
@@ -86,11 +86,7 @@ def summarised(task: str, rows: pd.DataFrame) -> dict[str, Any]:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("posteriordb", type=Path)
-    parser.add_argument("cache", type=Path)
-    parser.add_argument("--models", nargs="+", choices=BUILDERS, default=list(BUILDERS))
-    parser.add_argument("--seed", type=int, default=0)
+    parser = parser_for(__doc__, BUILDERS)
     parser.add_argument("--alone", action="store_true", help=argparse.SUPPRESS)
     args = parser.parse_args()
     args.cache.mkdir(parents=True, exist_ok=True)

@@ -20,6 +20,9 @@ _OWN_MODULES = tuple(
     [f"pytensor.{name}" for name in ("tensor", "scalar", "sparse", "xtensor", "scan", "compile")]
     + ["pytensor.raise_op", "pytensor.gradient", "pymc.logprob", "pymc.distributions", "pymc.math"]
 )
+# Each only moves the values of its first input about.
+REARRANGING = {"DimShuffle", "SpecifyShape", "ViewOp", "Identity", "Reshape"}
+REARRANGING |= {"Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1"}
 _RELABELLING = ("XTensorFromTensor", "TensorFromXTensor", "SpecifyShape", "ViewOp")
 
 

@@ -11,11 +11,10 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Constant
 
-from .graphs import kind_of, node_by_node
+from .graphs import REARRANGING, kind_of, node_by_node
 
-# Each only moves the values of its first input about, so a logarithm can go beneath it.
-_REARRANGING = {"DimShuffle", "SpecifyShape", "ViewOp", "Identity", "Seal", "Reshape"}
-_REARRANGING |= {"Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1"}
+# A logarithm can go beneath these.
+_REARRANGING = REARRANGING | {"Seal"}
 _POWERS = {"Sqrt": 0.5, "Sqr": 2.0, "Reciprocal": -1.0, "Abs": 1.0}
 # A scale is a short expression.
 _DEEPEST = 12

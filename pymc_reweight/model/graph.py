@@ -13,7 +13,16 @@ from pytensor.graph.traversal import ancestors, explicit_graph_inputs
 from ..arrays import Array, suggestion
 from ..backends.chooser import BatchedFunction
 from ..backends.flags import without_compiler
-from ..backends.graphs import beneath_views, bind, kind_of, lowered, placeholder, substitute, total
+from ..backends.graphs import (
+    REARRANGING,
+    beneath_views,
+    bind,
+    kind_of,
+    lowered,
+    placeholder,
+    substitute,
+    total,
+)
 from ..backends.links import with_stable_links
 from ..backends.rewrites import (
     has_overflow,
@@ -32,8 +41,7 @@ _STABLE_FAMILIES = PLAIN_FAMILIES | {"BernoulliRV", "BinomialRV", "PoissonRV"}
 _STABLE_FAMILIES |= {"FlatRV", "HalfFlatRV"}
 # No rewrite makes a graph of these more accurate.
 _ARITHMETIC = {"Add", "Sub", "Neg", "Mul", "TrueDiv", "Reciprocal", "Pow", "Sqr", "Sqrt", "Abs"}
-_ARITHMETIC |= {"Sign", "Dot", "Sum", "CumOp", "Cast", "Identity", "ViewOp", "SpecifyShape"}
-_ARITHMETIC |= {"DimShuffle", "Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1", "Reshape"}
+_ARITHMETIC |= {"Sign", "Dot", "Sum", "CumOp", "Cast", *REARRANGING}
 _ARITHMETIC |= {"Join", "MakeVector", "Alloc", "Second", "Shape", "ScalarFromTensor"}
 
 

@@ -13,7 +13,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from pytensor.graph.traversal import ancestors, toposort
 
-from ..backends.graphs import kind_of
+from ..backends.graphs import REARRANGING, kind_of
 from .graph import PLAIN_FAMILIES, ModelGraph
 from .support import support_of
 
@@ -30,8 +30,7 @@ _PRIORS = PLAIN_FAMILIES | {"FlatRV", "HalfFlatRV", "TruncatedNormalRV", "ZeroSu
 _PRIORS |= {"RandomWalkRV"}
 _LOG_CONCAVE = {"NormalRV", "HalfNormalRV", "TruncatedNormalRV", "ZeroSumNormalRV", "LaplaceRV"}
 _LOG_CONCAVE |= {"ExponentialRV", "UniformRV", "FlatRV", "HalfFlatRV"}
-_REARRANGING = {"DimShuffle", "Identity", "ViewOp", "SpecifyShape", "Cast", "Reshape", "Alloc"}
-_REARRANGING |= {"Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1"}
+_REARRANGING = REARRANGING | {"Cast", "Alloc"}
 _LINEAR = {"Add", "Sub", "Neg", "Sum", "CumOp", "Join", "MakeVector"}
 _LINKS, _POWERS = {"Exp", "Sigmoid"}, {"Pow", "Sqr", "Sqrt", "Reciprocal", "Abs", "Sign"}
 
@@ -53,7 +52,7 @@ class Regression:
 
 
 def has_one_mode(graph: ModelGraph, name: str) -> bool:
-    """Whether the marginal likelihood of each element of `name` is known to have."""
+    """Whether the marginal likelihood of each element of `name` is known to have one mode."""
     if not (regression := regression_in(graph)) or name not in regression.coefficients:
         return False
     # A vector's other elements are integrated over their own prior.
@@ -95,7 +94,7 @@ def _read(graph: ModelGraph) -> Regression | None:
 
 
 def _coefficients(graph: ModelGraph, roles: dict[Any, _Role]) -> frozenset[str]:
-    """None, unless the predictors are linear in them and all else is one number for the noise."""
+    """Empty, unless the predictors are linear in them and all else is one number for the noise."""
     free: list[Any] = list(graph.free.values())
     means: list[Any] = []
     scales: list[Any] = []

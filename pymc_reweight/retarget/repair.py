@@ -49,7 +49,8 @@ def repaired(
     if not ROUTES[method].moves:
         return fit
     change = Change(fit, fit.graph, [], [])
-    outcome = _by_chains(change, budget, effort)
+    faults = _faults_of(fit)
+    outcome = _by_chains(change, faults, budget, effort) if faults else fit
     if outcome is fit and is_thin:
         outcome = _with_more_draws(change, budget, effort)
     if isinstance(outcome, Fit):
@@ -69,8 +70,10 @@ def answer_with_repair(
     the effects themselves, which then keep their usual coordinates.
     """
     fit = change.fit
-    if method == "auto" and _faults_of(fit) and not effects_of(fit.graph, change.scanned_variables):
-        found = _by_chains(change, budget, effort)
+    if not (ROUTES[method].moves and (faults := _faults_of(fit))):
+        return change, answer(Problem(change, budget), method, effort)
+    if method == "auto" and not effects_of(fit.graph, change.scanned_variables):
+        found = _by_chains(change, faults, budget, effort)
     else:
         found = repaired(fit, adapter, budget, effort, method)
     if isinstance(found, Outcome):
@@ -85,11 +88,11 @@ def _faults_of(fit: Fit) -> tuple[str, ...]:
     return () if stored_problems(fit.draws) else missed_necks(fit) + fit.draws.convergence.faults
 
 
-def _by_chains(change: Change, budget: int, effort: Effort) -> Outcome | Fit:
-    """An answer that is free of the fit's faults, or else the fit to go on with."""
+def _by_chains(
+    change: Change, faults: tuple[str, ...], budget: int, effort: Effort
+) -> Outcome | Fit:
+    """An answer that is free of the fit's `faults`, or else the fit to go on with."""
     fit, draws = change.fit, change.fit.draws
-    if not (faults := _faults_of(fit)):
-        return fit
     necks = tuple(x for x in faults if x not in draws.convergence.faults)
     problem = Problem(change, budget, faults=faults)
     if problem.obstacle():
