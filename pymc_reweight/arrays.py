@@ -101,6 +101,11 @@ def row_blocks(rows: int, width: int, elements: int = 2**21) -> list[slice]:
     return [slice(start, min(start + step, rows)) for start in range(0, rows, step)]
 
 
+def working_rows(wanted: int, width: int) -> int:
+    """How many draws of `width` values a working copy takes. A very wide one takes fewer."""
+    return min(wanted, max(100, 2**22 // max(width, 1)))
+
+
 def kish_ess(weights: Array) -> float:
     return float(weights.sum() ** 2 / np.square(weights).sum())
 

@@ -5,6 +5,7 @@ used on Linux alone, where PyMC forks its chains too. What a fork fails at is do
 error is raised where the caller can catch it.
 """
 
+import gc
 import os
 import signal
 import sys
@@ -103,6 +104,8 @@ def _serve(function: Callable[[Any], Any], pipe: Any, others: list[Any]) -> NoRe
         # Ctrl-C is for the caller, who then ends the forks.
         signal.signal(signal.SIGINT, signal.SIG_IGN)
         use_one_thread()
+        # A full collection would touch, and so copy, every page of the parent's objects.
+        gc.freeze()
         for other in others:
             other.close()
         while True:

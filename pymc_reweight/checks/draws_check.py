@@ -29,6 +29,17 @@ def check_draws(fit: Fit, terms: list[str], budget: int) -> Findings:
     return fit.checks[key]
 
 
+def _odd_columns(fit: Fit) -> Findings:
+    """Weights that are not used, or a variable that never moved."""
+    found = stray_weights(fit.draws, fit.graph.model.named_vars)
+    strays = [name for name, values in found.items() if not is_faint(name, values)]
+    if strays and not fit.draws.origin.is_pymc:
+        return Findings((describe_stray(strays[0]),))
+    if frozen := [name for name in fit.graph.free if _never_moved(fit, name)]:
+        return Findings((f"The fit has not converged: {frozen[0]!r} is the same in every draw.",))
+    return Findings()
+
+
 def _check(fit: Fit, terms: list[str], budget: int) -> Findings:
     draws, may_use_likelihood = fit.draws, bool(budget)
     _require_within_bounds(fit)
@@ -43,12 +54,10 @@ def _check(fit: Fit, terms: list[str], budget: int) -> Findings:
         return Findings((reason,))
     if draws.is_retargeted or draws.is_prior:
         return Findings()
-    found = stray_weights(draws, fit.graph.model.named_vars)
-    strays = [name for name, values in found.items() if not is_faint(name, values)]
-    if strays and not draws.origin.is_pymc:
-        return Findings((describe_stray(strays[0]),))
-    if frozen := [name for name in fit.graph.free if _never_moved(fit, name)]:
-        return Findings((f"The fit has not converged: {frozen[0]!r} is the same in every draw.",))
+    if "columns" not in fit.checks:
+        fit.checks["columns"] = _odd_columns(fit)
+    if fit.checks["columns"].faults:
+        return fit.checks["columns"]
     if may_use_likelihood and not _is_vouched_for(fit) and draws_misfit(fit, budget):
         return Findings((_MISFIT,))
     if confirmed:

@@ -8,7 +8,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, row_blocks, working_rows
 from ..model.effects import Effect
 from ..model.fit import Fit
 from ..model.support import support_of
@@ -46,8 +46,9 @@ def has_funnel(fit: Fit, name: str, log_ratios: Array | float = 0.0) -> bool:
     if not all(fit.holds(each) and draws.is_quick_to_read(each) for each in names):
         return False
     region, parts = support_of(fit.graph, name).region, []
+    count = working_rows(_DRAWS, int(np.prod(region.shape)))
     for logs in (draws.log_ratios, draws.log_ratios + log_ratios):
-        rows = systematic_resample(normalise(logs), _DRAWS, np.random.default_rng(0))
+        rows = systematic_resample(normalise(logs), count, np.random.default_rng(0))
         values = fit.values(names, rows)
         parts.append(centring.widths_at(region.forward(values[name], {}), values))
     return any(_share_in_neck(*pair) > _NECK_SHARE for pair in zip(*parts))
@@ -58,12 +59,16 @@ def lost_to_rounding(
 ) -> tuple[str, ...]:
     """A sentence for each effect whose neck, in these draws, goes on beyond its digits."""
     centred = {n: each for n, each in coordinates.centrings.items() if each.effect.narrows}
-    usual = coordinates.usual_values(values) if centred else {}
+    shares = dict.fromkeys(centred, 0.0)
+    for block in row_blocks(len(weights) * bool(centred), len(coordinates.owners)):
+        usual = coordinates.usual_values(some := {name: x[block] for name, x in values.items()})
+        for name, centring in centred.items():
+            shares[name] += weights[block] @ centring.is_near_rounding(usual[name], some)
     return tuple(
         f"The new posterior of {name!r} reaches into a funnel whose neck is narrower than "
         "rounding. Use a non-centred model, or integrate the effects out."
-        for name, centring in centred.items()
-        if weights @ centring.is_near_rounding(usual[name], values) > _NECK_SHARE / 2
+        for name, share in shares.items()
+        if share > _NECK_SHARE / 2
     )
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
-from ..arrays import Array
+from ..arrays import Array, working_rows
 from ..backends.graphs import total
 from ..model.fit import Fit
 from ..model.support import support_of
@@ -34,7 +34,9 @@ def draws_misfit(fit: Fit, budget: int = NO_LIMIT) -> bool | None:
     """
     if fit.test_evaluations is None and _can_be_tested(fit):
         graph = fit.graph
-        values = fit.values(graph.free, fit.typical_rows(_MOST_DRAWS))
+        size = sum(int(np.prod(graph.shape(name))) for name in graph.free)
+        count = max(working_rows(_MOST_DRAWS, size), 2 * FEWEST_DRAWS)
+        values = fit.values(graph.free, fit.typical_rows(count))
         walls, is_inside = _walls_before_bounds(fit, values)
         density = LogDensity(graph, [total([*map(graph.term, graph.all_terms), *walls])])
         points = density.coordinates.unconstrained(values)[is_inside]

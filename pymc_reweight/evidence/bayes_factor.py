@@ -53,6 +53,8 @@ def log_ratio_of_integrals(
 ) -> tuple[float, float]:
     """That of the new density over the old, and its error, before priors are normalised."""
     fit, weighting = change.fit, outcome.weighting
+    if outcome.log_ratio and outcome.log_ratio[1] <= good_enough:
+        return outcome.log_ratio
     old_rows, new_rows = (
         systematic_resample(weights, fit.draws.count, rng)
         for weights in (stored_sample(fit.draws).weights, weighting.weights.values)

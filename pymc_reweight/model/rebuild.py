@@ -4,6 +4,7 @@ PyMC's own `clone_model` refuses any model with an `initval`, and would keep the
 """
 
 import copy
+from collections.abc import Container, Iterator
 from dataclasses import dataclass, field
 from graphlib import CycleError, TopologicalSorter
 from typing import Any
@@ -12,7 +13,6 @@ import numpy as np
 import pymc as pm
 from pymc.model.fgraph import deepcopy_shared_variable
 from pymc.util import UNSET
-from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor.random.type import RandomType
 
 from ..backends.graphs import has_named_dims
@@ -73,7 +73,7 @@ def rebuild(graph: ModelGraph, plan: Plan, copy_data: bool) -> Any:
                     memo[variable] = deepcopy_shared_variable(variable)
             return memo.get(variable, variable)
 
-        for node in toposort([output], blockers=list(memo)):
+        for node in _nodes_of(output, memo):
             if not wholly and all(memo.get(x, x) is x for x in node.inputs):
                 memo.update((x, x) for x in node.outputs if x not in memo)
                 continue
@@ -140,6 +140,21 @@ def rebuild(graph: ModelGraph, plan: Plan, copy_data: bool) -> Any:
     return new
 
 
+def _nodes_of(output: Any, known: Container[Any]) -> Iterator[Any]:
+    """Those that compute it from the `known` variables, in order.
+
+    PyTensor's own walk copies `known` each time, which a model of many variables cannot afford.
+    """
+    seen, stack = set(), [(output, False)]
+    while stack:
+        x, has_inputs = stack.pop()
+        if has_inputs:
+            yield x.owner
+        elif x not in known and x.owner and x.owner not in seen:
+            seen.add(x.owner)
+            stack += [(x, True), *((each, False) for each in x.owner.inputs)]
+
+
 def _dependency_order(graph: ModelGraph, plan: Plan) -> list[Any]:
     variables = [*graph.free.values(), *graph.observed.values()]
     variables += [x for name, x in graph.deterministics.items() if name in plan.redefined]
@@ -147,7 +162,8 @@ def _dependency_order(graph: ModelGraph, plan: Plan) -> list[Any]:
     for rv in variables:
         inputs = plan.definition_of(rv).owner.inputs
         inputs = [*inputs, *([plan.seen[rv.name]] if rv.name in plan.seen else [])]
-        parents[rv] = [x for x in ancestors(inputs, blockers=known) if x in known]
+        inputs += [x for root in inputs for node in _nodes_of(root, known) for x in node.inputs]
+        parents[rv] = [x for x in dict.fromkeys(inputs) if x in known]
         if rv.name in plan.seen:
             parents[rv] = [x for x in parents[rv] if x is not rv]
         if rv.name in plan.priors and any(x.name in graph.observed for x in parents[rv]):

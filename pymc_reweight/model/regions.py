@@ -128,6 +128,11 @@ class Region:
         return self._log_jacobian({POINT: points, **parents})[0]
 
     @cached_property
+    def log_jacobian_terms(self) -> BatchedFunction:
+        """Before they are summed. Those of a box have one for each element, or none."""
+        return BatchedFunction([self.maps.log_jacobian], as_they_are=True)
+
+    @cached_property
     def _log_jacobian(self) -> BatchedFunction:
         return BatchedFunction([total([self.maps.log_jacobian])], as_they_are=True)
 

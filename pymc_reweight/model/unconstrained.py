@@ -9,7 +9,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from pytensor.graph.traversal import ancestors, explicit_graph_inputs
 
-from ..arrays import Array
+from ..arrays import Array, row_blocks
 from ..backends.choice import wants_jax
 from ..backends.chooser import BatchedFunction
 from ..backends.flags import without_compiler
@@ -94,11 +94,14 @@ class Coordinates:
         return np.isin(self.owners, [name for name in self.names if self.graph.is_discrete(name)])
 
     def unconstrained(self, values: Mapping[str, Array]) -> Array:
-        parts = self.usual_values(values)
-        for name, centring in self.centrings.items():
-            with np.errstate(all="ignore"):
-                parts[name] = centring.forward(parts[name], values)
-        return np.hstack([part.reshape(len(part), -1) for part in parts.values()]).astype(float)
+        points = np.empty((len(values[self.names[0]]), len(self.owners)))
+        for block in row_blocks(*points.shape):
+            parts = self.usual_values(some := {name: x[block] for name, x in values.items()})
+            for name, centring in self.centrings.items():
+                with np.errstate(all="ignore"):
+                    parts[name] = centring.forward(parts[name], some)
+            points[block] = np.hstack([part.reshape(len(part), -1) for part in parts.values()])
+        return points
 
     def usual_values(self, values: Mapping[str, Array]) -> dict[str, Array]:
         """Each variable under its own transform alone."""

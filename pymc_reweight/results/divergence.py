@@ -1,5 +1,7 @@
 """The cumulative Jensen-Shannon distance (Nguyen and Vreeken), as priorsense uses it."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from ..arrays import Array
@@ -29,3 +31,20 @@ def cumulative_jensen_shannon(x: Array, first: Array, second: Array) -> Array:
         return np.sqrt(np.maximum(divergence, 0) / np.where(bound > 0, bound, 1))
 
     return np.maximum(distance(p, q), distance(1 - p, 1 - q))
+
+
+def jensen_shannon_slopes(x: Array, weights: Array, tilts: Sequence[Array]) -> Array:
+    """The slopes (len(tilts), k) of that distance, as each of `tilts` joins the log weights."""
+    columns = np.ascontiguousarray(x.T)
+    order = np.argsort(columns, axis=1)
+    widths = np.diff(np.take_along_axis(columns, order, axis=1), axis=1)
+    below = np.cumsum(weights[order], axis=1)[:, :-1].clip(0, 1)
+    # Where masses p and q are close, their divergence is (p - q)^2 / 4 p.
+    sides = np.stack([below, 1 - below], axis=1)
+    bounds = 8 * np.log(2) * (sides @ widths[..., None]) * sides
+    factors = np.where(bounds > 0, widths[:, None], 0) / np.where(bounds > 0, bounds, 1)
+    slopes = []
+    for tilt in tilts:
+        moved = np.cumsum((weights * (tilt - weights @ tilt))[order[:, :-1]], axis=1)
+        slopes.append(np.sqrt((factors @ np.square(moved)[..., None]).max(axis=(1, 2))))
+    return np.reshape(slopes, (len(tilts), len(columns)))

@@ -46,15 +46,27 @@ class WeightedSample:
     replicates: Array | None = None
     is_rough: bool = False
 
+    @property
+    def is_plain(self) -> bool:
+        """Whether its error comes from its weights and its chains alone."""
+        return self.controls is None and self.replicates is None
+
+    def run_sums(self, weights: Array, x: Array | None = None) -> Array:
+        """The sums (runs, k) of `weights` times any `x` (n, k), over short runs of each chain."""
+        length, x = len(weights) // self.chains, np.ones((len(weights), 1)) if x is None else x
+        if not 1 < (run := -(-len(weights) // _RUNS)) < length / 8:
+            return weights[:, None] * x
+        end, k = length // run * run, x.shape[1]
+        w, x = weights.reshape(self.chains, 1, length), x.reshape(self.chains, length, k)
+        runs = x[:, :end].reshape(self.chains, -1, run, k)
+        sums = w[..., :end].reshape(self.chains, -1, 1, run) @ runs
+        # The few draws that are left over join the last run.
+        sums[:, -1] += w[..., end:] @ x[:, end:]
+        return sums.reshape(-1, k)
+
     def variance_of_sum(self, terms: Array) -> Array:
         """That of the column sums of centred `terms` (n, k)."""
-        chains = terms.reshape(self.chains, -1, terms.shape[1])
-        if self.is_rough and 1 < (run := len(terms) // _RUNS) < chains.shape[1] / 8:
-            # The few draws that are left over join the last run.
-            end = chains.shape[1] // run * run
-            sums = chains[:, :end].reshape(self.chains, -1, run, terms.shape[1]).sum(axis=2)
-            sums[:, -1] += chains[:, end:].sum(axis=1)
-            terms = np.concatenate(sums)
+        terms = self.run_sums(np.ones(len(terms)), terms) if self.is_rough else terms
         return variance_of_sum(terms, self.chains)
 
     def mean(self, x: Array) -> Array:

@@ -19,6 +19,7 @@ from ..reporting import warn
 from ..weights.sample_set import FEWEST_EFFECTIVE
 from .errors import WeightedSample
 from .inheritance import verdict_on
+from .nearby import Nearby
 from .quantities import Quantities, with_quantities
 from .tails import SHAPE_LIMIT, variance_tail_shapes
 from .verdict import PARETO_K_LIMIT, Diagnostics
@@ -217,15 +218,43 @@ def summary_table(
     for x in column_blocks(variables):
         blocks.append(_describe(x, sample, interval))
         also(x)
+    events = labels_of({n: variables[n] for n in quantities or () if variables[n].dtype == bool})
     labels = pd.Index(labels_of(variables))
-    table = dict(zip(_COLUMNS, np.vstack(blocks).T))
+    return _marked(np.vstack(blocks), labels, events, sample, diagnostics, heavy_tails)
+
+
+def nearby_table(
+    nearby: Nearby,
+    old: pd.DataFrame,
+    events: Sequence[str],
+    sample: WeightedSample,
+    diagnostics: Diagnostics,
+    heavy_tails: Sequence[str],
+) -> pd.DataFrame:
+    """The rough summary of the draws that `old` describes, under weights near their own."""
+    mean, sd, mcse = nearby.moments(sample.weights)
+    ends, none = nearby.quantiles(sample.weights), np.nan * sd
+    with np.errstate(divide="ignore", invalid="ignore"):
+        rows = [mean, sd, *ends, mcse, none, (sd / mcse) ** 2, old["heavy_tail"], none, none]
+    return _marked(np.column_stack(rows), old.index, events, sample, diagnostics, heavy_tails)
+
+
+def _marked(
+    rows: Array,
+    labels: pd.Index,
+    events: Sequence[str],
+    sample: WeightedSample,
+    diagnostics: Diagnostics,
+    heavy_tails: Sequence[str],
+) -> pd.DataFrame:
+    """The `rows` as a table, without the errors that do not hold."""
+    table = dict(zip(_COLUMNS, rows.T))
     if len(spoilt := labels[np.isnan(table["mean"])]):
         warn(
             f"NaN or infinite values at draws that carry weight: {_listed(spoilt)}. Their rows are "
             "NaN.",
             UserWarning,
         )
-    events = labels_of({n: variables[n] for n in quantities or () if variables[n].dtype == bool})
     # The next draw may show an event that none has. In a tail, it may weigh as much as any.
     one_draw = max(1 / diagnostics.ess, sample.weights.max())
     table["mcse_mean"] = np.maximum(table["mcse_mean"], one_draw * labels.isin(events))

@@ -10,7 +10,7 @@ from ..backends.protocol import Price
 from ..model.fit import Fit
 from ..reporting import Progress
 from ..smc.population import Goal
-from ..weights.autocorrelation import relative_efficiency
+from ..weights.autocorrelation import relative_efficiency, slowest_columns
 from ..weights.container import normalise
 
 # A likelihood is costly if this many evaluations, in this many batches, would take these seconds.
@@ -40,7 +40,8 @@ class Effort:
         needed, welcome = float(_USUAL_ESS), _WELCOME_SHARE * fit.draws.count
         if points is not None:
             some = points[:, :: -(-points.shape[1] // _MEASURED_COLUMNS)]
-            efficiency = min(1.0, relative_efficiency(some.reshape(*fit.draws.shape, -1)).min())
+            some = some.reshape(*fit.draws.shape, -1)
+            efficiency = min(1.0, relative_efficiency(some[..., slowest_columns(some)]).min())
             needed = min(needed, efficiency * kish_ess(normalise(fit.draws.log_ratios)))
         free = 0.0 if price.is_guessed else _FREE_SECONDS / price.draw
         return Goal(min(max(LEAST_ESS, needed), welcome), welcome, free)

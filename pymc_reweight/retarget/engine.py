@@ -107,11 +107,14 @@ def _moved(steps: Steps, method: str, path: list[str]) -> Outcome:
         if weighting.is_sound or search.findings.faults:
             break
     weighting = replace(weighting, heavy_tails=tuple(search.tails_missed_by(population)))
+    steps.forget_chains()
     outcome = Outcome.at(population.points, weighting, population.stages, problem)
     centred = tuple(problem.coordinates.centrings)
     # Independent draws may have spread over a mixture's other labellings, and counted them.
     log_integral = None if problem.change.fit.labels else population.log_integral
-    return replace(outcome, log_integral=log_integral, centred=centred)
+    return replace(
+        outcome, log_integral=log_integral, log_ratio=population.log_ratio, centred=centred
+    )
 
 
 def _why_stopped(failure: Exception, problem: Problem) -> tuple[str, str]:

@@ -26,5 +26,6 @@ def judge(method: str, population: Population, missed: Sequence[str], goal: Goal
         guarded=True,
         efficiency=population.efficiency,
         ess_floor=least,
+        replicates=population.replicates,
     )
     return weighting.noting(Findings(tuple(missed[:NAMED_REGIONS]))).noting(population.findings)

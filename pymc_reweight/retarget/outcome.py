@@ -26,6 +26,7 @@ class Outcome:
 
     `log_mean` is the log of the ratio's mean under the old posterior, where weights measure it.
     `log_integral` is that of the new density, with its error, where the draws measure it.
+    `log_ratio` is that of the new integral over the old, with its error, where a pool measures it.
     `old_faults` say why the fit's own draws do not follow the old posterior.
     `centred` names the effects that were drawn afresh, in coordinates without a funnel.
     """
@@ -35,6 +36,7 @@ class Outcome:
     moved: Mapping[str, Array] | None = None
     adaptation: xr.Dataset | None = None
     log_integral: tuple[float, float] | None = None
+    log_ratio: tuple[float, float] | None = None
     old_faults: tuple[str, ...] = ()
     centred: tuple[str, ...] | None = None
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, working_rows
 from ..checks.funnels import lost_to_rounding
 from ..model.split_density import SplitDensity
 from ..smc.adaptive_importance import draw_by_importance
@@ -29,6 +29,8 @@ from .plan import plan
 from .problem import Problem
 from .surrogate import Surrogate, cut_likelihood_of
 
+# The step whose draws come from those of other priors.
+POOLED = "pooled"
 # Each discrete value costs one evaluation of the whole model in every sweep.
 MOST_DISCRETE_VALUES = 32
 _EVALUATIONS_PER_ESS = {"importance": 3, "stand_in": 3, "chains": 30, "bridge": 100}
@@ -78,7 +80,8 @@ class Steps:
         Each step that is paid for is added to `path`.
         """
         found = self.problem.population
-        for name in self._plan() if method == "auto" else [method]:
+        pooled = [POOLED] * (POOLED in self.problem.drawn)
+        for name in [*pooled, *self._plan()] if method == "auto" else [method]:
             path.append(name)
             spent = self.problem.budget.spent
             try:
@@ -118,6 +121,18 @@ class Steps:
             with suppress(NotSuited), single_threaded_blas(), np.errstate(all="ignore"):
                 found = self._take("importance", self.problem.population)
             self.problem.drawn["importance"] = found
+
+    def moved_ahead(self) -> Population | None:
+        """Take the steps now, so that the draws can serve other priors too. None if they fail."""
+        with single_threaded_blas(), np.errstate(all="ignore"):
+            for found in self.populations("auto", []):
+                if not (self.search.missed_by(found) or found.findings.faults):
+                    self.search.keep_scans()
+                    return found
+        return None
+
+    def forget_chains(self) -> None:
+        self._chains = None
 
     def _batch(self, overhead: float = 0.0) -> int:
         size = _POINTS_OVER_BATCH * (self._price.batch + overhead) / self._price.draw
@@ -175,7 +190,8 @@ class Steps:
         _require_few_discrete(self.problem)
         search, starts = self.search, _starts(start)
         guess = evenly(
-            self.problem.old_cloud.points if start.is_original else starts, _METRIC_POINTS
+            self.problem.old_cloud.points if start.is_original else starts,
+            working_rows(_METRIC_POINTS, starts.shape[1]),
         )
         most = int(self.goal.at(_EVALUATIONS_PER_ESS["chains"]) / _ESS_PER_CHAIN)
         size = min(
@@ -189,13 +205,16 @@ class Steps:
         self.effort.progress.update(0.3, "looking beyond the draws")
         chains.include(search.awkward(chains.population()))
         chains.settle(roughly=True)
+        return self._drawn(chains) if self._can_draw(chains) else chains.population(self._shape)
+
+    def _can_draw(self, chains: Chains) -> bool:
+        """Search from where they have arrived. Some faults no length of chain could mend."""
         arrived, coordinates = chains.population(), self.problem.coordinates
         values = coordinates.constrained(arrived.points)
-        if search.findings.faults or lost_to_rounding(coordinates, values, arrived.weights):
-            # No length of chain could mend that.
-            return chains.population(self._shape)
-        search.missed_by(arrived)
-        return self._drawn(chains)
+        if self.search.findings.faults or lost_to_rounding(coordinates, values, arrived.weights):
+            return False
+        self.search.missed_by(arrived)
+        return True
 
     def _drawn(self, chains: Chains) -> Population:
         chains.include(list(self.search.missed))

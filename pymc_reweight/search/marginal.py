@@ -17,7 +17,7 @@ _HOLE_DRAWS, _HOLE_VARIANCE = 12, 0.03
 MISSED_VARIANCE = 0.1
 _USUAL_DRAWS = 4000
 # For a rough answer, a missed tail counts only if it would move the mean by this many sds.
-_ROUGH_SHIFT = 0.1
+ROUGH_SHIFT = 0.1
 # The log of a half-normal variable is 0.13 nats from a Gaussian, and small steps cover it well.
 _ODD_NEGENTROPY = 0.17
 # Particles will visit a place with this much mass. A valley is this many nats below both sides.
@@ -46,7 +46,7 @@ class Holes:
         mass, variance = (discount * self.masses).sum(), (discount * self.variances).sum()
         # Fewer draws have larger errors, which cover more.
         slack = max(1.0, np.sqrt(_USUAL_DRAWS / self.draws))
-        if self.is_rough and mass * variance < _ROUGH_SHIFT**2 * (1 - variance):
+        if self.is_rough and mass * variance < ROUGH_SHIFT**2 * (1 - variance):
             variance = 0.0
         return bool(mass > slack * MISSED_MASS or variance > slack * MISSED_VARIANCE)
 

@@ -9,10 +9,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, working_rows
 from ..reporting import Findings, Progress
 from .particles import VALUES_PER_GRADIENT, BudgetExhausted, Evaluator, Particles
-from .population import Goal, Population, evenly
+from .population import MOST_COLUMNS, Goal, Population, evenly
 from .regions import NAMED_REGIONS, Region, Tilted
 from .stopping import SHORTEST, Mixing
 from .sweep import Sweep
@@ -51,7 +51,10 @@ class Chains:
         self._untilted, self._rng, self._progress = evaluate, rng, progress
         self._dimension = starts.shape[1]
         self._history: list[Particles] = []
+        # The positions since tuning ended, and the features of each sweep that are judged.
         self._trace: list[Array] = []
+        self._series: list[Array] = []
+        self._watched = evenly(np.arange(self._dimension), min(self._dimension, MOST_COLUMNS))
         self._use([], starts, guess)
         self._window = 0
 
@@ -76,7 +79,8 @@ class Chains:
         """From now on, each sweep also jumps to these."""
         if not (added := [region for region in regions if region not in self.regions]):
             return
-        guess = evenly(self.recent, max(self.size, 200)) if self._history else self._state.points
+        count = max(self.size, working_rows(200, self._dimension))
+        guess = evenly(self.recent, count) if self._history else self._state.points
         self._use([*self.regions, *added], self._state.points, guess)
         self._window, self._history, before = 1, [], self._state
         for region in added:
@@ -99,7 +103,16 @@ class Chains:
 
     def _features(self, state: Particles) -> Array:
         own = [feature for region in self.regions for feature in region.features(state.points)]
-        return np.column_stack([state.points, *own, np.maximum(state.values[:, 0], -1e100)])
+        height = np.maximum(state.values[:, 0], -1e100)
+        return np.column_stack([state.points[:, self._watched], *own, height])
+
+    def _watch_the_slowest(self) -> None:
+        """Where there are too many columns to judge, those that moved least are among the rest."""
+        if self._dimension > MOST_COLUMNS and len(self._history) > 1:
+            x = np.array([state.points for state in self._history])
+            jumps = np.square(np.diff(x, axis=0)).mean(axis=(0, 1)) / (x.var(axis=(0, 1)) + 1e-300)
+            spread = evenly(np.arange(self._dimension), MOST_COLUMNS // 2)
+            self._watched = np.union1d(np.argsort(jumps)[: MOST_COLUMNS // 2], spread)
 
     def arrive(self) -> None:
         """Tune until they no longer drift, for as long as that is allowed."""
@@ -116,15 +129,18 @@ class Chains:
         while not (self._has_arrived if roughly else self._has_settled):
             length, spent = _WINDOWS[self._window], self._evaluate.spent
             self._progress.update(0.1 + 0.02 * self._window, "settling the chains")
-            window = [self._step(tune=True) for _ in range(length)]
+            self._watch_the_slowest()
             # States from the way here would stretch the metric, so at most one window is reused.
             wanted = -(-_STATES_PER_DIMENSION * self._dimension // self.size)
             kept = max(wanted, min(length, -(-_ENOUGH_STATES // self.size)))
-            self._history = (self._history[len(self._history) // 2 :] + window)[-kept:]
+            kept = -(-working_rows(kept * self.size, self._dimension) // self.size)
+            self._history, series = self._history[len(self._history) // 2 :], []
+            for _ in range(length):
+                self._history = [*self._history, self._step(tune=True)][-kept:]
+                series.append(self._features(self._state))
             pooled, grows = Particles.joined(self._history), True
             if length >= SHORTEST:
-                series = np.stack([self._features(state) for state in window], axis=1)
-                self.mixing = found = Mixing.of(series, _FALSE_DRIFT)
+                self.mixing = found = Mixing.of(np.stack(series, axis=1), _FALSE_DRIFT)
                 is_tuned = not self._sweep.retune(found.correlation, found.drifts)
                 self._has_arrived = not found.drifts or length >= _ROUGH_WINDOW
                 self._has_settled = (is_tuned and found.has_settled) or length == _WINDOWS[-1]
@@ -133,13 +149,13 @@ class Chains:
                 grows = is_tuned or found.drifts
             self._sweep.adapt(pooled)
             self._sweep_cost = (self._evaluate.spent - spent) / (length * self.size)
-            self._window, self._trace = min(self._window + grows, len(_WINDOWS) - 1), []
-            self._every = 1
+            self._window = min(self._window + grows, len(_WINDOWS) - 1)
+            self._trace, self._series, self._every = [], [], 1
 
     @property
     def trace(self) -> Array:
         """The draws (chain, sweep, D) since tuning ended."""
-        return np.stack([features[:, : self._dimension] for features in self._trace], axis=1)
+        return np.stack(self._trace, axis=1)
 
     def log_weights(self, points: Array) -> Array:
         """Those that carry draws of these chains to the evaluator's own density."""
@@ -148,11 +164,13 @@ class Chains:
     def run(self, sweeps: int) -> None:
         try:
             for _ in range(sweeps):
-                states = [self._step(tune=False) for _ in range(self._every)]
-                self._trace.append(self._features(states[-1]))
+                for _ in range(self._every):
+                    self._step(tune=False)
+                self._trace.append(self._state.points)
+                self._series.append(self._features(self._state))
         finally:
             if len(self._trace) >= SHORTEST:
-                self.mixing = Mixing.of(np.stack(self._trace, axis=1), _FALSE_FINAL_DRIFT)
+                self.mixing = Mixing.of(np.stack(self._series, axis=1), _FALSE_FINAL_DRIFT)
 
     def run_until(self, ess: float) -> None:
         """Until the chains agree and are worth `ess`, or it is clear that they will not."""
@@ -171,7 +189,8 @@ class Chains:
                     # The window that ended the tuning was too short to show how slow they are.
                     self._sweep.lengthen(self.mixing.correlation)
                 if (len(self._trace) + sweeps) * self._trace[0].size > _MOST_TRACE_VALUES:
-                    self._trace, self._every = self._trace[1::2], 2 * self._every
+                    self._trace, self._series = self._trace[1::2], self._series[1::2]
+                    self._every *= 2
                     sweeps = max(sweeps // 2, SHORTEST - len(self._trace))
                 self.run(sweeps)
             if self.mixing.is_stuck or not restarts_left:
@@ -201,9 +220,15 @@ class Chains:
         states = self._trace or [state.points for state in self._history]
         shape = shape or (1, self.size * len(states))
         room = min(-(-shape[0] * shape[1] // self.size), len(states))
-        kept = [states[k][:, : self._dimension] for k in evenly(np.arange(len(states))[::-1], room)]
-        points = np.stack(kept[::-1], axis=1).reshape(-1, self._dimension)
-        found = Population.laid_out(points, self.log_weights(points), shape)
+        kept = [states[k] for k in evenly(np.arange(len(states))[::-1], room)][::-1]
+        # Row by row, since a long model's draws would not fit in memory twice.
+        rows = evenly(np.arange(self.size * room), shape[0] * shape[1])
+        points = np.empty((len(rows), self._dimension))
+        for sweep, state in enumerate(kept):
+            points[rows % room == sweep] = state[rows[rows % room == sweep] // room]
+        found = Population(
+            points, self.log_weights(points) - np.log(np.bincount(rows)[rows]), shape[0]
+        )
         return replace(found, regions=self.regions, findings=Findings(self.faults))
 
     @property

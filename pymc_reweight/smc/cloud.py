@@ -4,8 +4,9 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.special import gammainccinv
 
-from ..arrays import Array
+from ..arrays import Array, working_rows
 from ..proposals.gaussian import positive_scale
 from ..weights.resampling import systematic_resample
 
@@ -27,7 +28,18 @@ def local_width(t: Array) -> Array:
 
 def has_modes(t: Array) -> Array:
     """For each column of the draws `t` (n, k), whether a valley parts them."""
-    return np.asarray(_valleys(np.quantile(t, _VALLEY_LEVELS, axis=0)).any(axis=0))
+    # A gap holds so many draws. Among few draws, or many columns, some gap is wide by chance.
+    size = max(len(t) / (len(_VALLEY_LEVELS) - 1), 1)
+    wide, narrow = gammainccinv(size, [1e-3 / max(t[0].size, 1), 0.85])
+    edges = sorted_quantiles(np.sort(t, axis=0), _VALLEY_LEVELS)
+    return np.asarray(_valleys(edges, max(_VALLEY_FACTOR, wide / narrow)).any(axis=0))
+
+
+def sorted_quantiles(ordered: Array, levels: Array) -> Array:
+    """NumPy's own takes several times as long as a sort, for many levels."""
+    places = np.multiply(levels, len(ordered) - 1)
+    low, high = (ordered[rounded(places).astype(int)] for rounded in (np.floor, np.ceil))
+    return np.asarray(low + ((high - low).T * (places % 1)).T)
 
 
 def widest_valley(t: Array) -> float:
@@ -37,11 +49,11 @@ def widest_valley(t: Array) -> float:
     return float(edges[k : k + 2].mean())
 
 
-def _valleys(quantiles: Array) -> Array:
+def _valleys(quantiles: Array, factor: float = _VALLEY_FACTOR) -> Array:
     gaps = np.diff(quantiles, axis=0)
     # The narrowest gap on either side stands for the peak there.
     left, right = np.minimum.accumulate(gaps), np.minimum.accumulate(gaps[::-1])[::-1]
-    return np.asarray(gaps > _VALLEY_FACTOR * np.maximum(left, right))
+    return np.asarray(gaps > factor * np.maximum(left, right))
 
 
 @dataclass(frozen=True)
@@ -91,5 +103,5 @@ class Cloud:
 
 def cloud_of(points: Array, weights: Array | None = None) -> Cloud:
     weights = np.ones(len(points)) if weights is None else weights
-    count = min(int(np.count_nonzero(weights)), _CLOUD_POINTS)
+    count = min(int(np.count_nonzero(weights)), working_rows(_CLOUD_POINTS, points.shape[1]))
     return Cloud(points[systematic_resample(weights, count, np.random.default_rng(0))])

@@ -14,7 +14,7 @@ import numpy as np
 
 from ..arrays import Array, kish_ess
 from ..reporting import Findings
-from ..weights.autocorrelation import variance_of_sum
+from ..weights.autocorrelation import slowest_columns, variance_of_sum
 from ..weights.container import normalise
 from ..weights.pareto import chain_efficiency, fit_tail, hill_shape
 from .cloud import Cloud, cloud_of
@@ -65,6 +65,8 @@ class Population:
         findings: What its own step holds against it.
         stages: The rounds that led to it, if there were several.
         log_integral: That of the target, with its error. Only independent draws measure it.
+        log_ratio: That of the target's integral over the old one's, with its error, from a pool.
+        replicates: Other log weights (r, count), which differ from its own as those may err.
     """
 
     points: Array
@@ -75,6 +77,8 @@ class Population:
     findings: Findings = field(default_factory=Findings)
     stages: Sequence[Stage] = ()
     log_integral: tuple[float, float] | None = None
+    log_ratio: tuple[float, float] | None = None
+    replicates: Array | None = None
 
     @classmethod
     def laid_out(cls, points: Array, log_weights: Array, shape: tuple[int, int]) -> "Population":
@@ -102,10 +106,15 @@ class Population:
         """The least ESS of a coordinate's mean, or of the weights as a verdict counts them."""
         x = self.points[:, :: -(-self.points.shape[1] // MOST_COLUMNS)]
         centred = x - self.weights @ x
-        errors = variance_of_sum(self.weights[:, None] * centred, self.chains, are_own=True)
+        terms = self.weights[:, None] * centred
+        spreads, noise = self.weights @ np.square(centred), np.einsum("ij,ij->j", terms, terms)
+        # Only the likeliest need their autocorrelation measured.
+        kept = slowest_columns(terms.reshape(self.chains, -1, x.shape[1]))
+        kept = np.union1d(kept, np.argsort(noise / np.maximum(spreads, 1e-300))[-len(kept) // 2 :])
+        errors = variance_of_sum(terms[:, kept], self.chains, are_own=True)
         efficiency = chain_efficiency(self.weights.reshape(self.chains, -1))
-        varies = np.ptp(x, axis=0) * errors > 0
-        of_means = (self.weights @ np.square(centred))[varies] / errors[varies]
+        varies = np.ptp(x[:, kept], axis=0) * errors > 0
+        of_means = spreads[kept][varies] / errors[varies]
         return float(of_means.min(initial=efficiency * kish_ess(self.weights)))
 
     @property

@@ -6,8 +6,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 from ..arrays import Array
-from ..weights.autocorrelation import relative_efficiency
-from .population import MOST_COLUMNS
+from ..weights.autocorrelation import relative_efficiency, slowest_columns
 
 # Shorter chains have no estimate of their autocorrelation.
 SHORTEST = 8
@@ -43,11 +42,10 @@ class Mixing:
 
         Chains that have arrived are taken to drift with the chance `false_alarm`.
         """
-        every = -(-series.shape[2] // MOST_COLUMNS)
-        bounded = standardised(series[..., (series.shape[2] - 1) % every :: every])
+        bounded = standardised(series)
         # Kinetic energy ties the log density to its past, however well the positions mix.
         x = bounded[..., :-1]
-        delay = max(1.0, 1 / float(relative_efficiency(x).min()))
+        delay = max(1.0, 1 / float(relative_efficiency(x[..., slowest_columns(x)]).min()))
         correlation = slowest_correlation(x)
         memory = _memory(x, (1 + correlation) / (1 - correlation))
         return cls(len(x), x.shape[1], delay, correlation, memory, _drifts(bounded, false_alarm))

@@ -164,16 +164,15 @@ def _table(study: Study, problem: Problem, effort: Effort) -> pd.DataFrame:
 
 def _compared(study: Study, found: Answer) -> tuple[Any, Any]:
     """Distances, and for paired draws the error of the change in the mean."""
-    old, sample, distances, errors = study.sample, found.sample, [], []
+    old, sample, distances = study.sample, found.sample, []
     if any(x.shape != study.variables[name].shape for name, x in found.variables.items()):
         return np.nan, np.nan
     for x, y in zip(column_blocks(study.variables), column_blocks(found.variables)):
         x, y = np.nan_to_num(old.live(x)), np.nan_to_num(sample.live(y))
         if found.paired:
             distances.append(cumulative_jensen_shannon(x, old.weights, sample.weights))
-            errors.append(study.paired_error(x, sample))
         else:
             none = np.zeros(len(x))
             pair = np.concatenate([old.weights, none]), np.concatenate([none, sample.weights])
             distances.append(cumulative_jensen_shannon(np.vstack([x, y]), *pair))
-    return np.concatenate(distances), np.concatenate(errors) if found.paired else np.nan
+    return np.concatenate(distances), study.paired_errors(sample) if found.paired else np.nan

@@ -9,19 +9,23 @@ from contextlib import suppress
 from dataclasses import replace
 from functools import cache, partial
 
+import numpy as np
+
 from ..backends.workers import has_executor
 from ..evidence.bayes_factor import old_integral
 from ..model.hierarchies import vague_effects
 from ..model.support import same_region, support_of
+from ..retarget.beyond.prior_lines import MOST_SEPARATE_LINES
 from ..retarget.beyond.scans import scan_old_model
 from ..retarget.by_weights import by_weights, suffice
 from ..retarget.densities import Commons
-from ..retarget.effort import Effort
+from ..retarget.effort import MOST_FOR_VALUES, Effort
 from ..retarget.placement import CannotMove
 from ..retarget.problem import Problem
 from ..retarget.steps import Steps
 from ..smc.particles import BudgetExhausted
 from ..smc.pool import SharedPool
+from .pooling import pool_draws
 
 # The part of a grid's progress bar that this work fills.
 SHARED_PROGRESS = 0.3
@@ -37,7 +41,9 @@ def share_work(problems: Sequence[Problem], effort: Effort, may_share_points: bo
         commons = Commons([problem.change for problem in group], group[0].budget.limit // 2)
         for problem in group:
             problem.commons = commons
-    far = [[problem for problem in group if not is_near(problem)] for group in spaces]
+    # A change to all of a long vector is like no other, and its screen is large.
+    usable = [problem for problem in usable if not _is_of_a_long_vector(problem)]
+    far = [[each for each in group if each in usable and not is_near(each)] for group in spaces]
     far = [group for group in far if len(group) > 1]
     scannable = (s for s in usable if is_near(s) or s.screen.is_single or s.screen.is_rugged)
     for group in _by_space(s for s in scannable if s.screen.suspects and s.screen.suits_old_model):
@@ -47,6 +53,8 @@ def share_work(problems: Sequence[Problem], effort: Effort, may_share_points: bo
                 problem.scans = scans
     for group in far if may_share_points else ():
         _share_points(group, effort)
+        (bar,) = effort.progress.parts(1, 0.0, SHARED_PROGRESS, "drawing for several priors")
+        pool_draws(group, replace(effort, progress=bar))
     if has_executor() and not is_rough and sum(not is_near(problem) for problem in usable) > 1:
         # Each worker would find it for itself. An error is for the labels that need it to report.
         with suppress(ValueError):
@@ -55,6 +63,10 @@ def share_work(problems: Sequence[Problem], effort: Effort, may_share_points: bo
 
 def _share_points(problems: Sequence[Problem], effort: Effort) -> None:
     """Each prior weights the points that earlier ones evaluated, and adds only what it lacks."""
+    graph = problems[0].change.new
+    # A transform may have as few as half of the values.
+    if sum(np.prod(graph.shape(name)) for name in graph.free) > 2 * MOST_FOR_VALUES:
+        return
     pool = None
     bars = effort.progress.parts(len(problems), 0.0, SHARED_PROGRESS, "sharing, {}")
     for problem, bar in zip(problems, bars):
@@ -70,6 +82,11 @@ def _has_weights(problem: Problem) -> bool:
     except ValueError:
         # The label's own task reports it, after the others have been kept.
         return False
+
+
+def _is_of_a_long_vector(problem: Problem) -> bool:
+    change = problem.change
+    return any(np.prod(change.new.shape(x)) > MOST_SEPARATE_LINES for x in change.variables)
 
 
 def _is_near(effort: Effort, problem: Problem) -> bool:

@@ -4,6 +4,7 @@ import json
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import islice
 from typing import Any
 
@@ -21,8 +22,9 @@ from ..model.fit import Fit
 from ..model.usable import first_missing_density
 from ..reporting import Progress
 from ..results.errors import WeightedSample
+from ..results.nearby import Nearby
 from ..results.quantities import Quantities, with_quantities
-from ..results.report import Interval, labels_of, summary_table
+from ..results.report import Interval, column_blocks, labels_of, nearby_table, summary_table
 from ..results.weighting import stored_diagnostics, stored_sample
 from ..retarget.change import Change
 from ..retarget.effort import Effort
@@ -35,6 +37,8 @@ from ..threads import single_threaded_blas
 from .sharing import SHARED_PROGRESS, share_work
 
 _FEWEST_FOR_FORKS, _MOST_FORKED_BYTES = 4, 2**28
+# Sorted draws are kept only up to this many values.
+_MOST_SORTED = 2**23
 
 
 @dataclass(frozen=True)
@@ -83,7 +87,7 @@ class Study:
         before = summary_table(variables, sample, interval, diagnostics, quantities=quantities)
         return cls(fit, (names, coords, quantities), interval, method, variables, sample, before)
 
-    @property
+    @cached_property
     def probabilities(self) -> list[str]:
         """The rows whose draws are true or false."""
         return labels_of({name: x for name, x in self.variables.items() if x.dtype == bool})
@@ -105,6 +109,11 @@ class Study:
             variables = with_quantities(draws, *self.selection)
         found = outcome.weighting
         sample = replace(found.sample, is_rough=problem.is_rough)
+        if paired and (nearby := self._nearby_for(sample)):
+            events = [x for x in self.probabilities if x.partition("[")[0] not in self.selection[0]]
+            verdict = found.diagnostics, found.heavy_tails
+            table = nearby_table(nearby, self.before, events, sample, *verdict)
+            return Answer(change, outcome, variables, paired, table, sample)
         table = summary_table(
             variables,
             sample,
@@ -115,10 +124,35 @@ class Study:
         )
         return Answer(change, outcome, variables, paired, table, sample)
 
-    def paired_error(self, x: Array, sample: WeightedSample, factor: Array | float = 1.0) -> Array:
-        """The error of the new means of `x` (n, k) less `factor` times the old, on shared draws."""
-        new, old = (each.weights[:, None] * each.centred(x) for each in (sample, self.sample))
-        return np.sqrt(sample.variance_of_sum(new - factor * old))
+    def paired_errors(self, sample: WeightedSample, factors: Array | float = 1.0) -> Array:
+        """The error of each row's new mean less its factor times the old, on shared draws."""
+        if nearby := self._nearby_for(sample):
+            return nearby.paired_error(sample.weights, factors)
+        errors, factors = [], np.broadcast_to(factors, len(self.before))
+        for own, x in numbered_blocks(self.variables):
+            x = np.nan_to_num(x)
+            new, old = (each.weights[:, None] * each.centred(x) for each in (sample, self.sample))
+            errors.append(np.sqrt(sample.variance_of_sum(new - factors[own] * old)))
+        return np.concatenate(errors)
+
+    def _nearby_for(self, sample: WeightedSample) -> Nearby | None:
+        return self._nearby if sample.is_rough and Nearby.suits(sample, self.sample) else None
+
+    @cached_property
+    def _nearby(self) -> Nearby | None:
+        if len(self.before) * self.fit.draws.count > _MOST_SORTED or self.interval.is_shortest:
+            return None
+        x = np.hstack([*column_blocks(self.variables)])
+        is_finite = np.isfinite(np.ptp(x, axis=0)).all()
+        return Nearby(x, self.sample, self.interval.levels) if is_finite else None
+
+
+def numbered_blocks(variables: Mapping[str, Any]) -> Iterator[tuple[slice, Array]]:
+    """Each block of draws, after the rows that its columns have in a summary."""
+    start = 0
+    for x in column_blocks(variables):
+        yield slice(start, start + x.shape[1]), x
+        start += x.shape[1]
 
 
 Measure = Callable[[Problem, Effort], pd.DataFrame]
@@ -164,10 +198,17 @@ def measured(
         with single_threaded_blas(), under_label(label):
             table = measure(problems[label], replace(efforts[k], rng=rng))
         problems[label].forget_work()
-        return json.dumps(table.to_dict("split"))
+        return _as_text(table)
 
     (rest,) = progress.parts(1, SHARED_PROGRESS, 1.0, "done")
     return map(table_from, runner.finished(answer_label, jobs, rest, forks))
+
+
+def _as_text(table: pd.DataFrame) -> str:
+    columns = {name: column.tolist() for name, column in table.items()}
+    # A sentence that all rows share is sent once.
+    shared = {k: x[0] for k, x in columns.items() if isinstance(x[0], str) and len(set(x)) == 1}
+    return json.dumps({"index": table.index.tolist(), "data": columns | shared})
 
 
 def table_from(text: str) -> pd.DataFrame:

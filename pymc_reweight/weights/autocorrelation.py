@@ -13,6 +13,7 @@ from ..arrays import Array
 _BLOCKS, _CLEARLY_LOWER = 128, 2.5
 # So the blocks must also be too spread, or too like their neighbours, by this many errors.
 _SIGNIFICANT = 4.0
+_FEW_COLUMNS, _SHORT_RUN = 12, 16
 
 
 def relative_efficiency(series: Array) -> Array:
@@ -35,6 +36,22 @@ def relative_efficiency(series: Array) -> Array:
     pairs = correlation[:, : half - 1 : 2] + correlation[:, 1:half:2]
     time = 2 * np.minimum.accumulate(np.maximum(pairs, 0), axis=1).sum(axis=1) - 1
     return np.where(varies, 1 / np.maximum(time, 1 / np.log10(chains * draws + 10)), 1.0)
+
+
+def slowest_columns(series: Array) -> Array:
+    """The few of `series` (chain, draw, k) among which the least efficiency is likely to be.
+
+    They are those whose means vary most, over short runs or between the halves of chains.
+    """
+    chains, draws, columns = series.shape
+    if columns <= 2 * _FEW_COLUMNS or draws < 2:
+        return np.arange(columns)
+    run, chosen = min(_SHORT_RUN, draws // 2), []
+    variances = np.maximum(series.var(axis=(0, 1)), 1e-300)
+    for size in (run, draws // 2):
+        means = series[:, : draws // size * size].reshape(chains, -1, size, columns).mean(axis=2)
+        chosen.append(np.argsort(means.var(axis=(0, 1)) / variances)[-_FEW_COLUMNS:])
+    return np.union1d(*chosen)
 
 
 def cautious_efficiency(series: Array) -> Array:

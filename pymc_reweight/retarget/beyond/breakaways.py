@@ -11,12 +11,15 @@ from scipy.special import logsumexp
 
 from ...arrays import Array, row_blocks
 from ...model.support import support_of
-from ...model.unconstrained import Coordinates
 from ...model.usable import family_of
 from ...model.vague_centring import vague_rates
+from ...search.tables import LOG_ZERO
 from ...smc.cloud import Cloud
-from ...smc.particles import Evaluator
+from ...smc.particles import BudgetExhausted
 from ..change import Change
+from ..problem import Problem
+from .elements import element_harms
+from .probing import BUDGET_SHARE, prober_for
 
 # An effect moves by these many of its sds, on either side. Each stands for about as long a stretch.
 _OFFSETS = np.outer([-1, 1], 2.0 ** np.arange(0, 16.5, 0.5))
@@ -26,6 +29,8 @@ _LOWER_BY = 12.0
 _LARGE = 0.9
 # Of so many effects, every choice that could break away together gets a point.
 _MOST_TOGETHER = 3
+# Among so many, only those are followed whose slope turns when all move out at once.
+_MANY_EFFECTS = 30
 
 
 def may_break_away(change: Change) -> list[str]:
@@ -41,8 +46,10 @@ def may_break_away(change: Change) -> list[str]:
     ]
 
 
-def breakaways(name: str, coordinates: Coordinates, cloud: Cloud, evaluate: Evaluator) -> Array:
+def breakaways(problem: Problem, name: str, cloud: Cloud) -> Array:
     """Points in the far modes that elements of `name` meet, as each alone moves out."""
+    coordinates, budget = problem.coordinates, problem.budget.part(BUDGET_SHARE)
+    evaluate = prober_for(problem.placement.density, cloud, budget)
     region = support_of(coordinates.graph, name).region
     drawn = coordinates.constrained(cloud.points)
     unbounded, row = region.forward(drawn[name], drawn), len(cloud.points) // 2
@@ -58,13 +65,18 @@ def breakaways(name: str, coordinates: Coordinates, cloud: Cloud, evaluate: Eval
         values[name] = region.backward(x.reshape(-1, *region.point_shape), values)
         return np.nan_to_num(coordinates.unconstrained(values))
 
-    parts = []
-    for block in row_blocks(len(usual), _OFFSETS.size * cloud.points.shape[1]):
-        elements = np.arange(len(usual))[block]
-        x = np.tile(usual, (len(elements), _OFFSETS.size, 1))
-        x[np.arange(len(x)), :, elements] += np.outer(sds[block], _OFFSETS)
-        parts.append(evaluate(points_at(np.concatenate(x))).values[:, 0])
-    logs = np.concatenate(parts).reshape(len(usual), *_OFFSETS.shape)
+    tried = np.arange(len(usual))
+    if len(usual) >= _MANY_EFFECTS and (not centring or centring.effect.basis is None):
+        harms = element_harms(problem, cloud, name, held=cloud.points[[row]])
+        tried = tried[~np.isfinite(harms)]
+    if len(tried) * _OFFSETS.size > budget.left:
+        raise BudgetExhausted
+    logs = np.full((len(usual), _OFFSETS.size), LOG_ZERO)
+    for block in row_blocks(len(tried), _OFFSETS.size * cloud.points.shape[1]):
+        x = np.tile(usual, (len(elements := tried[block]), _OFFSETS.size, 1))
+        x[np.arange(len(x)), :, elements] += np.outer(sds[elements], _OFFSETS)
+        logs[elements] = evaluate(points_at(np.concatenate(x))).values[:, 0].reshape(len(x), -1)
+    logs = logs.reshape(len(usual), *_OFFSETS.shape)
     masses = logs + np.log(np.abs(_OFFSETS))
     is_rising = np.diff(logs, prepend=np.inf) > 1e-6
     # Those that rise from the start have only begun off their own mode's peak.

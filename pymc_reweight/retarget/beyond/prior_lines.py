@@ -15,16 +15,17 @@ from pymc.distributions.shape_utils import change_dist_size
 from pytensor.graph.traversal import ancestors, explicit_graph_inputs
 from scipy.special import logsumexp
 
-from ...arrays import Array, kish_ess
+from ...arrays import Array, kish_ess, row_blocks, working_rows
 from ...backends.flags import without_compiler
 from ...backends.graphs import lowered, substitute
 from ...model.graph import PLAIN_FAMILIES, ModelGraph
 from ...model.normalisation import families_in
 from ...model.parts import layout_of
+from ...model.regions import POINT
 from ...model.regression import has_one_mode
 from ...model.support import support_of
 from ...model.usable import family_of
-from ...smc.cloud import has_modes, local_width
+from ...smc.cloud import has_modes, local_width, sorted_quantiles
 from ...weights.container import normalise
 from ...weights.resampling import systematic_resample
 from ..change import Change
@@ -82,7 +83,7 @@ class PriorLines:
         self.parents = sorted(inputs - {name})
         # Not `weights > 0`: far from the new prior, all but a few weights round to zero.
         old_weights = normalise(np.where(change.is_allowed, fit.draws.log_ratios, -np.inf))
-        values = change.starts(inputs, _evenly(old_weights))
+        values = change.starts(inputs, self._rows(old_weights))
         points = self.region.forward(values[name].astype(float), values)
         points = points.reshape(len(points), -1)
         self.points = points[(usable := np.isfinite(points).all(axis=1))]
@@ -90,6 +91,10 @@ class PriorLines:
             row = np.flatnonzero(usable)[len(self.points) // 2]
             self._held = {key: x[[row]] for key, x in values.items()}
             self._point = points[row]
+
+    def _rows(self, weights: Array) -> Array:
+        count = working_rows(min(len(weights), _POSTERIOR_DRAWS), int(np.prod(self.region.shape)))
+        return systematic_resample(weights, count, np.random.default_rng(0))
 
     @property
     def size(self) -> int:
@@ -138,20 +143,49 @@ class PriorLines:
         logs[0] *= self._power
         return np.where(np.isfinite(logs), logs, -np.inf)
 
+    @cached_property
+    def _are_alike(self) -> bool:
+        """Whether all elements have one prior and one transform."""
+        if self.size == 1 or not self.is_elementwise:
+            return False
+        points = np.outer(self.points[:3, 0], np.ones(self.size))
+        parts = self.values(points), self._jacobians(points), *self._logs(self._inputs(points))
+        return all(np.array_equal(x, x[:, :1].repeat(self.size, axis=1)) for x in parts)
+
+    def _jacobians(self, points: Array) -> Array:
+        inputs = self._inputs(points) | {POINT: points.reshape(-1, *self.region.point_shape)}
+        (terms,) = self.region.log_jacobian_terms(inputs)
+        return terms.reshape(len(terms), -1) if terms.any() else 0 * points
+
+    def _side_by_side(self, t: Array) -> Array:
+        """Elements that are alike can each take one of `t`, so a long vector costs no more."""
+        return np.resize(t, (-(-len(t) // self.size), self.size))
+
     def logs_along(self, element: int, t: Array) -> Array:
         """(new, old) log densities (2, n) of one coordinate."""
-        points = self._points_along(element, t)
-        inputs = self._inputs(points)
-        # The other elements add a constant, which the tables do not mind.
-        jacobian = self.region.log_jacobian(points.reshape(-1, *self.region.point_shape), inputs)
-        logs = self._logs(inputs)[..., element if self.is_elementwise else 0]
+        if self._are_alike:
+            jacobian = self._jacobians(points := self._side_by_side(t)).ravel()[: len(t)]
+            logs = self._logs(self._inputs(points)).reshape(2, -1)[:, : len(t)]
+        elif len(blocks := row_blocks(len(t), self.size)) > 1:
+            return np.hstack([self.logs_along(element, t[block]) for block in blocks])
+        else:
+            inputs = self._inputs(points := self._points_along(element, t))
+            # The other elements add a constant, which the tables do not mind.
+            jacobian = self.region.log_jacobian(
+                points.reshape(-1, *self.region.point_shape), inputs
+            )
+            logs = self._logs(inputs)[..., element if self.is_elementwise else 0]
         return logs + np.where(np.isfinite(jacobian), jacobian, -np.inf)
 
     def values_along(self, element: int, t: Array) -> Array:
         """The parameter's own values, where it has a coordinate to itself."""
-        return self._values(self._points_along(element, t))[:, element]
+        if self._are_alike:
+            return self.values(self._side_by_side(t)).ravel()[: len(t)]
+        if len(blocks := row_blocks(len(t), self.size)) > 1:
+            return np.hstack([self.values_along(element, t[block]) for block in blocks])
+        return self.values(self._points_along(element, t))[:, element]
 
-    def _values(self, points: Array) -> Array:
+    def values(self, points: Array) -> Array:
         if not self.region.is_box or self.discrete:
             return points
         return self._inputs(points)[self.name].reshape(points.shape).astype(float)
@@ -166,7 +200,7 @@ class PriorLines:
 
     @cached_property
     def _bulk(self) -> Array:
-        return np.quantile(self.points, _BULK, axis=0, method="inverted_cdf")
+        return np.sort(self.points, axis=0)[np.ceil(_BULK * len(self.points)).astype(int) - 1]
 
     @cached_property
     def grid(self) -> Array:
@@ -257,8 +291,8 @@ class PriorLines:
         """
         if not has_one_mode(self.change.new, self.name):
             return -np.inf
-        places = np.quantile(self.points, [0, 0.16, 0.5, 0.84, 1], axis=0)
-        drawn, logs = self._values(places), self._on_lines(places)[1]
+        places = sorted_quantiles(np.sort(self.points, axis=0), np.array([0, 0.16, 0.5, 0.84, 1]))
+        drawn, logs = self.values(places), self._on_lines(places)[1]
         reaches = np.abs(drawn[[0, -1]] - drawn[2])
         is_light = reaches < _LIGHT_TAIL * np.ptp(drawn[1:4], axis=0) / 2
         is_held = is_light & (logs[[0, -1]] > logs[2] - _PRIOR_FALL)
@@ -273,16 +307,16 @@ class PriorLines:
         """
         if not (self.change.is_of_priors and self.change.has_weights):
             return np.ones(self.size), np.zeros(self.size)
-        fit, values = self.change.fit, self._values(self.grid)
-        inputs = fit.values([self.name, *self.parents], _evenly(self._weights))
+        fit, values = self.change.fit, self.values(self.grid)
+        inputs = fit.values([self.name, *self.parents], self._rows(self._weights))
         after = self.region.forward(inputs[self.name].astype(float), inputs).reshape(-1, self.size)
-        after = self._values(after[np.isfinite(after).all(axis=1)])
+        after = self.values(after[np.isfinite(after).all(axis=1)])
         (new, old), at_draws = self._on_lines(self.grid), self._at_draws
         with np.errstate(all="ignore"):
             ratio = new - np.fmax(old, self._held_beyond_the_draws(values)) - self.log_mean_ratio
             squares = np.square((values - after.mean(axis=0)) / after.std(axis=0))
             mass = new + np.log(np.abs(np.gradient(values, axis=0)))
-            level = np.median(at_draws[0], axis=0) + np.log(self._values(self.points).std(axis=0))
+            level = np.median(at_draws[0], axis=0) + np.log(self.values(self.points).std(axis=0))
             ratio = np.where((new > -np.inf) & ~(mass < level - NEGLIGIBLE_PRIOR), ratio, -np.inf)
             ratio = np.where(np.isnan(ratio), np.inf, ratio)
             leverage = np.log1p(np.nan_to_num(squares, posinf=1e300))
@@ -300,8 +334,3 @@ def numbers_in(graph: ModelGraph, terms: list[str]) -> Array:
     numbers = np.unique([x for data in found if data.size <= _FEW_NUMBERS for x in data.ravel()])
     numbers = numbers[np.isfinite(numbers)][:_MOST_LANDMARKS].astype(float)
     return np.append(numbers, -numbers)
-
-
-def _evenly(weights: Array) -> Array:
-    count = min(len(weights), _POSTERIOR_DRAWS)
-    return systematic_resample(weights, count, np.random.default_rng(0))

@@ -12,6 +12,8 @@ from ...smc.cloud import Cloud
 from ...smc.particles import VALUES_PER_GRADIENT, Budget
 from ..effort import MOST_FOR_VALUES, is_costly
 
+# Scans plan for half of this share of the budget, and are stopped at all of it.
+BUDGET_SHARE = 0.25
 # A search needs about this many gradients.
 _SEARCH_GRADIENTS = 1000
 # Building and checking a gradient's graph takes this long, and for a recursion much longer.

@@ -24,13 +24,12 @@ from ...smc.cloud import Cloud
 from ...smc.particles import BudgetExhausted
 from ...threads import single_threaded_blas
 from ..problem import Problem
+from .elements import open_places
 from .prior_lines import NEGLIGIBLE_PRIOR
-from .probing import Guide, errors_met, prober_for
+from .probing import BUDGET_SHARE, Guide, errors_met, prober_for
 from .suspect import Suspect
 
 BEYOND = "Mass beyond the draws, such as another mode"
-# Scans plan for half of this share of the budget, and are stopped at all of it.
-_BUDGET_SHARE = 0.25
 # Tabulating a line's prior takes time in proportion to the model's size.
 _FEWEST_LINES, _LINES_TIMES_PARAMETERS = 4, 5000
 _MOST_GUIDED_LINES = 10
@@ -58,13 +57,16 @@ def _scanned(
     guide: Guide | None = None,
 ) -> list[Scans]:
     asked: dict[int, list[tuple[Problem, Suspect]]] = {}
+    wanted: dict[Problem, int] = {}
     for problem in problems:
-        for suspect in problem.screen.suspects:
+        places = problem.screen.places if guide else open_places(problem, cloud)
+        wanted[problem] = len(places)
+        for suspect in problem.screen.suspects_at(places):
             asked.setdefault(suspect.column_in(density.coordinates), []).append((problem, suspect))
     if any(problem.screen.is_rugged for problem in problems):
         cloud = replace(cloud, rugged=tuple(asked))
     budget = problems[0].budget
-    evaluate = prober_for(density, cloud, budget.part(_BUDGET_SHARE), guide)
+    evaluate = prober_for(density, cloud, budget.part(BUDGET_SHARE), guide)
     count, share = _allowance(len(asked), density, cloud, evaluate)
     is_sparing = all(problem.is_rough for problem in problems)
     is_sparing |= density.backend_for(cloud.points).price.draw > DEAREST_SECONDS
@@ -87,7 +89,7 @@ def _scanned(
                 line = _line(problem, suspect, question, scan, column)
                 lines[problem].append(replace(line, is_guided=guide is not None))
                 faults[problem] += _faults(line, question, scan)
-    return [Scans(own, _findings(each, own, faults[each], evaluate)) for each, own in lines.items()]
+    return [Scans(own, _findings(wanted[x], own, faults[x], evaluate)) for x, own in lines.items()]
 
 
 def _wants_a_line(lines: list[Line], count: int) -> bool:
@@ -180,8 +182,8 @@ def _faults(line: Line, question: Question, scan: Scan) -> Iterator[str]:
         )
 
 
-def _findings(problem: Problem, lines: list[Line], faults: list[str], evaluate: Prober) -> Findings:
-    unchecked, wanted = errors_met(evaluate), len(problem.screen.places)
+def _findings(wanted: int, lines: list[Line], faults: list[str], evaluate: Prober) -> Findings:
+    unchecked = errors_met(evaluate)
     if wanted and not lines:
         return Findings(("The budget is too small for any search beyond the draws.",))
     if len(lines) < wanted:

@@ -17,6 +17,8 @@ _MIXTURE_ELEMENTS = 10
 # Each suspect evaluates the prior of its whole vector, so a very long one has fewer.
 _SUSPECT_VALUES = 50_000
 
+Place = tuple[PriorLines, int]
+
 
 class Screen:
     """`weights` carry the change's draws to the new posterior, as far as they can."""
@@ -27,12 +29,17 @@ class Screen:
         self.variables = [lines for lines in found if len(lines.points) > 1]
         # There may be more of these than `suspects` can hold.
         self.places = [(lines, k) for lines, k in _places(self.variables) if not lines.is_pinned(k)]
+        self._known: dict[Place, Suspect] = {}
 
     @cached_property
     def suspects(self) -> list[Suspect]:
-        longest = max((lines.size for lines, _ in self.places), default=1)
+        return self.suspects_at(self.places)
+
+    def suspects_at(self, places: list[Place]) -> list[Suspect]:
+        """As many of the first as can be afforded."""
+        longest = max((lines.size for lines, _ in places), default=1)
         most = int(np.clip(_SUSPECT_VALUES // longest, _FOLLOWED_UP + 1, MOST_SEPARATE_LINES))
-        return [Suspect(*place) for place in self.places[:most]]
+        return [self._known.setdefault(place, Suspect(*place)) for place in places[:most]]
 
     def add_rugged(self) -> bool:
         """Add the coordinates with modes or spikes, which chains cross only by jumps.
@@ -81,7 +88,7 @@ class Screen:
         return usable and all(suspect.old_prior_reach is not None for suspect in self.suspects)
 
 
-def _places(variables: list[PriorLines]) -> list[tuple[PriorLines, int]]:
+def _places(variables: list[PriorLines]) -> list[Place]:
     """The coordinates worth a scan, the likeliest first."""
     places = [(lines, element) for lines in variables for element in range(lines.size)]
     if not places:

@@ -57,6 +57,11 @@ class Search:
             self._scans, self._peaks = self._unguided_scans, None
         self._guide, self._unguided_scans = guide, self._scans
 
+    def keep_scans(self) -> None:
+        """Leave them with the problem, for a later search of it."""
+        if self._guide is None:
+            self.problem.scans = self._scans
+
     @property
     def lines(self) -> list[Line]:
         return self._scans.lines if self._scans else []
@@ -188,10 +193,9 @@ class Search:
         problem, found = self.problem, []
         for name in (name for name in may_break_away(problem.change) if self._can_look):
             cloud = (population or problem.population).cloud
-            evaluate = prober_for(problem.placement.density, cloud, problem.budget)
             try:
                 with np.errstate(all="ignore"):
-                    points = breakaways(name, problem.coordinates, cloud, evaluate)
+                    points = breakaways(problem, name, cloud)
             except BudgetExhausted:
                 self._unchecked.append(f"{BEYOND}, where one of {name!r} leaves the rest.")
             else:

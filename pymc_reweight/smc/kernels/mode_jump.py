@@ -92,11 +92,11 @@ def _cut(x: Array) -> tuple[int, float] | None:
     """A column of `x`, and a value in it that parts two modes."""
     ordered = np.sort(x, axis=0)
     gaps = np.diff(ordered, axis=0)
-    for column, row in enumerate(gaps.argmax(axis=0)):
-        sides = np.split(ordered[:, column], [row + 1])
-        is_crowded = min(map(len, sides)) >= _FEWEST_POINTS
-        if is_crowded and gaps[row, column] > _EMPTY_SDS * max(map(np.std, sides)):
-            return column, float(ordered[row : row + 2, column].mean())
+    rows = gaps.argmax(axis=0)
+    for column in np.flatnonzero(np.minimum(rows + 1, len(gaps) - rows) >= _FEWEST_POINTS):
+        sides = np.split(ordered[:, column], [(row := rows[column]) + 1])
+        if gaps[row, column] > _EMPTY_SDS * max(map(np.std, sides)):
+            return int(column), float(ordered[row : row + 2, column].mean())
     # Valleys show in few points by chance, and in repeated ones.
     distinct = x[np.unique(x[:, 0], return_index=True)[1]]
     if len(distinct) < _FEWEST_FOR_A_VALLEY or not len(

@@ -211,15 +211,18 @@ class Worth:
         usable = np.isfinite(ratios + masses) & (information > information.max() - _DIGITS_LOST)
         return float(normalise(masses[usable]) @ ratios[usable]) if usable.any() else np.nan
 
+    @cached_property
+    def _medians(self) -> dict[str, Array]:
+        draws = map(self._draws, names := self._likelihoods[1].input_names)
+        return {key: np.median(x, axis=0)[None].astype(x.dtype) for key, x in zip(names, draws)}
+
     def _per_observation(self, name: str, index: tuple[int, ...], scale: _Scale, t: Array) -> Array:
         """The mean information of the observations that depend on an element, at each of `t`.
 
         All else is held at its posterior median. Each trial of a binomial is one observation.
         """
         names, function, _ = self._likelihoods
-        middles = {key: np.median(self._draws(key), axis=0) for key in function.input_names}
-        values = {key: np.repeat(x[None], 2 * len(t), axis=0) for key, x in middles.items()}
-        values = {key: x.astype(self._draws(key).dtype) for key, x in values.items()}
+        values = {key: x.repeat(2 * len(t), axis=0) for key, x in self._medians.items()}
         step = _NUDGE * (1.0 if scale.is_bounded else self._draws(name).std(axis=0)[index])
         values[name][_at(index)] = scale.value(np.concatenate([t - step, t + step]))
         outputs = [np.broadcast_to(x, (2 * len(t), *x.shape[1:])) for x in function(values)]

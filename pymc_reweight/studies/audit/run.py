@@ -105,7 +105,9 @@ def audit_priors(
         with evaluating_on(executor):
             # The weights of a usual alternative keep over half of the ESS.
             is_thin = study.before["ess_mean"].min() < min(2 * rough, fit.draws.count / 8)
-            fit = repaired(fit, adapter, budget, Effort(progress, rng, min_ess), is_thin=is_thin)
+            # A conclusion's probability needs all the draws that a repair usually makes.
+            needed = min_ess or (None if conclusions else min(4 * rough, fit.draws.count / 2))
+            fit = repaired(fit, adapter, budget, Effort(progress, rng, needed), is_thin=is_thin)
         # Moving draws cannot make up for a fit that is still unsound, and takes long.
         faults = fit.draws.convergence.faults + fit.draws.approximation_faults + fit.repair.faults
         method = "ratio" if faults or stored_problems(fit.draws) else "auto"

@@ -1,13 +1,13 @@
 """How a prior stands to the data, judged from the fit's own draws."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import pymc as pm
 from scipy import special, stats
 
-from ...arrays import Array
+from ...arrays import Array, row_blocks, working_rows
 from ...backends.chooser import BatchedFunction
 from ...backends.flags import without_compiler
 from ...backends.graphs import has_named_dims, lowered, placeholder
@@ -17,24 +17,24 @@ from ...model.parts import Part
 from ...model.prior_map import prior_draws
 from ...model.support import support_of
 from ...model.usable import first_missing_density
-from ...results.divergence import cumulative_jensen_shannon
+from ...results.divergence import jensen_shannon_slopes
 from ...results.report import column_blocks
 from ...retarget.power import summed_over_elements
 from ...sampling.potentials import own_potentials
 from ...smc.quadratic import Quadratic
-from ...weights.container import normalise
 from ..study import Study
 from .potentials import learnt_powers
 
-_PRIOR_DRAWS, _MOST_VALUES = 8000, 2**23
-# The step of priorsense and ArviZ.
-_POWER_STEP = 1.01
+_PRIOR_DRAWS = 8000
 # The posterior's variance may be off by this share, which must not pass for information.
 _VARIANCE_NOISE = 0.1
 # The slopes of a Potential take two evaluations for each parameter.
 _MOST_SLOPES = 200
 # Along a direction where a Potential gives less of the information, it is too flat to have a peak.
 _LEAST_SHARE = 0.02
+
+# From rows of the draws to values (..., rows, elements).
+Terms = Callable[[Array], Array]
 
 
 @dataclass(frozen=True)
@@ -71,31 +71,53 @@ def standing_of(fit: Fit, part: Part, weights: Array, rng: np.random.Generator) 
     if part.name in graph.potentials:
         return _of_potential(fit, part.name)
     function = BatchedFunction(graph.at_values([part.expression(graph)]))
-    after = fit.evaluate(function)[0].reshape(fit.draws.count, -1)
-    count = int(np.clip(_MOST_VALUES // after.shape[1], 1000, _PRIOR_DRAWS))
+    size = fit.evaluate(function, fit.probe_rows[:1])[0].size
+    count = working_rows(_PRIOR_DRAWS, size)
     try:
         values = prior_draws(graph, function.input_names, count, rng)
     except (ValueError, NotImplementedError):
         # An improper prior gives no information, and predicts no data.
-        return Standing.unknown(after.shape[1], 0.0)
+        return Standing.unknown(size, 0.0)
     before = function(values)[0].reshape(count, -1)
-    scores, is_beyond = _exact_scores(fit, part), np.zeros(after.shape[1], dtype=bool)
-    if scores is None:
-        scores = _rank_scores(before, after)
-        # Beyond the last of the prior's draws, ranks cannot say how far.
-        is_beyond = weights @ ((after < before.min(axis=0)) | (after > before.max(axis=0))) > 0.5
-    mean = weights @ scores
-    found = Standing.of(mean, weights @ np.square(scores - mean))
-    surprises = np.where(is_beyond, 0.0, found.surprises)
+
+    def mean_of(terms: Terms) -> Array:
+        """Under the posterior, in blocks of its draws."""
+        alive = np.flatnonzero(weights)
+        blocks = (alive[block] for block in row_blocks(len(alive), size))
+        return np.sum([weights[rows] @ terms(rows) for rows in blocks], axis=0)
+
+    def ranked(rows: Array) -> Array:
+        return _ranks(before, fit.evaluate(function, rows)[0].reshape(len(rows), -1))
+
+    exact = _exact_scores(fit, part)
+    mean, square = mean_of(lambda rows: _powers(exact(rows))) if exact else (np.nan, np.nan)
+    unranked = np.ones(size)
+    if not np.isfinite(mean + square).all():
+        mean, square, beyond = mean_of(lambda rows: _with_ends(ranked(rows), count))
+        # Beyond the last of the prior's draws, ranks cannot say how far, but only how many are.
+        chance = stats.binom.sf(np.count_nonzero(beyond > 0.5) - 1, size, 2 / (count + 1))
+        unranked = np.where(beyond > 0.5, chance / size, 1.0)
+    found = Standing.of(mean, np.maximum(square - mean**2, 0))
+    surprises = np.minimum(found.surprises, unranked)
     if part.name in graph.free and part.index is None:
         ends = np.where(mean > 0, before.argmax(axis=0), before.argmin(axis=0))
-        is_at_peak = _leans_to_a_peak(fit, part.name, values, weights, ends)
+        is_at_peak = _leans_to_a_peak(fit, part.name, values, mean_of, ends)
         surprises = np.where(is_at_peak, 1 - surprises / 2, surprises)
-        surprises = np.fmax(surprises, _typical_on_the_log_scale(fit, part.name, values, weights))
+        surprises = np.fmax(surprises, _typical_on_the_log_scale(fit, part.name, values, mean_of))
     return Standing(found.shares, surprises)
 
 
-def _exact_scores(fit: Fit, part: Part) -> Array | None:
+def _powers(scores: Array) -> Array:
+    return np.array([scores, np.square(scores)])
+
+
+def _with_ends(ranks: Array, count: int) -> Array:
+    """Their normal scores among `count` draws, the squares, and whether they lie beyond all."""
+    scores = special.ndtri((ranks + 0.5) / (count + 1))
+    return np.array([*_powers(scores), (ranks == 0) | (ranks == count)])
+
+
+def _exact_scores(fit: Fit, part: Part) -> Terms | None:
     """The normal scores of the draws under the prior, where PyMC has its distribution function."""
     graph, name = fit.graph, part.name
     if name not in graph.free or graph.prior_terms_of([name]) != [name] or graph.is_discrete(name):
@@ -108,56 +130,61 @@ def _exact_scores(fit: Fit, part: Part) -> Array | None:
             tails = [f(rv, placeholder(rv, name), warn_rvs=False) for f in (pm.logcdf, pm.logccdf)]
     except NotImplementedError:
         return None
-    with np.errstate(all="ignore"):
-        # PyMC writes these stably, and the lesser tail is the one that is used.
-        function = BatchedFunction(lowered(tails), as_they_are=True)
-        below, above = (part.of(x) for x in fit.evaluate(function))
-        scores = np.where(below < above, special.ndtri_exp(below), -special.ndtri_exp(above))
-    return scores.reshape(fit.draws.count, -1) if np.isfinite(scores).all() else None
+    # PyMC writes these stably, and the lesser tail is the one that is used.
+    function = BatchedFunction(lowered(tails), as_they_are=True)
+
+    def scores(rows: Array) -> Array:
+        with np.errstate(all="ignore"):
+            below, above = (part.of(x) for x in fit.evaluate(function, rows))
+            found = np.where(below < above, 1, -1) * special.ndtri_exp(np.minimum(below, above))
+        return np.where(np.isfinite(found), found, np.nan).reshape(len(rows), -1)
+
+    return scores
 
 
-def _rank_scores(before: Array, after: Array) -> Array:
+def _ranks(before: Array, after: Array) -> Array:
     ranks = [
-        sum(np.searchsorted(column, x, side) for side in ("left", "right")) / 2
+        (column.searchsorted(x) + column.searchsorted(x, "right")) / 2
         for column, x in zip(np.sort(before, axis=0).T, after.T)
     ]
-    return stats.norm.ppf((np.array(ranks).T + 0.5) / (len(before) + 1))
+    return np.array(ranks).T
 
 
 def _leans_to_a_peak(
-    fit: Fit, name: str, prior: dict[str, Array], weights: Array, ends: Array
+    fit: Fit, name: str, prior: dict[str, Array], mean_of: Callable[[Terms], Array], ends: Array
 ) -> Array:
     """A scale near 0 is in its prior's lowest quantiles, yet at its peak. That is no conflict.
 
     `ends` are the prior's outermost draws on the posterior's side.
     """
     function = fit.graph.function(name)
-    before, after = function(prior)[0], fit.evaluate(function)[0]
-    if before.shape[1:] != prior[name].shape[1:]:
+    if (before := function(prior)[0]).shape[1:] != prior[name].shape[1:]:
         return np.array(False)
     before = before.reshape(len(before), -1)
-    after = np.where(weights[:, None] > 0, after.reshape(len(after), -1), 0)
+    after = mean_of(lambda rows: fit.evaluate(function, rows)[0].reshape(len(rows), -1))
     # A flat prior's bounds may be wrong, unless they are those of a probability.
     margin = -1e-6 if ((prior[name] >= 0) & (prior[name] <= 1)).all() else 1e-6
     usual = np.median(before, axis=0) + margin
-    return (weights @ after > usual) & (before[ends, np.arange(len(ends))] > usual)
+    return (after > usual) & (before[ends, np.arange(len(ends))] > usual)
 
 
 def _typical_on_the_log_scale(
-    fit: Fit, name: str, prior: dict[str, Array], weights: Array
+    fit: Fit, name: str, prior: dict[str, Array], mean_of: Callable[[Terms], Array]
 ) -> Array:
     """The share of the prior that has less density there than the posterior, if that is most.
 
     A vague Gamma has nearly all of its mass next to 0, yet it is flat over all sensible values.
     """
     function, x = fit.graph.function(name), fit.values([name])[name]
-    before, after = function(prior)[0], fit.evaluate(function)[0]
-    if before.shape != prior[name].shape or (prior[name] < 0).any() or (x <= 0).any():
+    if prior[name].min() < 0 or x.min() <= 0 or function(prior)[0].shape != prior[name].shape:
         return np.zeros(1)
+
+    def on_logs(values: dict[str, Array]) -> Array:
+        return np.reshape(function(values)[0] + np.log(values[name]), (len(values[name]), -1))
+
     with np.errstate(all="ignore"):
-        before = (before + np.log(prior[name])).reshape(len(before), -1)
-        after = np.where(weights[:, None] > 0, (after + np.log(x)).reshape(len(x), -1), 0)
-        shares = 1 - (np.where(np.isfinite(before), before, -np.inf) > weights @ after).mean(axis=0)
+        before, after = on_logs(prior), mean_of(lambda rows: on_logs(fit.values(prior, rows)))
+        shares = 1 - (np.where(np.isfinite(before), before, -np.inf) > after).mean(axis=0)
     return np.where(shares > 0.5, shares, 0.0)
 
 
@@ -196,27 +223,25 @@ def _of_potential(fit: Fit, name: str) -> Standing:
     return Standing.of((quadratic.slope @ root @ turn)[kept] / np.sqrt(shares[kept]), shares[kept])
 
 
-def local_sensitivity(study: Study, log_density: Array | None) -> Array:
-    """For each row, the slope of the cumulative Jensen-Shannon distance in the log of a power.
+def local_sensitivities(study: Study, log_densities: Sequence[Array | None]) -> Array:
+    """For each density and row, the slope of the cumulative Jensen-Shannon distance in log2(power).
 
     This is the measure of Kallioinen, Paananen, Bürkner and Vehtari, "Detecting and diagnosing
     prior and likelihood sensitivity with power-scaling".
     """
-    if log_density is None:
-        return np.full(len(study.before), np.nan)
     weights = study.sample.weights
-    logs = np.where(weights > 0, log_density, 0)
-    scaled = [weights * normalise((power - 1) * logs) for power in (_POWER_STEP, 1 / _POWER_STEP)]
-    distances = [
-        sum(cumulative_jensen_shannon(np.nan_to_num(x), weights, w / w.sum()) for w in scaled)
-        for x in column_blocks(study.variables)
-    ]
-    return np.concatenate(distances) / (2 * np.log2(_POWER_STEP))
+    tilts = [np.where(weights > 0, np.nan if x is None else x, 0) for x in log_densities]
+    blocks = column_blocks(study.variables)
+    return np.log(2) * np.hstack(
+        [jensen_shannon_slopes(np.nan_to_num(x), weights, tilts) for x in blocks]
+    )
 
 
 def log_prior_of(fit: Fit, part: Part) -> Array | None:
     if part.name not in fit.graph.potentials and not part.has_own_term(fit.graph):
         return None
+    if part.index is None:
+        return fit.evaluate(fit.graph.log_density([part.name]))[0]
     terms = fit.evaluate(fit.graph.function(part.name))[0]
     return part.of(terms).reshape(len(terms), -1).sum(axis=1)
 

@@ -10,7 +10,7 @@ from ...model.parts import Part
 from ..study import Study
 from .diagnosis import MATTERS, ROBUST, diagnosed, severity
 from .information import Worth
-from .standing import Standing, local_sensitivity, log_likelihood_of, log_prior_of, standing_of
+from .standing import Standing, local_sensitivities, log_likelihood_of, log_prior_of, standing_of
 from .subjects import Hierarchy
 from .together import TOGETHER
 
@@ -25,10 +25,13 @@ def table_of(
     """By (prior, quantity), with the priors that matter most first."""
     fit, tables, tried = study.fit, {}, trials.index.unique("prior")
     worth = Worth(fit, {name for hierarchy in hierarchies for name in hierarchy.spreads})
-    likelihood = local_sensitivity(study, log_likelihood_of(fit, [part.name for part in parts]))
+    logs = [log_likelihood_of(fit, [part.name for part in parts])]
+    parts = [part for part in parts if part.label in tried]
+    likelihood, *slopes = local_sensitivities(study, logs + [log_prior_of(fit, x) for x in parts])
+    by_prior = {label: rows.droplevel("prior") for label, rows in trials.groupby(level="prior")}
 
     def rows_of(label: str, standing: Standing, own: list[str], ess: Any, local: Any) -> Any:
-        table = diagnosed(trials.xs(label, level="prior"), standing, own)
+        table = diagnosed(by_prior[label], standing, own)
         table.insert(4, "old_mean", study.before["mean"])
         by_element = pd.Series(ess, own or [""], float)
         columns = {
@@ -40,17 +43,16 @@ def table_of(
         table = table.join(pd.DataFrame(columns, study.before.index))
         return table[[*table.columns.drop("reliable"), "reliable"]]
 
-    for part in (part for part in parts if part.label in tried):
+    for part, local in zip(parts, slopes):
         own = [] if part.name in fit.graph.potentials else part.layout(fit.graph).labels()
         standing = standing_of(fit, part, study.sample.weights, rng)
-        local = local_sensitivity(study, log_prior_of(fit, part))
         tables[part.label] = rows_of(part.label, standing, own, worth.of(part, rng), local)
     ranked = {label: tables[label] for label in sorted(tables, key=lambda x: _rank(tables[x]))}
     if TOGETHER in tried:
         joint = rows_of(TOGETHER, Standing.unknown(), [], np.nan, np.nan)
         # Where one prior matters, so do they all together, and that is no news.
         is_news = not any(table["diagnosis"].isin(MATTERS).any() for table in tables.values())
-        margins = trials.xs(TOGETHER, level="prior")["margin"].groupby(level="quantity").min()
+        margins = by_prior[TOGETHER]["margin"].groupby(level="quantity").min()
         rows = (is_news & (joint["diagnosis"] != ROBUST)) | margins.reindex(joint.index).notna()
         ranked |= {TOGETHER: joint[rows]} if rows.any() else {}
     return pd.concat(ranked, names=["prior", "quantity"])
