@@ -34,8 +34,7 @@ def draws_misfit(fit: Fit, budget: int = NO_LIMIT) -> bool | None:
     """
     if fit.test_evaluations is None and _can_be_tested(fit):
         graph = fit.graph
-        size = sum(int(np.prod(graph.shape(name))) for name in graph.free)
-        count = max(working_rows(_MOST_DRAWS, size), 2 * FEWEST_DRAWS)
+        count = max(working_rows(_MOST_DRAWS, graph.size), 2 * FEWEST_DRAWS)
         values = fit.values(graph.free, fit.typical_rows(count))
         walls, is_inside = _walls_before_bounds(fit, values)
         density = LogDensity(graph, [total([*map(graph.term, graph.all_terms), *walls])])

@@ -1,6 +1,7 @@
 """Draws seen as values of a model's variables."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from copy import copy
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -77,6 +78,14 @@ class Fit:
             n: g for n, g in self.draws.groups.items() if n.removeprefix(WEIGHTED) not in groups
         }
         self.draws = replace(self.draws, container=None, groups=kept)
+
+    def shortened(self, length: int) -> "Fit":
+        """With only so many draws in each chain, as a frame for others that take their place."""
+        if length == self.draws.shape[1]:
+            return self
+        short = copy(self)
+        short.draws = replace(self.draws, dataset=self.draws.dataset.isel(draw=slice(length)))
+        return short
 
     def holds(self, name: str) -> bool:
         return name in self.draws.names

@@ -146,6 +146,11 @@ class ModelGraph:
             self._shapes[name] = shape_of(self.model.named_vars[name])
         return self._shapes[name]
 
+    @cached_property
+    def size(self) -> int:
+        """How many numbers the free variables hold."""
+        return sum(int(np.prod(self.shape(name))) for name in self.free)
+
     def dims(self, name: str) -> tuple[str | None, ...]:
         named = self.model.named_vars_to_dims.get(name)
         return tuple(named or [None] * self.model.named_vars[name].type.ndim)

@@ -117,7 +117,7 @@ class LowRankGaussian:
         x, g, basis = (x - mean) / scale, (gradients - slope) * scale, None
         if dimension > min(1.5 * count, 800):
             # Too few points, or too costly, for every direction: use those that a few span.
-            step = -(-count // min(200, max(1, dimension // 4)))
+            step = -(-count // min(200, max(1, dimension // 4), max(25, 2**20 // dimension)))
             x, g = x[::step], g[::step]
             basis = np.linalg.qr(np.vstack([x, g]).T)[0]
             x, g = x @ basis, g @ basis

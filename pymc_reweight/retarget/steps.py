@@ -42,7 +42,7 @@ _LEAP_SECONDS, _METRIC_SECONDS = 2e-4, 1e-9
 _ESS_PER_CHAIN = 10
 # Chains start from draws under weights that are tempered to keep this share of their ESS.
 _STARTING_ESS = 0.05
-_METRIC_POINTS, _PARTICLES = 200, 256
+_METRIC_POINTS, _PARTICLES, _ROWS_PER_ESS = 200, 256, 3
 # Chains draw again if their draws show a region that their tuning did not.
 _MOST_RERUNS = 2
 
@@ -55,6 +55,10 @@ class Steps:
         self._density, points = problem.placement.density, problem.placement.points
         fit, discrete = problem.change.fit, problem.coordinates.discrete
         self._forecast, self._shape = Forecast(fit.draws), fit.draws.shape
+        if problem.is_rough and effort.min_ess:
+            # No result has to hold these draws, so a wide model makes only those that it needs.
+            rows = max(working_rows(fit.draws.count, len(discrete)), _ROWS_PER_ESS * effort.min_ess)
+            self._shape = self._shape[0], min(self._shape[1], int(-(-rows // self._shape[0])))
         self.evaluate = Evaluator(self._density, discrete, problem.budget, observer=self._forecast)
         self._price = self._density.backend_for(points).price
         self._pool = SharedPool(len(discrete))

@@ -96,7 +96,8 @@ def _leverage(values: Array, masses: Array) -> Array:
 class Scan:
     """A ridge traced for `questions`, in about `allowance` gradients.
 
-    If the remainder is known to have `one_mode`, the scan goes no further than it must.
+    If the remainder is known to have `one_mode`, the scan goes no further than it must. One that
+    `may_ripple` can have narrow modes anywhere, with no slope that leads to them.
     """
 
     def __init__(
@@ -107,6 +108,7 @@ class Scan:
         questions: Sequence[Question],
         allowance: int,
         one_mode: bool = False,
+        may_ripple: bool = True,
     ) -> None:
         self._questions, self._evaluate = questions, evaluate
         self._priors: dict[Question, Array] = {}
@@ -121,7 +123,7 @@ class Scan:
         if one_mode:
             self._walk_outwards()
         else:
-            self._cover_the_priors()
+            self._cover_the_priors(may_ripple)
         self._refine()
         size = 2 * len(self.ridge.path.rest) + 3
         count = _SMOOTH_KNOTS if one_mode else _FIRST_POSITIONS
@@ -133,13 +135,14 @@ class Scan:
             rows = np.searchsorted(levels, levels[-1] * np.arange(0.5, count) / count)
             self.ridge.correct(self.ridge.path.positions[np.unique(rows)])
 
-    def _cover_the_priors(self) -> None:
+    def _cover_the_priors(self, may_ripple: bool) -> None:
         self._extend(self._outwards(_FIRST_POSITIONS))
         self._extend(self._outwards(_MOST_POSITIONS, _FIRST_STEP, _FIRST_REACH))
         self._extend(np.concatenate([question.landmarks for question in self._questions]))
         if not all(map(self._only_falls, self._questions)):
             count = min(self._affordable() // 2, _MOST_POSITIONS)
-            self._extend(np.append(self._outwards(count // 3), self._evenly(2 * count // 3)))
+            even = self._evenly(2 * count // 3) if may_ripple else []
+            self._extend(np.append(self._outwards(count // 3), even))
 
     def _walk_outwards(self) -> None:
         """Ever further, on each side on which mass may still lie beyond the last position."""

@@ -28,7 +28,8 @@ _MOST_RESTARTS = 2
 _STATES_PER_DIMENSION, _ENOUGH_STATES = 6, 2000
 # This is above a fit's limit, since a tenth of all trajectories take much shorter steps.
 _MOST_DIVERGENT = 0.03
-_MOST_TRACE_VALUES = 2**26
+# A longer trace is thinned, unless it needs the room to hold its ESS several times over.
+_MOST_TRACE_VALUES, _DRAWS_PER_ESS = 2**24, 4
 # Where the fit's shape cannot hold the ESS asked for, longer chains are of no use.
 _MOST_SURPLUS = 8
 # Long chains see more than many do, so the budget must allow this many sweeps.
@@ -174,6 +175,8 @@ class Chains:
 
     def run_until(self, ess: float) -> None:
         """Until the chains agree and are worth `ess`, or it is clear that they will not."""
+        room = max(_MOST_TRACE_VALUES / self._dimension, _DRAWS_PER_ESS * ess)
+        room = max(room, 2 * SHORTEST * self.size)
         for restarts_left in reversed(range(_MOST_RESTARTS + 1)):
             self.settle()
             if (sweeps := _WINDOWS[self._window] - len(self._trace)) > 0:
@@ -188,7 +191,7 @@ class Chains:
                 if sweeps == len(self._trace):
                     # The window that ended the tuning was too short to show how slow they are.
                     self._sweep.lengthen(self.mixing.correlation)
-                if (len(self._trace) + sweeps) * self._trace[0].size > _MOST_TRACE_VALUES:
+                if (len(self._trace) + sweeps) * self.size > room:
                     self._trace, self._series = self._trace[1::2], self._series[1::2]
                     self._every *= 2
                     sweeps = max(sweeps // 2, SHORTEST - len(self._trace))

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, working_rows
 from ..model.split_density import SplitDensity
 from ..results.inheritance import lasting_faults
 from ..results.verdict import ess_limit
@@ -22,7 +22,7 @@ _FEWEST_PRIORS = 3
 # Draws that are to serve others get this many times the ESS that each is asked for.
 _SURPLUS = 3
 # The pool keeps all its draws, up to this many values.
-_MOST_VALUES = 2**25
+_MOST_VALUES = 2**26
 
 
 def pool_draws(problems: Sequence[Problem], effort: Effort) -> None:
@@ -30,6 +30,10 @@ def pool_draws(problems: Sequence[Problem], effort: Effort) -> None:
 
     This is done one prior at a time, and the rest side by side. So it stops once it no longer pays.
     """
+    count, graph = problems[0].change.fit.draws.count, problems[0].change.new
+    # Several samples must fit in memory.
+    if working_rows(count, graph.size) < count or len(problems) < _FEWEST_PRIORS:
+        return
     if len(problems := list(filter(_may_pool, problems))) < _FEWEST_PRIORS:
         return
     draws, commons = problems[0].change.fit.draws, problems[0].commons

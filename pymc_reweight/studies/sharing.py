@@ -63,9 +63,8 @@ def share_work(problems: Sequence[Problem], effort: Effort, may_share_points: bo
 
 def _share_points(problems: Sequence[Problem], effort: Effort) -> None:
     """Each prior weights the points that earlier ones evaluated, and adds only what it lacks."""
-    graph = problems[0].change.new
     # A transform may have as few as half of the values.
-    if sum(np.prod(graph.shape(name)) for name in graph.free) > 2 * MOST_FOR_VALUES:
+    if problems[0].change.new.size > 2 * MOST_FOR_VALUES:
         return
     pool = None
     bars = effort.progress.parts(len(problems), 0.0, SHARED_PROGRESS, "sharing, {}")

@@ -103,8 +103,10 @@ class Study:
         variables, paired = self.variables, outcome.moved is None and change.keeps_data
         if not paired:
             names, _, quantities = self.selection
+            fit = change.fit.shortened(outcome.weighting.log_ratios.shape[1])
             # A quantity may read any variable.
-            dataset = revised_draws(change, outcome.moved, None if quantities else names)
+            needed = None if quantities else names
+            dataset = revised_draws(replace(change, fit=fit), outcome.moved, needed)
             draws = replace(self.fit.draws, dataset=dataset)
             variables = with_quantities(draws, *self.selection)
         found = outcome.weighting

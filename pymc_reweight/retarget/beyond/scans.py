@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from ...arrays import Array
-from ...model.regression import has_one_mode
+from ...model.regression import has_one_mode, regression_in
 from ...model.unconstrained import Coordinates, LogDensity
 from ...reporting import Findings
 from ...sampling.target import DEAREST_SECONDS, scan_allowance
@@ -70,6 +70,7 @@ def _scanned(
     count, share = _allowance(len(asked), density, cloud, evaluate)
     is_sparing = all(problem.is_rough for problem in problems)
     is_sparing |= density.backend_for(cloud.points).price.draw > DEAREST_SECONDS
+    may_ripple = not all(regression_in(problem.change.new) for problem in problems)
     lines: dict[Problem, list[Line]] = {problem: [] for problem in problems}
     faults: dict[Problem, list[str]] = {problem: [] for problem in problems}
     with single_threaded_blas(), np.errstate(all="ignore"), suppress(BudgetExhausted):
@@ -84,7 +85,7 @@ def _scanned(
                 for problem, suspect in pairs
                 for graph in (problem.change.fit.graph, problem.change.new)
             )
-            scan = Scan(evaluate, cloud, column, questions, share, one_mode)
+            scan = Scan(evaluate, cloud, column, questions, share, one_mode, may_ripple)
             for (problem, suspect), question in zip(pairs, questions):
                 line = _line(problem, suspect, question, scan, column)
                 lines[problem].append(replace(line, is_guided=guide is not None))

@@ -15,7 +15,7 @@ import numpy as np
 import pytensor.tensor as pt
 from scipy import special
 
-from ...arrays import Array, row_blocks
+from ...arrays import Array, row_blocks, working_rows
 from ...backends.chooser import BatchedFunction
 from ...backends.graphs import beneath_views, lowered
 from ...checks.provenance import has_fitted_data
@@ -107,7 +107,7 @@ class Worth:
 
     def __init__(self, fit: Fit, spreads: set[str]) -> None:
         self._fit, self._graph, self._spreads = fit, fit.graph, spreads
-        self._rows = fit.typical_rows(1000)
+        self._rows = fit.typical_rows(working_rows(1000, fit.graph.size))
 
     def of(self, part: Part, rng: np.random.Generator) -> Array:
         """For each element. NaN where the model does not say what one observation is worth."""
