@@ -15,7 +15,7 @@ from ..weights.container import normalise
 
 # A likelihood is costly if this many evaluations, in this many batches, would take these seconds.
 _MANY_EVALUATIONS, _MANY_BATCHES, _SLOW_SECONDS = 100_000, 2000, 3.0
-_USUAL_ESS = 1000
+USUAL_ESS = 1000.0
 # Moving goes on to this share of the draws, while that takes no more than these seconds.
 _WELCOME_SHARE, _FREE_SECONDS = 0.6, 0.15
 # Below this, the error of an error bar makes a verdict meaningless.
@@ -27,17 +27,18 @@ MOST_FOR_VALUES = 30
 
 @dataclass(frozen=True)
 class Effort:
-    """`min_ess` is the caller's, if any."""
+    """`min_ess` is the caller's, if any. Without it, moving needs at most `usual_ess`."""
 
     progress: Progress
     rng: np.random.Generator
     min_ess: float | None = None
+    usual_ess: float = USUAL_ESS
 
     def goal(self, price: Price, fit: Fit, points: Array | None) -> Goal:
         """By default, no more is needed than the ESS of the fit's own `points`, if given."""
         if self.min_ess is not None:
             return Goal(self.min_ess)
-        needed, welcome = float(_USUAL_ESS), _WELCOME_SHARE * fit.draws.count
+        needed, welcome = self.usual_ess, _WELCOME_SHARE * fit.draws.count
         if points is not None:
             some = points[:, :: -(-points.shape[1] // _MEASURED_COLUMNS)]
             some = some.reshape(*fit.draws.shape, -1)

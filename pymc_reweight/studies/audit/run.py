@@ -12,7 +12,7 @@ from ...reporting import Progress, warn
 from ...results.quantities import Quantities
 from ...results.report import Interval
 from ...results.weighting import stored_problems
-from ...retarget.effort import LEAST_ESS, Effort, budget_for, checked_min_ess
+from ...retarget.effort import LEAST_ESS, USUAL_ESS, Effort, budget_for, checked_min_ess
 from ...retarget.priors import checked_fit
 from ...retarget.repair import repaired
 from ...sampling.potentials import own_potentials
@@ -106,8 +106,8 @@ def audit_priors(
             # The weights of a usual alternative keep over half of the ESS.
             is_thin = study.before["ess_mean"].min() < min(2 * rough, fit.draws.count / 8)
             # A conclusion's probability needs all the draws that a repair usually makes.
-            needed = min_ess or (None if conclusions else min(4 * rough, fit.draws.count / 2))
-            fit = repaired(fit, adapter, budget, Effort(progress, rng, needed), is_thin=is_thin)
+            effort = Effort(progress, rng, min_ess, USUAL_ESS if conclusions else 4 * rough)
+            fit = repaired(fit, adapter, budget, effort, is_thin=is_thin)
         # Moving draws cannot make up for a fit that is still unsound, and takes long.
         faults = fit.draws.convergence.faults + fit.draws.approximation_faults + fit.repair.faults
         method = "ratio" if faults or stored_problems(fit.draws) else "auto"
