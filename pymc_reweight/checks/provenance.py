@@ -1,6 +1,6 @@
 """Check that draws belong to the model that they are passed with."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -15,12 +15,18 @@ from ..model.graph import ModelGraph
 def signature(fit: Fit, graph: ModelGraph, terms: Iterable[str]) -> dict[str, Any]:
     """A few values of the density that draws now follow, to recognise their model by."""
     names = [name for name in dict.fromkeys(terms) if name in graph.all_terms]
+    inputs = {key for name in names for key in graph.log_density([name]).input_names}
+    return signature_at(fit.values(sorted(inputs), fit.spread_rows(4)), graph, names)
+
+
+def signature_at(
+    points: Mapping[str, Array], graph: ModelGraph, names: list[str]
+) -> dict[str, Any]:
     function = BatchedFunction(
         [total([graph.stable_output(name)]) for name in names], as_they_are=True
     )
-    points = fit.values(function.input_names, fit.spread_rows(4))
     return {
-        "points": {name: value.tolist() for name, value in points.items()},
+        "points": {name: points[name].tolist() for name in function.input_names},
         "terms": {name: out.tolist() for name, out in zip(names, function(points))},
     }
 
@@ -40,9 +46,9 @@ def require_recorded_model(fit: Fit) -> None:
     for name, expected in history["signature"]["terms"].items():
         if not _reproduces(fit.graph, name, points, np.array(expected)):
             raise ValueError(
-                f"These draws were already re-targeted, and no longer follow this model's density "
-                f"for {name!r}. Pass model=pmr.with_priors(model, priors) with the priors that "
-                "they follow, or start again from the original fit."
+                "These draws were already re-targeted, or are another model's, and do not follow "
+                f"this model's density for {name!r}. Pass model=pmr.with_priors(model, priors) with "
+                "the priors that they follow, or start again from the original fit."
             )
 
 

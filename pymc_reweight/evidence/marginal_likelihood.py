@@ -1,5 +1,6 @@
 """`log_evidence`."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -21,7 +22,7 @@ from ..results.inheritance import verdict_on
 from ..results.weighting import Weighting, stored_sample
 from ..retarget.effort import Effort, budget_for
 from ..retarget.repair import repaired
-from ..sampling.bridge_sampling import FEWEST_DRAWS, log_integral
+from ..sampling.bridge_sampling import FEWEST_DRAWS, MCSE_LIMIT, log_integral
 from ..sampling.estimate import Estimate
 from ..sampling.potentials import (
     ROLES,
@@ -31,8 +32,10 @@ from ..sampling.potentials import (
     potentials_in_prior,
 )
 from ..sampling.prior_mass import log_prior_mass
+from ..sampling.stored_integral import stored_integral
 from ..sampling.target import (
     centred_posterior,
+    coordinate_labels,
     dimension_of,
     equally_weighted,
     posterior_groups,
@@ -62,7 +65,8 @@ def log_evidence(
 
     A proposal is fitted to the first half of each chain, and the estimate uses fresh draws from it
     and the second half. Ordered and truncated priors are normalised, and improper ones refused.
-    Every order of a mixture's labels counts, whichever the draws show.
+    Every order of a mixture's labels counts, whichever the draws show. A result of
+    `sample_importance` holds its own evidence, which the default options only read.
 
     Args:
         idata: Draws from the model's posterior.
@@ -107,6 +111,14 @@ def log_evidence(
         count = default_draws(size) if draws is None else require_count(draws, "draws", 100)
         require_room(count, size)
         require_stored_density(fit)
+        log_mass, mass_error = log_mass + log_share, float(np.hypot(mass_error, share_error))
+        is_plain = (draws, method, rank) == (None, "auto", "auto") and not fit.labels
+        if is_plain and (stored := stored_integral(fit)) and stored[1] <= MCSE_LIMIT:
+            remark = describe_roles(own_potentials(fit.graph), in_prior)
+            verdict = verdict_on(fit.draws)
+            verdict = replace(verdict, advice=remark) if remark and verdict.reliable else verdict
+            error = float(np.hypot(stored[1], mass_error))
+            return Estimate(stored[0] - log_mass, error, 0, verdict, idata)
         fit = repaired(fit, adapter, budget_for(fit, None), Effort(progress, rng))
         checked = check_draws(fit, fit.graph.all_terms, NO_LIMIT)
         density = centred_posterior(
@@ -140,13 +152,13 @@ def log_evidence(
     result = fresh_result(
         groups,
         weighting,
-        adaptation_group(rounds, found.candidate.gaussian),
+        adaptation_group(rounds, found.candidate.gaussian, coordinate_labels(density.coordinates)),
         rng,
         adapter.stored_attrs(),
     )
-    mcse = float(np.linalg.norm([found.mcse, mass_error, share_error, labels_error]))
+    mcse = float(np.linalg.norm([found.mcse, mass_error, labels_error]))
     return Estimate(
-        found.value + log_labels - log_mass - log_share,
+        found.value + log_labels - log_mass,
         mcse,
         density.evaluations + fit.repair.evaluations,
         weighting.diagnostics,

@@ -41,11 +41,7 @@ def centred_density(
     effects = [at_its_wall(effect, values) for effect in effects]
     rows = systematic_resample(weights, _PROBED_DRAWS, np.random.default_rng(0))
     values = {name: x[rows] for name, x in values.items()}
-    effects = [
-        replace(e, basis=typical_eigenvectors(e, values)) if e.is_joint else e for e in effects
-    ]
-    effects = [turned(effect, values) for effect in effects]
-    density = build(effects)
+    density = build(effects := with_bases(effects, values))
     walls = {e.name: _wall(density, e, values) for e in effects if e.long_tail}
     bases = _fit(density, values, budget, may_turn=True)
     if bases or any(wall is not None for wall in walls.values()):
@@ -58,6 +54,22 @@ def centred_density(
         _fit(density, values, budget, may_turn=False)
     density.coordinates.evaluations = density.evaluations
     return density
+
+
+def with_bases(effects: Sequence[Effect], values: Mapping[str, Array]) -> list[Effect]:
+    """Each in the basis that its prior and its noise ask for, at a few draws."""
+    found = [
+        replace(e, basis=typical_eigenvectors(e, values)) if e.is_joint else e for e in effects
+    ]
+    return [turned(effect, values) for effect in found]
+
+
+def recentre(density: LogDensity, values: Mapping[str, Array]) -> None:
+    """Measure the data again at a few better draws. The coordinates change, and the graph stays."""
+    for centring in density.coordinates.centrings.values():
+        if centring.inputs:
+            centring.precision[:] = centring.shift[:] = 0
+    _fit(density, values, np.inf, may_turn=False)
 
 
 def _wall(density: LogDensity, effect: Effect, values: Mapping[str, Array]) -> Any:

@@ -13,6 +13,9 @@ from .gaussian import LowRankGaussian, StudentT, positive_scale
 from .mixture import Mixture, clusters, split
 
 _DEFENSIVE_SHARE, _TAIL_SHARE = 0.08, 0.25
+_BENT_POINTS = 2000
+# In nats for each draw.
+_LEAST_GAIN = 0.005
 
 
 @dataclass(frozen=True)
@@ -71,24 +74,51 @@ def with_tails(
     return replace(candidate, proposal=Mixture([candidate.proposal, *tails], shares))
 
 
-def from_gradients(x: Array, gradients: Array) -> Candidate:
-    gaussian = LowRankGaussian.from_gradients(x, gradients, 1.02)
-    return Candidate(defended(gaussian, gaussian), gaussian)
+def bend_for(x: Array, w: Array, rng: np.random.Generator) -> Bend | None:
+    """None if no marginal needs bending."""
+    bend = Bend.fit(x[systematic_resample(w, min(int(1 / (w @ w)) + 2, _BENT_POINTS), rng)])
+    return None if bend.is_affine else bend
+
+
+def from_gradients(
+    x: Array, gradients: Array, bend: Bend | None, held_out: tuple[Array, Array]
+) -> Candidate:
+    """The fit to equally weighted `x`, at the rank that suits the weighted points `held_out`."""
+    y, others = (bend.forward(each)[0] if bend else each for each in (x, held_out[0]))
+    whole = LowRankGaussian.from_gradients(y, bend.gradients(x, gradients) if bend else gradients)
+    # Where the posterior is not Gaussian, the gradients do not lead to its mean.
+    means = np.array([whole.mean, y.mean(axis=0)])
+    losses = [held_out[1] @ np.square(replace(whole, mean=m).whiten(others)).sum(1) for m in means]
+    mean, variances = means[np.argmin(losses)], whole.variances
+    squares = held_out[1] @ np.square((others - mean) / whole.scale @ whole.directions)
+    gains = np.cumsum(squares * (1 - 1 / variances) - np.log(variances)) / 2
+    # What the last directions add within this margin is most likely noise.
+    rank = int(np.argmax(np.append(0, gains) >= gains.max(initial=0) - _LEAST_GAIN))
+    kept = {"directions": whole.directions[:, :rank], "variances": variances[:rank]}
+    gaussian = replace(whole, mean=mean, **kept)
+    if whole.spectrum is not None and rank < whole.rank:
+        left = np.append(variances[rank:], 1)
+        gaussian = replace(
+            gaussian, spectrum=replace(whole.spectrum, noise_band=(left.min(), left.max()))
+        )
+    return _candidate(gaussian, gaussian, bend, x, None)
 
 
 def from_points(
-    x: Array, w: Array, rank: int | str, rng: np.random.Generator, bent: bool
-) -> Candidate | None:
-    """The l-ranked fit, split into modes. None if `bent` and no marginal needs bending."""
-    bend = Bend.fit(x[systematic_resample(w, int(1 / (w @ w)) + 2, rng)]) if bent else None
-    if bend is not None and bend.is_affine:
-        return None
+    x: Array, w: Array, rank: int | str, bend: Bend | None, rng: np.random.Generator
+) -> Candidate:
+    """The l-ranked fit, split into modes."""
     y = x if bend is None else bend.forward(x)[0]
     rank = rank if isinstance(rank, str) else min(rank, x.shape[1])
     gaussian = LowRankGaussian.fit(y, weights=w, rank=rank, base="fit", standardise=True)
-    proposal: Proposal = defended(split(gaussian, y, w, rng), gaussian)
-    if bend is not None:
-        # The t stays in the original coordinates, since a bend can make its tails light again.
-        plain = LowRankGaussian.fit(x, weights=w, rank="full", standardise=True)
-        proposal = defended(Bent(proposal, bend), replace(plain, spectrum=None))
-    return Candidate(proposal, gaussian)
+    return _candidate(split(gaussian, y, w, rng), gaussian, bend, x, w)
+
+
+def _candidate(
+    main: Proposal, gaussian: LowRankGaussian, bend: Bend | None, x: Array, w: Array | None
+) -> Candidate:
+    if bend is None:
+        return Candidate(defended(main, gaussian), gaussian)
+    # The t stays in the original coordinates, since a bend can make its tails light again.
+    plain = LowRankGaussian.fit(x, weights=w, rank="full", standardise=True)
+    return Candidate(defended(Bent(defended(main, gaussian), bend), plain), gaussian)

@@ -10,7 +10,7 @@ from ..arrays import Array, working_rows
 from ..checks.funnels import lost_to_rounding
 from ..model.split_density import SplitDensity
 from ..smc.adaptive_importance import draw_by_importance
-from ..smc.chains import FEWEST_CHAINS, Chains
+from ..smc.chains import Chains, batch_size, chain_count
 from ..smc.cloud import cloud_of, has_modes
 from ..smc.particles import Evaluator
 from ..smc.pool import SharedPool, Target
@@ -34,15 +34,9 @@ POOLED = "pooled"
 # Each discrete value costs one evaluation of the whole model in every sweep.
 MOST_DISCRETE_VALUES = 32
 _EVALUATIONS_PER_ESS = {"importance": 3, "stand_in": 3, "chains": 30, "bridge": 100}
-# A batch is large enough once its points cost this many times its fixed part.
-_POINTS_OVER_BATCH, _LARGEST_BATCH = 3, 500
-# What a leapfrog step costs besides the density: a fixed part, and one for the metric's entries.
-_LEAP_SECONDS, _METRIC_SECONDS = 2e-4, 1e-9
-# Each chain must pay for its own tuning, so it should give at least this ESS.
-_ESS_PER_CHAIN = 10
 # Chains start from draws under weights that are tempered to keep this share of their ESS.
 _STARTING_ESS = 0.05
-_METRIC_POINTS, _PARTICLES, _ROWS_PER_ESS = 200, 256, 3
+_METRIC_POINTS, _PARTICLES, _ROWS_PER_ESS = 200, 256, 4
 # Chains draw again if their draws show a region that their tuning did not.
 _MOST_RERUNS = 2
 
@@ -138,10 +132,6 @@ class Steps:
     def forget_chains(self) -> None:
         self._chains = None
 
-    def _batch(self, overhead: float = 0.0) -> int:
-        size = _POINTS_OVER_BATCH * (self._price.batch + overhead) / self._price.draw
-        return int(min(size, _LARGEST_BATCH))
-
     def _importance(self, start: Population) -> Population:
         density, paid = self._density, self.evaluate.paid
         target = Target(lambda x: paid(density, x)[:, 0], lambda x: np.zeros(len(x)))
@@ -152,7 +142,14 @@ class Steps:
         rng, progress = self.effort.rng, self.effort.progress
         with suppress(np.linalg.LinAlgError):
             return draw_by_importance(
-                target, self._pool, old, self._shape, self.goal, self._batch(), rng, progress
+                target,
+                self._pool,
+                old,
+                self._shape,
+                self.goal,
+                batch_size(self._price),
+                rng,
+                progress,
             )
         raise NotSuited
 
@@ -197,11 +194,8 @@ class Steps:
             self.problem.old_cloud.points if start.is_original else starts,
             working_rows(_METRIC_POINTS, starts.shape[1]),
         )
-        most = int(self.goal.at(_EVALUATIONS_PER_ESS["chains"]) / _ESS_PER_CHAIN)
-        size = min(
-            self._batch(_LEAP_SECONDS + _METRIC_SECONDS * starts.shape[1] ** 2), most, _PARTICLES
-        )
-        starts = evenly(starts, max(FEWEST_CHAINS, size))
+        ess = self.goal.at(_EVALUATIONS_PER_ESS["chains"])
+        starts = evenly(starts, chain_count(self._price, starts.shape[1], ess))
         chains = Chains(self.evaluate, starts, guess, self.effort.rng, self.effort.progress)
         self._chains = chains
         chains.include(search.awkward(None))

@@ -1,6 +1,7 @@
 """`sample_importance`."""
 
-from collections.abc import Callable
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -10,34 +11,38 @@ from ..adapters.base import Adapter
 from ..adapters.registry import adapter_for, fit_of
 from ..arrays import Array, Seed, library_of, require_count
 from ..backends.choice import takes_backend
+from ..checks.provenance import signature_at
 from ..execution import Checkpoint, Runner
 from ..io.source import Draws
+from ..model.centred_density import centred_density, recentre, with_bases
+from ..model.effects import Effect
 from ..model.graph import ModelGraph
-from ..model.unconstrained import LogDensity
+from ..model.hierarchies import effects_of
+from ..model.unconstrained import Coordinates, LogDensity
+from ..model.vague_centring import at_its_wall
 from ..proposals.gaussian import require_rank
-from ..proposals.posterior import Candidate, with_tails
 from ..reporting import Progress
 from ..results.history import adaptation_group, fresh_result
-from ..results.weighting import Weighting
-from ..smc.cross_entropy import adapted, share_and_k
-from ..smc.particles import BudgetExhausted
+from ..search.paths import peaks_from
+from ..smc.particles import Budget, BudgetExhausted
+from ..smc.population import evenly
 from ..threads import single_threaded_blas
-from .start import draws_from_nothing
-from .tail_check import with_tails_checked
+from .sampler import Sample, Sampler
+from .start import Start, can_climb, prober_of, scattered_starts, start_from, tempered_from_afar
+from .stored_integral import integral_record
 from .target import (
-    best_proposal,
+    coordinate_labels,
+    dimension_of,
     equally_weighted,
     posterior_density,
     posterior_groups,
+    require_posterior,
     require_room,
 )
 
-_START_BUDGET = 5_000_000
-# At this share of ESS the posterior is as good as Gaussian, and needs no more rounds and no tails.
-_NEARLY_EXACT = 0.85
-# With more parameters, the starting draws are too few to fit the tails that the proposal misses.
-_TAILS_FITTED_UP_TO = 20
-_NEXT_STEP = "Ask for more draws, reparameterise the model, or use pm.sample."
+_BUDGET = 3_000_000
+# The draws at which the effects' data are measured, and the pilot's that start paths.
+_FEW_DRAWS = 16
 
 
 @takes_backend
@@ -46,6 +51,7 @@ def sample_importance(
     *,
     model: Any = None,
     pilot: Any = None,
+    log_likelihood: bool = False,
     rank: int | str = "auto",
     executor: Any = None,
     resume: Checkpoint | None = None,
@@ -55,16 +61,16 @@ def sample_importance(
 ) -> Any:
     """Posterior draws by adaptive importance sampling, for a model of continuous variables.
 
-    The proposal is a Gaussian in unconstrained space, whose covariance is fitted only in the
-    directions that matter. A share of Student t keeps the weights bounded. Where it fits better,
-    each mode gets a Gaussian, or each parameter is first transformed to remove its skew.
-    Above 20 parameters, short Markov chains check it, and supply the draws if it falls short.
+    Quasi-Newton paths find the mode, in coordinates where a hierarchy has no funnel. The proposal
+    is a Gaussian there, whose covariance is fitted only in the directions that matter, with a share
+    of Student t. Unless it is nearly exact, short Markov chains refit and check it. They supply the
+    draws where its weights fall short.
 
     Args:
         draws: The number of draws, returned as one chain.
         model: The PyMC, Bambi or pymc-marketing model. Defaults to the enclosing `with` block.
-        pilot: An earlier fit to start from: NUTS, ADVI, Pathfinder or Laplace draws. Without one,
-            or if it proves too far off, sequential Monte Carlo from the prior supplies the start.
+        pilot: An earlier fit to start the paths from: NUTS, ADVI, Pathfinder or Laplace draws.
+        log_likelihood: Add that group, for `az.loo`.
         rank: An int, "gap", "full", or "auto", which chooses by held-out fit and may use gradients.
         executor: A `concurrent.futures.Executor` or a Dask `Client` to evaluate the density on.
         resume: The `checkpoint` of the exception that stopped the same call.
@@ -73,7 +79,8 @@ def sample_importance(
         random_seed: Seeds the run. The result does not depend on the executor.
 
     Returns:
-        A result, whose `adaptation` group holds the rounds and the l-ranked eigenvalues.
+        A result, whose `adaptation` group holds the rounds, the l-ranked eigenvalues and the
+        directions that were kept. `log_evidence` reads its evidence, with no further sampling.
 
     Example:
         >>> import pymc_reweight as pmr
@@ -88,82 +95,125 @@ def sample_importance(
     require_rank(rank)
     adapter = adapter_for(model)
     graph, runner = ModelGraph(adapter.pymc_model), Runner(executor, random_seed, resume)
-    density, rng = posterior_density(graph), runner.rng
-    require_room(draws, len(density.coordinates.owners))
-    start = None if pilot is None else _pilot_points(pilot, adapter, density, rng)
-    density.send_to(runner)
+    require_posterior(graph)
+    require_room(draws, dimension_of(graph))
+    densities, rng, budget = _Densities(graph, runner), runner.rng, Budget(_BUDGET)
+    given = None if pilot is None else _pilot_values(pilot, adapter, graph, rng)
     rounds: list[dict[str, float]] = []
-    faults: tuple[str, ...] = ()
 
-    def record(log_weights: Array) -> None:
-        share, k = share_and_k(log_weights)
-        rounds.append({"ess_fraction": share, "pareto_k": k, "evaluations": density.evaluations})
-        progress.update(0.95 - 0.15 / len(rounds), f"adapting: round {len(rounds)}")
+    def record(row: dict[str, float]) -> None:
+        rounds.append(row | {"evaluations": densities.evaluations})
 
-    with runner.keeping_progress(), Progress(progressbar) as progress, single_threaded_blas():
-        best, quality = None, 0.0
-        if start is not None:
-            best, quality = _adapt(density, start, rank, record, rng)
-        if quality < 0.05:
-            try:
-                rough = draws_from_nothing(density, _START_BUDGET, rng, progress, is_rough=True)
-            except BudgetExhausted:
-                if best is None:
-                    raise RuntimeError(
-                        f"No start was found in {_START_BUDGET:,} evaluations. Pass a pilot fit."
-                    ) from None
-            else:
-                found = _adapt(density, rough.points, rank, record, rng)
-                if found[1] >= quality:
-                    best, faults = found[0], rough.faults
-        assert best is not None
-        points = best.proposal.sample(draws, rng)
-        logs = density(points)[:, 0] - best.proposal.logpdf(points)
-        record(logs)
-        weighting = Weighting("importance", logs[None], _NEXT_STEP, faults=faults, guarded=True)
-        # A rank that the user chose is theirs to judge, so chains do not stand in for a poor one.
-        usable = weighting.is_sound or (rank == "auto" and not faults)
-        if usable and points.shape[1] > _TAILS_FITTED_UP_TO:
-            points, weighting = with_tails_checked(
-                density, best.proposal, points, weighting, rng, progress
-            )
-    settings = {"rank": best.gaussian.rank, "evaluations": density.evaluations}
-    weighting = replace(weighting, settings=settings)
-    groups = posterior_groups(adapter, graph, density.coordinates.constrained(points))
+    quietly = np.errstate(all="ignore")
+    with runner.keeping_progress(), Progress(progressbar) as bar, single_threaded_blas(), quietly:
+        density, start = _started(densities, given, budget, rng, bar)
+        found = _sampled(Sampler(density, draws, rank, budget, rng, bar, record), start)
+    values = density.coordinates.constrained(found.points)
+    settings = {"rank": found.candidate.gaussian.rank, "evaluations": densities.evaluations}
+    settings = settings | integral_record(found.log_integral, density, found.points)
+    few = {name: x[found.weighting.weights.values > 0][:4] for name, x in values.items()}
+    history = {
+        "centred": list(density.coordinates.centrings),
+        "signature": signature_at(few, graph, graph.prior_terms),
+    }
     return fresh_result(
-        groups, weighting, adaptation_group(rounds, best.gaussian), rng, adapter.stored_attrs()
+        posterior_groups(adapter, graph, values, log_likelihood),
+        replace(found.weighting, settings=settings),
+        adaptation_group(rounds, found.candidate.gaussian, coordinate_labels(density.coordinates)),
+        rng,
+        adapter.stored_attrs(),
+        history,
     )
 
 
-def _pilot_points(
-    pilot: Any, adapter: Adapter, density: LogDensity, rng: np.random.Generator
-) -> Array:
+class _Densities:
+    """Builds the model's density in each set of coordinates, and counts the evaluations of all."""
+
+    def __init__(self, graph: ModelGraph, runner: Runner) -> None:
+        self.graph, self._runner = graph, runner
+        self._built: list[LogDensity] = []
+
+    def __call__(self, effects: Sequence[Effect]) -> LogDensity:
+        self._built.append(density := posterior_density(self.graph, effects))
+        density.send_to(self._runner)
+        return density
+
+    @property
+    def evaluations(self) -> int:
+        return sum(density.evaluations for density in self._built)
+
+
+def _started(
+    build: _Densities,
+    values: Mapping[str, Array] | None,
+    budget: Budget,
+    rng: np.random.Generator,
+    progress: Progress,
+) -> tuple[LogDensity, Start]:
+    """The density without funnels, and rough draws of it. `values` are any pilot's."""
+    effects = effects_of(build.graph)
+    if not effects and values is None:
+        density = build([])
+        return density, start_from(density, scattered_starts(density, rng), budget, rng, progress)
+    starts = values
+    if values is None:
+        values, starts = _where_data_put_them(build, effects, budget, rng)
+    count = len(next(iter(values.values())))
+    density = centred_density(build, effects, values, np.full(count, 1 / count))
+    points = density.coordinates.unconstrained(starts or values)
+    points = points[np.isfinite(points).all(axis=1)]
+    if not can_climb(density) and starts is values:
+        return density, Start(points)
+    points = evenly(points, min(len(points), 2 * _FEW_DRAWS))
+    start = start_from(density, points, budget, rng, progress)
+    if start.gaussian is None or not any(x.inputs for x in density.coordinates.centrings.values()):
+        return density, start
+    values = density.coordinates.constrained(start.points[:_FEW_DRAWS])
+    recentre(density, values)
+    points = density.coordinates.unconstrained(values)[:2]
+    return density, start_from(density, points, budget, rng, progress)
+
+
+def _where_data_put_them(
+    build: _Densities, effects: Sequence[Effect], budget: Budget, rng: np.random.Generator
+) -> tuple[Mapping[str, Array], Mapping[str, Array]]:
+    """Values about the highest peak of the non-centred model, and at the ends of all its paths."""
+    plain = Coordinates(build.graph)
+    values = plain.constrained(rng.uniform(-1, 1, (_FEW_DRAWS, len(plain.owners))))
+    density = build(with_bases([at_its_wall(effect, values) for effect in effects], values))
+    points, scales = (starts := scattered_starts(density, rng)), np.ones(starts.shape)
+    heights = np.zeros(len(points))
+    if can_climb(density):
+        points, heights, scales = peaks_from(prober_of(density, budget, starts[:1]), starts, rng)
+    best = heights.argmax()
+    near = points[best] + np.minimum(scales[best], 1) / 4 * rng.normal(
+        size=(_FEW_DRAWS, points.shape[1])
+    )
+    ends = np.vstack([near[:1], points[np.isfinite(heights)]])
+    return density.coordinates.constrained(near), density.coordinates.constrained(ends)
+
+
+def _sampled(sampler: Sampler, start: Start) -> Sample:
+    """From `start`, or else from the prior, if chains from there cannot agree."""
+    found = sampler.sample(start)
+    if found.weighting.faults:
+        density, budget, rng = sampler.density, sampler.budget, sampler.rng
+        with suppress(BudgetExhausted, ValueError):
+            points = tempered_from_afar(
+                density, start.points, budget.part(0.2), rng, sampler.progress
+            )
+            if not (again := sampler.sample(Start(points))).weighting.faults:
+                return again
+    return found
+
+
+def _pilot_values(
+    pilot: Any, adapter: Adapter, graph: ModelGraph, rng: np.random.Generator
+) -> Mapping[str, Array]:
     if library_of(pilot) == "pymc" and hasattr(pilot, "sample"):
         pilot = pilot.sample(1000, random_seed=int(rng.integers(2**30)))
-    points = equally_weighted(fit_of(Draws.read(pilot, "posterior"), adapter), density, rng)
+    plain = posterior_density(graph)
+    points = equally_weighted(fit_of(Draws.read(pilot, "posterior"), adapter), plain, rng)
     if points.shape[0] * points.shape[1] < 10:
         raise ValueError("The pilot needs at least 10 draws.")
-    return points.reshape(-1, points.shape[2])
-
-
-def _adapt(
-    density: LogDensity,
-    start: Array,
-    rank: int | str,
-    record: Callable[[Array], None],
-    rng: np.random.Generator,
-) -> tuple[Candidate, float]:
-    """The best proposal that rounds from the draws `start` find, and its quality."""
-
-    def fit(x: Array, w: Array) -> Candidate:
-        return best_proposal(density, x, w, np.arange(len(w)) % 8 == 0, rank, rng)
-
-    size = int(np.clip(40 * start.shape[1], 4000, 10_000))
-    even, held_out = np.full(len(start), 1 / len(start)), np.arange(len(start)) >= 0.8 * len(start)
-    first = best_proposal(density, start, even, held_out, rank, rng)
-    best, quality = adapted(
-        lambda x: density(x)[:, 0], first, fit, size, _NEARLY_EXACT, rng, record
-    )
-    if quality <= _NEARLY_EXACT:
-        best = with_tails(best, start, density(start)[:, 0], rng)
-    return best, quality
+    return plain.coordinates.constrained(np.concatenate(points))

@@ -19,10 +19,12 @@ from ..model.prior_map import PriorMap
 from ..model.support import support_of
 from ..model.unconstrained import LogDensity
 from ..reporting import SILENT
-from ..smc.particles import BudgetExhausted
+from ..smc.particles import Budget, BudgetExhausted
+from ..smc.population import Goal
 from ..threads import single_threaded_blas
 from .bridge_sampling import log_integral
-from .start import draws_from_nothing
+from .sampler import settled_chains
+from .start import scattered_starts, tempered_from_afar
 
 _COUNTED_VALUES = 2**22
 # With fewer draws inside the region, their share errs by more than 2%.
@@ -30,6 +32,7 @@ _FEWEST_INSIDE = 2500
 _START_BUDGET, _PROPOSAL_DRAWS = 3_000_000, 20_000
 # In nats. A prior that is measured worse than this may well be improper.
 LARGEST_ERROR = 0.1
+_CHAIN_DRAWS = 4000
 
 
 def log_prior_mass(
@@ -111,10 +114,13 @@ def integrated_prior(
     density = LogDensity(graph, [total(map(graph.term, terms))], names)
     try:
         with single_threaded_blas():
-            rough = draws_from_nothing(density, _START_BUDGET, rng, SILENT, is_rough=False)
+            budget, starts = Budget(_START_BUDGET), scattered_starts(density, rng)
+            points = tempered_from_afar(density, starts, budget, rng, SILENT)
+            chains = settled_chains(density, points, _CHAIN_DRAWS / 2, budget, rng, SILENT)
+            rough = chains.draw((1, _CHAIN_DRAWS), Goal(_CHAIN_DRAWS / 2))
         found = log_integral(density, rough.points[None], _PROPOSAL_DRAWS, "bridge", "auto", rng)
     except (BudgetExhausted, ValueError):
         return None
-    if rough.faults or found.faults or not found.mcse < LARGEST_ERROR:
+    if rough.findings.faults or found.faults or not found.mcse < LARGEST_ERROR:
         return None
     return found.value, found.mcse

@@ -1,6 +1,7 @@
 """A PyMC model's posterior as the target of an importance sampler."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from functools import partial
 from math import prod
 
@@ -16,28 +17,26 @@ from ..model.effects import Effect
 from ..model.fit import Fit, per_draw_data
 from ..model.graph import ModelGraph
 from ..model.hierarchies import effects_of
+from ..model.parts import layout_of
 from ..model.support import support_of
-from ..model.unconstrained import LogDensity
+from ..model.unconstrained import Coordinates, LogDensity
 from ..model.usable import require_densities
-from ..proposals.posterior import Candidate, from_gradients, from_points
+from ..proposals.posterior import Candidate, bend_for, from_gradients, from_points
 from ..results.weighting import stored_sample
 from ..search.scan import FEWEST_PER_LINE
-from ..smc.population import Goal
+from ..smc.cloud import has_modes
 from ..weights.resampling import systematic_resample
 
 # The draws are kept, so their number times the dimension bounds the memory.
 _MOST_VALUES = 2**28
-# With fewer dimensions than this, positions alone fit a covariance well enough.
-_GRADIENT_DIMENSION = 5
+_MOST_GRADIENTS, _FEW_DIMENSIONS = 2000, 20
+# The variance of the log weights, which keep about exp(-variance) of the ESS.
+_GOOD_MISFIT = 0.15
 # A search spends about a second. Costs are fixed, not timed, so that a seed gives one answer.
 _SCAN_SECONDS, _POINT_SECONDS, _ELEMENT_SECONDS = 1.0, 5e-6, 6e-9
 _LEAST_ALLOWANCE = 1000
 # Above this for each point, one line already takes seconds.
 DEAREST_SECONDS = 1e-3
-# Chains take some 100,000 evaluations, which from this price on is ten seconds.
-_COSTLY_SECONDS = 1e-4
-# Draws that only start or check a proposal need be worth no more than this.
-_FEWEST_ESS, _ESS_PER_PARAMETER = 800, 10
 
 
 def require_posterior(graph: ModelGraph) -> None:
@@ -67,6 +66,20 @@ def centred_posterior(graph: ModelGraph, values: Mapping[str, Array], weights: A
 
 def dimension_of(graph: ModelGraph) -> int:
     return sum(prod(support_of(graph, name).region.point_shape) for name in graph.free)
+
+
+def coordinate_labels(coordinates: Coordinates) -> list[str]:
+    """Those of the elements, where each has a coordinate of its own."""
+    graph, labels = coordinates.graph, []
+    for name, shape in coordinates.shapes.items():
+        centring = coordinates.centrings.get(name)
+        if support_of(graph, name).region.is_box and (
+            not centring or centring.effect.basis is None
+        ):
+            labels += layout_of(graph, name).labels()
+        else:
+            labels += [f"{name} (coordinate {k})" for k in range(prod(shape))]
+    return labels
 
 
 def equally_weighted(fit: Fit, density: LogDensity, rng: np.random.Generator) -> Array:
@@ -105,18 +118,43 @@ def best_proposal(
     held_out: Array,
     rank: int | str,
     rng: np.random.Generator,
+    heights: Array | None = None,
 ) -> Candidate:
-    """Fit each kind of proposal, and keep the one that does best on the `held_out` points."""
+    """Fit each kind of proposal, and keep the one that does best on the `held_out` points.
+
+    Where the density's own `heights` at `x` show that one is good, the slower kinds are not fitted.
+    """
     training, weights = x[~held_out], w[~held_out] / w[~held_out].sum()
-    candidates = [from_points(training, weights, rank, rng, bent) for bent in (False, True)]
-    if rank == "auto" and x.shape[1] >= _GRADIENT_DIMENSION and density.has_gradient:
-        even = training[systematic_resample(weights, min(len(training), 4000), rng)]
-        candidates.append(from_gradients(even, density.gradients(even)))
-    return max(filter(None, candidates), key=lambda c: w[held_out] @ c.proposal.logpdf(x[held_out]))
+    others, shares = x[held_out], w[held_out] / w[held_out].sum()
+    bends, candidates = [None, *filter(None, [bend_for(training, weights, rng)])], []
+
+    def fit_of(candidate: Candidate) -> float:
+        return float(np.nan_to_num(shares @ candidate.logpdf(others), nan=-np.inf))
+
+    if rank == "auto" and density.has_gradient:
+        even = training[systematic_resample(weights, min(len(training), _MOST_GRADIENTS), rng)]
+        gradients = density.gradients(even)
+        for bend in bends:
+            with suppress(np.linalg.LinAlgError):
+                candidates.append(from_gradients(even, gradients, bend, (others, shares)))
+    if candidates:
+        best = max(candidates, key=fit_of)
+        logs = (density(others)[:, 0] if heights is None else heights[held_out]) - best.logpdf(
+            others
+        )
+        is_good = shares @ np.square(logs - shares @ logs) < _GOOD_MISFIT
+        # Points alone cannot do better in many dimensions, unless the posterior has modes.
+        if is_good or (
+            x.shape[1] > _FEW_DIMENSIONS and not has_modes(np.unique(even, axis=0)).any()
+        ):
+            return best
+        candidates = [best]
+    candidates += [from_points(training, weights, rank, bend, rng) for bend in bends]
+    return max(candidates, key=fit_of)
 
 
 def posterior_groups(
-    adapter: Adapter, graph: ModelGraph, values: Mapping[str, Array]
+    adapter: Adapter, graph: ModelGraph, values: Mapping[str, Array], log_likelihood: bool = False
 ) -> dict[str, xr.Dataset]:
     """One chain of the variables and Deterministics, with the data, as a fit would hold them."""
     shape = (1, len(next(iter(values.values()))))
@@ -128,11 +166,8 @@ def posterior_groups(
     variables = {name: (graph.dims_for(name, x.shape[2:]), x) for name, x in arrays.items()}
     data = {group: graph.data_group(group) for group in ("observed_data", "constant_data")}
     groups = {"posterior": single_chain(variables, graph.model.coords), **data}
+    if log_likelihood:
+        terms = {name: per_draw_data(graph, name, values, shape) for name in graph.observed}
+        named = {name: (graph.dims_for(name, x.shape[2:]), x) for name, x in terms.items()}
+        groups["log_likelihood"] = single_chain(named, graph.model.coords)
     return adapter.stored_groups({name: group for name, group in groups.items() if group})
-
-
-def goal_for(density: LogDensity, points: Array, draws: int) -> Goal:
-    """For chains that give so many `draws`, which only start or check a proposal."""
-    needed = max(_FEWEST_ESS, _ESS_PER_PARAMETER * points.shape[1])
-    is_cheap = density.backend_for(points).price.draw < _COSTLY_SECONDS
-    return Goal(draws / 2 if is_cheap else min(needed, draws / 2))

@@ -10,6 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..arrays import Array, working_rows
+from ..backends.protocol import Price
 from ..reporting import Findings, Progress
 from .particles import VALUES_PER_GRADIENT, BudgetExhausted, Evaluator, Particles
 from .population import MOST_COLUMNS, Goal, Population, evenly
@@ -28,12 +29,28 @@ _MOST_RESTARTS = 2
 _STATES_PER_DIMENSION, _ENOUGH_STATES = 6, 2000
 # This is above a fit's limit, since a tenth of all trajectories take much shorter steps.
 _MOST_DIVERGENT = 0.03
-# A longer trace is thinned, unless it needs the room to hold its ESS several times over.
-_MOST_TRACE_VALUES, _DRAWS_PER_ESS = 2**24, 4
+# Longer records are thinned. The draws may take more room, to hold their ESS several times over.
+_MOST_VALUES, _DRAWS_PER_ESS = 2**24, 4
 # Where the fit's shape cannot hold the ESS asked for, longer chains are of no use.
 _MOST_SURPLUS = 8
 # Long chains see more than many do, so the budget must allow this many sweeps.
 FEWEST_CHAINS, _SWEEPS_IN_HAND, _USUAL_LEAPS = 24, 500, 10
+# A batch is large enough once its points cost this many times its fixed part.
+_POINTS_OVER_BATCH, _LARGEST_BATCH = 3, 500
+# What a leapfrog step costs besides the density: a fixed part, and one for the metric's entries.
+_LEAP_SECONDS, _METRIC_SECONDS = 2e-4, 1e-9
+# Each chain must pay for its own tuning, so it should give at least this ESS.
+_ESS_PER_CHAIN, _MOST_CHAINS = 10, 256
+
+
+def batch_size(price: Price, overhead: float = 0.0) -> int:
+    """One that costs little more for each point than a much larger one."""
+    return int(min(_POINTS_OVER_BATCH * (price.batch + overhead) / price.draw, _LARGEST_BATCH))
+
+
+def chain_count(price: Price, dimension: int, ess: float) -> int:
+    size = batch_size(price, _LEAP_SECONDS + _METRIC_SECONDS * dimension**2)
+    return max(FEWEST_CHAINS, min(size, int(ess / _ESS_PER_CHAIN), _MOST_CHAINS))
 
 
 class Chains:
@@ -151,7 +168,8 @@ class Chains:
             self._sweep.adapt(pooled)
             self._sweep_cost = (self._evaluate.spent - spent) / (length * self.size)
             self._window = min(self._window + grows, len(_WINDOWS) - 1)
-            self._trace, self._series, self._every = [], [], 1
+            self._trace, self._series = [], []
+            self._swept, self._stride, self._every = 0, 1, 1
 
     @property
     def trace(self) -> Array:
@@ -162,25 +180,29 @@ class Chains:
         """Those that carry draws of these chains to the evaluator's own density."""
         return -self._tilted.log_tilt(points)
 
-    def run(self, sweeps: int) -> None:
+    def run(self, sweeps: int, room: float = np.inf) -> None:
+        """The positions of about `room` sweeps are kept, at even intervals."""
         try:
             for _ in range(sweeps):
                 for _ in range(self._every):
                     self._step(tune=False)
-                self._trace.append(self._state.points)
+                    if self._swept % self._stride == 0:
+                        self._trace.append(self._state.points)
+                    self._swept += 1
                 self._series.append(self._features(self._state))
+                if len(self._trace) > 1.4 * room:
+                    self._trace, self._stride = self._trace[::2], 2 * self._stride
         finally:
-            if len(self._trace) >= SHORTEST:
+            if len(self._series) >= SHORTEST:
                 self.mixing = Mixing.of(np.stack(self._series, axis=1), _FALSE_FINAL_DRIFT)
 
     def run_until(self, ess: float) -> None:
         """Until the chains agree and are worth `ess`, or it is clear that they will not."""
-        room = max(_MOST_TRACE_VALUES / self._dimension, _DRAWS_PER_ESS * ess)
-        room = max(room, 2 * SHORTEST * self.size)
+        room = max(_MOST_VALUES / self._dimension, _DRAWS_PER_ESS * ess) / self.size
         for restarts_left in reversed(range(_MOST_RESTARTS + 1)):
             self.settle()
-            if (sweeps := _WINDOWS[self._window] - len(self._trace)) > 0:
-                self.run(sweeps)
+            if (sweeps := _WINDOWS[self._window] - len(self._series)) > 0:
+                self.run(sweeps, room)
             while not (self.mixing.drifts or self.mixing.is_stuck):
                 # Tuning may have ended before the chains met the place where steps diverge.
                 if self._diverges and restarts_left and self._sweep.shorten_steps():
@@ -188,14 +210,13 @@ class Chains:
                 if not (sweeps := self.mixing.more_sweeps(ess)):
                     return
                 self._progress.update(0.4 + 0.4 * min(self.mixing.ess / ess, 1), "drawing")
-                if sweeps == len(self._trace):
+                if sweeps == len(self._series):
                     # The window that ended the tuning was too short to show how slow they are.
                     self._sweep.lengthen(self.mixing.correlation)
-                if (len(self._trace) + sweeps) * self.size > room:
-                    self._trace, self._series = self._trace[1::2], self._series[1::2]
-                    self._every *= 2
-                    sweeps = max(sweeps // 2, SHORTEST - len(self._trace))
-                self.run(sweeps)
+                if (len(self._series) + sweeps) * self._series[0].size > 4 * _MOST_VALUES:
+                    self._series, self._every = self._series[1::2], 2 * self._every
+                    sweeps = max(sweeps // 2, SHORTEST - len(self._series))
+                self.run(sweeps, room)
             if self.mixing.is_stuck or not restarts_left:
                 return
             self._has_settled = False
@@ -209,7 +230,7 @@ class Chains:
                 self.run_until(ess)
             except BudgetExhausted:
                 # Chains that agree are right, though their errors are larger.
-                if len(self._trace) < SHORTEST or not self.mixing.agrees:
+                if len(self._series) < SHORTEST or not self.mixing.agrees:
                     raise
                 return self.population(shape)
             found = self.population(shape)

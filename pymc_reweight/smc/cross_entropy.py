@@ -35,15 +35,17 @@ def adapted(
     enough: float,
     rng: np.random.Generator,
     record: Callable[[Array], None] = lambda log_weights: None,
+    rounds: int = _MOST_ROUNDS,
+    least: float = 0.0,
 ) -> tuple[Family, float]:
     """The best proposal, with its ESS for each draw, less a discount for a heavy tail.
 
     Each round draws `size` points, and `fit` gets those of all rounds with their weights. Rounds
-    end at a share of `enough`, or once they stop helping.
+    end at a share of `enough`, at one of `least` or less, or once they stop helping.
     """
     x, best, quality, stalled = proposal.sample(size, rng), proposal, 0.0, 0
     pool, log_target = Pool(x[:0]), np.empty(0)
-    for rounds in range(1, _MOST_ROUNDS + 1):
+    for left in reversed(range(rounds)):
         log_target = np.append(log_target, values := log_density(x))
         record(logs := values - proposal.logpdf(x))
         share, k = share_and_k(logs)
@@ -51,7 +53,7 @@ def adapted(
         stalled = 0 if found > 1.1 * quality else stalled + 1
         if found > quality:
             best, quality = proposal, found
-        if quality > enough or stalled == _PATIENCE or rounds == _MOST_ROUNDS or not found:
+        if quality > enough or stalled == _PATIENCE or not left or share <= least:
             break
         pool.add(proposal, x)
         logs = log_target - pool.log_density

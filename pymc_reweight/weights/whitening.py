@@ -40,6 +40,13 @@ class Bend:
         slopes = self.tail * np.cosh(angle) / (self.scale * np.hypot(1, standard))
         return np.sinh(angle), np.log(slopes).sum(axis=1)
 
+    def gradients(self, x: Array, slopes: Array) -> Array:
+        """Those of the bent points' log density, from the `slopes` of that of `x`."""
+        standard = (x - self.centre) / self.scale
+        angle, root = self.tail * np.arcsinh(standard) - self.skew, np.hypot(1, standard)
+        bends = self.tail * np.tanh(angle) / root - standard / root**2
+        return np.asarray((self.scale * slopes - bends) * root / (self.tail * np.cosh(angle)))
+
     def backward(self, bent: Array) -> Array:
         angle = (np.arcsinh(bent) + self.skew) / self.tail
         return self.centre + self.scale * np.sinh(np.clip(angle, -200, 200))
@@ -75,6 +82,13 @@ class Whitening:
         return self.bend.backward(z @ self.factor.T + self.mean)
 
 
+def _is_near_normal(x: Array) -> bool:
+    """By Jarque and Bera's test, at half of what BIC asks. Most columns then need no fit."""
+    z = (x - x.mean()) / x.std()
+    skew, kurtosis = np.mean(z * z * z), np.mean(np.square(z * z))
+    return bool(len(z) * (skew**2 + (kurtosis - 3) ** 2 / 4) / 6 < np.log(len(z)))
+
+
 def _fit_bend(arcs: Array, start: tuple[float, float] | None) -> tuple[float, float]:
     """Tail weight and skew by maximum likelihood, or none where BIC does not ask for them."""
     if start == _IDENTITY or not np.ptp(arcs):
@@ -82,6 +96,9 @@ def _fit_bend(arcs: Array, start: tuple[float, float] | None) -> tuple[float, fl
     # Order statistics keep the cost bounded, and the fit independent of the samples' order.
     step = 1 + len(arcs) // 8192
     arcs = np.sort(arcs)[step // 2 :: step]
+
+    if start is None and _is_near_normal(np.sinh(arcs)):
+        return _IDENTITY
 
     def loss(bend: Array) -> tuple[float, Array]:
         angle = bend[0] * arcs - bend[1]

@@ -1,0 +1,183 @@
+"""Posterior draws by importance sampling, with Markov chains to fit, check or replace them."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..arrays import Array
+from ..model.unconstrained import LogDensity
+from ..proposals.posterior import Candidate, defended, with_tails
+from ..reporting import Findings, Progress
+from ..results.weighting import Weighting
+from ..smc.chains import Chains, chain_count
+from ..smc.cloud import cloud_of
+from ..smc.cross_entropy import adapted, share_and_k
+from ..smc.particles import Budget, BudgetExhausted, Evaluator
+from ..smc.population import Goal, Population, evenly
+from ..smc.regions import Region
+from ..weights.resampling import systematic_resample
+from .bridge_sampling import optimal_bridge
+from .start import Start, is_costly
+from .tail_check import jumps_to_tails, misses_a_tail
+from .target import best_proposal
+
+# At this share of ESS the posterior is as good as the proposal, and no chains need check that.
+_NEARLY_EXACT = 0.75
+# From this share, a round or two may bring it there. Below the last, chains give more for the time.
+_PROMISING, _LEAST_SHARE = 0.3, 0.3
+_ROUND, _ROUNDS = 1000, 3
+# The chains that a proposal is fitted to are worth this ESS, in so many draws.
+_FITTED_ESS, _FITTED_DRAWS = 600.0, 3000
+# Chains that give the result stop at this ESS if they are costly, and else at half the draws.
+_COSTLY_ESS = 1000.0
+_NEXT_STEP = "Ask for more draws, reparameterise the model, or use pm.sample."
+_BY_CHAINS = "The proposal's weights fell short, so these draws come from Markov chains."
+
+
+@dataclass(frozen=True)
+class Sample:
+    """`log_integral` is that of the density, with its error."""
+
+    points: Array
+    weighting: Weighting
+    candidate: Candidate
+    log_integral: tuple[float, float]
+
+
+@dataclass
+class Sampler:
+    """`record` gets a row for each batch of importance draws."""
+
+    density: LogDensity
+    count: int
+    rank: int | str
+    budget: Budget
+    rng: np.random.Generator
+    progress: Progress
+    record: Callable[[dict[str, float]], None]
+
+    def sample(self, start: Start) -> Sample:
+        points, jumps = start.points, None
+        if start.gaussian is not None:
+            candidate, quality = self._adapted(start)
+            if quality > _NEARLY_EXACT:
+                found = self._drawn(candidate, self.count)
+                cloud = cloud_of(found.points, found.weighting.weights.values)
+                jumps, points = jumps_to_tails(self.density, cloud, self.budget), cloud.points
+                weights = found.weighting.weights
+                if not jumps and weights.ess > _NEARLY_EXACT * 0.9 * self.count:
+                    return found
+        return self._with_chains(points, jumps)
+
+    def _log_weights(self, candidate: Candidate, points: Array) -> Array:
+        return self.density(points)[:, 0] - candidate.logpdf(points)
+
+    def _record(self, log_weights: Array) -> None:
+        share, k = share_and_k(log_weights)
+        self.record({"ess_fraction": share, "pareto_k": k})
+
+    def _adapted(self, start: Start) -> tuple[Candidate, float]:
+        def fit(x: Array, w: Array) -> Candidate:
+            return best_proposal(
+                self.density, x, w, np.arange(len(w)) % 5 == 0, self.rank, self.rng
+            )
+
+        assert start.gaussian is not None
+        first = Candidate(defended(start.gaussian, start.gaussian), start.gaussian)
+        if self.rank != "auto":
+            first = fit(start.points, np.full(len(start.points), 1 / len(start.points)))
+        self.progress.update(0.1, "adapting the proposal")
+        return adapted(
+            lambda x: self.density(x)[:, 0],
+            first,
+            fit,
+            _ROUND,
+            _NEARLY_EXACT + 0.1,
+            self.rng,
+            self._record,
+            rounds=_ROUNDS,
+            least=_PROMISING,
+        )
+
+    def _drawn(self, candidate: Candidate, count: int) -> Sample:
+        self.progress.update(0.8, "drawing from the proposal")
+        self._record(
+            logs := self._log_weights(candidate, points := candidate.sample(count, self.rng))
+        )
+        # Draws that the model rules out, all of them, have no weights to judge.
+        logs = logs if np.isfinite(logs).any() else np.where(np.arange(count), -np.inf, -1e300)
+        weighting = Weighting("importance", logs[None], _NEXT_STEP, guarded=True)
+        weights = np.exp(logs - logs.max())
+        value, error = logs.max() + np.log(weights.mean()), weights.std() / weights.mean()
+        return Sample(points, weighting, candidate, (float(value), float(error / np.sqrt(count))))
+
+    def _with_chains(self, points: Array, jumps: list[Region] | None) -> Sample:
+        density, rng = self.density, self.rng
+        ess = min(_COSTLY_ESS, self.count / 2) if is_costly(density, points) else self.count / 2
+        chains = settled_chains(
+            density, points, max(ess, _FITTED_ESS), self.budget, rng, self.progress
+        )
+        if jumps is None:
+            jumps = jumps_to_tails(density, chains.population().cloud, self.budget)
+        chains.include(jumps)
+        drawn = _draws_of(chains, _FITTED_DRAWS, _FITTED_ESS)
+        x = drawn.points[systematic_resample(drawn.weights, len(drawn.points), rng)]
+        # The rows are in the order of the chains, so the last third are other chains'.
+        held_out, heights = np.arange(len(x)) >= 2 * len(x) // 3, density(x)[:, 0]
+        even = np.full(len(x), 1 / len(x))
+        candidate = best_proposal(density, x, even, held_out, self.rank, rng, heights)
+        if np.var(heights - candidate.logpdf(x)) > 0.1:
+            candidate = with_tails(candidate, x[~held_out], heights[~held_out], rng)
+        found = self._drawn(candidate, self.count)
+        at_chains, logs = heights - candidate.logpdf(x), found.weighting.log_ratios[0]
+        found = replace(found, log_integral=optimal_bridge(at_chains[held_out][None], logs))
+        is_sound = found.weighting.is_sound
+        # A rank that the user chose is theirs to judge, so chains do not stand in for a poor one.
+        if self.rank != "auto" and not is_sound:
+            return found
+        is_enough = self.rank != "auto" or found.weighting.weights.ess >= _LEAST_SHARE * self.count
+        if is_sound and is_enough and not misses_a_tail(density.coordinates, x, at_chains, logs):
+            return replace(found, weighting=found.weighting.noting(drawn.findings))
+        return self._by_chains(_draws_of(chains, self.count, ess), found)
+
+    def _by_chains(self, drawn: Population, found: Sample) -> Sample:
+        weighting = Weighting(
+            "bridge",
+            drawn.log_weights[None],
+            _NEXT_STEP,
+            smooth=False,
+            guarded=True,
+            path=("importance", "bridge"),
+            efficiency=drawn.efficiency,
+            remark=_BY_CHAINS,
+        )
+        return replace(found, points=drawn.points, weighting=weighting.noting(drawn.findings))
+
+
+def settled_chains(
+    density: LogDensity,
+    points: Array,
+    ess: float,
+    budget: Budget,
+    rng: np.random.Generator,
+    progress: Progress,
+) -> Chains:
+    """Enough to give `ess`, started from rough draws."""
+    evaluate = Evaluator(density, density.coordinates.discrete, budget)
+    count = chain_count(density.backend_for(points).price, points.shape[1], ess)
+    tried = evenly(points, 4 * count)
+    heights = evaluate(tried).values[:, 0]
+    # A rough Gaussian puts some draws beyond a wall, from where chains are slow to return.
+    tried = tried[heights >= np.quantile(heights[np.isfinite(heights)], 0.2)]
+    chains = Chains(evaluate, evenly(tried, count), tried, rng, progress)
+    chains.settle(roughly=True)
+    return chains
+
+
+def _draws_of(chains: Chains, count: int, ess: float) -> Population:
+    with suppress(BudgetExhausted):
+        return chains.draw((1, count), Goal(ess))
+    fault = Findings(("The chains did not settle within the evaluations allowed.",))
+    return replace(chains.population((1, count)), findings=fault)

@@ -1,0 +1,138 @@
+"""Gaussians at a density's modes, from quasi-Newton paths that run in one batch.
+
+As in Pathfinder, a mode is judged by its Gaussian's lower bound on the log mass, and not by its
+height, which is greatest down the neck of a funnel.
+"""
+
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..arrays import Array
+from ..proposals.gaussian import LowRankGaussian
+from .lbfgs import climb
+from .prober import Prober
+
+_ROUNDS, _MOST_REFITS = 6, 10
+# In one round a path's scales grow by at most this factor, and its first step is at most this long.
+_MOST_GROWTH, _LONGEST_STEP = 30.0, 3.0
+_NUDGE = 1e-3
+# A mode with this many nats less mass than the heaviest is left out.
+_LIGHTER_BY = 10.0
+# So many peaks that lie outside the Gaussians so far get one of their own.
+_MOST_PEAKS = 5
+# Refits end once they gain fewer nats than this.
+_LEAST_GAIN = 0.1
+_MOST_POINTS = 1000
+
+
+@dataclass(frozen=True)
+class Mode:
+    """`log_mass` is a lower bound, but for noise."""
+
+    gaussian: LowRankGaussian
+    log_mass: float
+
+    def holds(self, points: Array) -> Array:
+        size = points.shape[1]
+        squares = np.square(self.gaussian.whiten(points)).sum(axis=1)
+        return np.asarray(squares < size + 3 * np.sqrt(2 * size) + 8)
+
+
+def modes_from(evaluate: Prober, starts: Array, rng: np.random.Generator) -> list[Mode]:
+    """Those that paths from `starts` lead to and that may matter, the heaviest first."""
+    peaks, heights, scales = peaks_from(evaluate, starts, rng)
+    modes: list[Mode] = []
+    # A lower peak can hold more mass only by being wider.
+    hopes = heights + np.log(scales).sum(axis=1)
+    is_open = np.isfinite(heights)
+    for _ in range(_MOST_PEAKS):
+        if not is_open.any():
+            break
+        k = np.flatnonzero(is_open)[heights[is_open].argmax()]
+        is_open &= np.fmax(hopes - hopes[k], heights - heights[k]) > -2 * _LIGHTER_BY
+        is_open[k] = False
+        if found := _fitted_near(evaluate, peaks[k], scales[k], rng):
+            is_open &= ~found.holds(peaks)
+            if not any(mode.holds(found.gaussian.mean[None]) for mode in modes):
+                modes.append(found)
+    modes.sort(key=lambda mode: -mode.log_mass)
+    return [mode for mode in modes if mode.log_mass > modes[0].log_mass - _LIGHTER_BY]
+
+
+def peaks_from(
+    evaluate: Prober, starts: Array, rng: np.random.Generator
+) -> tuple[Array, Array, Array]:
+    """Where each path ends, its log density there, and about how wide that is along each axis."""
+    points, scales, columns = starts.copy(), np.ones(starts.shape), np.arange(starts.shape[1])
+    heights, slopes = evaluate.with_slopes(points, columns)
+    rows = np.flatnonzero(np.isfinite(heights))
+
+    def objective(some: Array, z: Array) -> tuple[Array, Array]:
+        own = rows[some]
+        found, gradients = evaluate.with_slopes(x := origins[some] + scales[own] * z, columns)
+        better = found > heights[own]
+        kept = own[better]
+        points[kept], heights[kept], slopes[kept] = x[better], found[better], gradients[better]
+        return found, scales[own] * gradients
+
+    for _ in range(_ROUNDS):
+        if not len(rows):
+            break
+        scales[rows] *= _rescaling(
+            evaluate, origins := points[rows], scales[rows], slopes[rows], rng
+        )
+        before, floors = heights[rows], np.full(len(rows), heights.max() - 10 * _LIGHTER_BY)
+        climb(objective, before, scales[rows] * slopes[rows], floors)
+        # One that rose has new curvatures. It goes on, unless it is too slow to catch up.
+        gains = heights[rows] - before
+        rows = rows[(gains > _LEAST_GAIN) & (heights[rows] + 3 * gains > heights.max() - 50)]
+    return points, heights, scales
+
+
+def _rescaling(
+    evaluate: Prober, points: Array, scales: Array, slopes: Array, rng: np.random.Generator
+) -> Array:
+    """Factors for `scales` that give each row of the Hessian a length of about one."""
+    steps = _NUDGE * scales * rng.choice([-1.0, 1.0], (3, *points.shape))
+    nudged = evaluate.with_slopes(np.concatenate(points + steps), np.arange(points.shape[1]))[1]
+    bends = scales * (nudged.reshape(steps.shape) - slopes) / _NUDGE
+    curvatures = np.fmin(np.sqrt(np.square(bends).mean(axis=0)), 1e200)
+    # Where the density is straight, as in a Laplace tail, its slope must limit the step.
+    least = np.maximum(np.abs(scales * slopes) / (_LONGEST_STEP * _MOST_GROWTH), _MOST_GROWTH**-2)
+    return np.asarray(np.maximum(curvatures, least) ** -0.5)
+
+
+def _fitted_near(
+    evaluate: Prober, peak: Array, scale: Array, rng: np.random.Generator
+) -> Mode | None:
+    """Refit a Gaussian to the gradients at its own draws. The first refit is Laplace's estimate."""
+    size = len(peak)
+    gaussian = replace(LowRankGaussian.standard(size), mean=peak, scale=scale / 4)
+    # The same noise each time, so that it does not decide which fit is best.
+    half = rng.normal(size=(min(size + 20, _MOST_POINTS // 2), size))
+    noise, best = np.vstack([half, -half]), None
+    entropy = (np.square(noise).sum(axis=1) + size * np.log(2 * np.pi)) / 2
+    for refits in range(_MOST_REFITS):
+        values, slopes = evaluate.with_slopes(
+            x := gaussian.mean + gaussian.colour(noise), np.arange(size)
+        )
+        bound = float(np.median(values + entropy)) + gaussian.half_log_determinant
+        gain = bound - best.log_mass if best else np.inf
+        if np.isfinite(bound) and gain > 0:
+            best = Mode(gaussian, bound)
+        if best and refits > 1 and not gain > _LEAST_GAIN:
+            break
+        if best and not gain > 0:
+            # The step was too long.
+            mean = (gaussian.mean + 3 * best.gaussian.mean) / 4
+            gaussian = replace(gaussian, mean=mean, scale=gaussian.scale / 2)
+            continue
+        fitted, usable = None, np.isfinite(values)
+        with suppress(np.linalg.LinAlgError, ValueError):
+            fitted = LowRankGaussian.from_gradients(x[usable], slopes[usable], 1.02)
+        if fitted is None or not np.isfinite(fitted.half_log_determinant + fitted.mean.sum()):
+            break
+        gaussian = fitted
+    return best
