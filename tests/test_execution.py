@@ -186,12 +186,12 @@ def test_a_black_box_likelihood_is_not_paid_for_twice(rng):
         pm.Normal("y", simulator(pm.Normal("x")), observed=1.0)
     pilot = dataset({"x": rng.normal(0.4, 0.45, 400)})
     expected = pmr.sample_importance(1000, model=model, pilot=pilot, random_seed=0)
-    whole, calls[0], limit[0] = calls[0], 0, 3000
+    whole, calls[0], limit[0] = calls[0], 0, calls[0] - 400
     with pytest.raises(KeyboardInterrupt) as caught:
         pmr.sample_importance(1000, model=model, pilot=pilot, random_seed=0)
     calls[0], limit[0] = 0, np.inf
     found = pmr.sample_importance(1000, model=model, pilot=pilot, resume=caught.value.checkpoint)
-    assert calls[0] == whole - len(caught.value.checkpoint) < whole - 2500
+    assert calls[0] == whole - len(caught.value.checkpoint) < 900
     assert group(found, "posterior").equals(group(expected, "posterior"))
 
 

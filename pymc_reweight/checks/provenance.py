@@ -47,8 +47,8 @@ def require_recorded_model(fit: Fit) -> None:
         if not _reproduces(fit.graph, name, points, np.array(expected)):
             raise ValueError(
                 "These draws were already re-targeted, or are another model's, and do not follow "
-                f"this model's density for {name!r}. Pass model=pmr.with_priors(model, priors) with "
-                "the priors that they follow, or start again from the original fit."
+                f"this model's density for {name!r}. Pass model=pmr.with_priors(model, priors) "
+                "with the priors that they follow, or start again from the original fit."
             )
 
 

@@ -64,14 +64,6 @@ def with_bases(effects: Sequence[Effect], values: Mapping[str, Array]) -> list[E
     return [turned(effect, values) for effect in found]
 
 
-def recentre(density: LogDensity, values: Mapping[str, Array]) -> None:
-    """Measure the data again at a few better draws. The coordinates change, and the graph stays."""
-    for centring in density.coordinates.centrings.values():
-        if centring.inputs:
-            centring.precision[:] = centring.shift[:] = 0
-    _fit(density, values, np.inf, may_turn=False)
-
-
 def _wall(density: LogDensity, effect: Effect, values: Mapping[str, Array]) -> Any:
     coordinates = density.coordinates
     point, own = coordinates.unconstrained(values)[:1], coordinates.owners == effect.name

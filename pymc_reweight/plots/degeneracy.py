@@ -15,6 +15,7 @@ from ..weights.pareto import fit_tail
 from .canvas import Size, adaptation_of, panels, shared_legend, verdict_title, whole_ticks
 
 _LIMIT = {"color": "0.35", "linestyle": "--", "linewidth": 1}
+_NAMED_DIRECTIONS = 5
 
 
 def plot_weights(result: Any, *, figsize: Size = None) -> Figure:
@@ -130,13 +131,15 @@ def plot_adaptation(result: Any, *, figsize: Size = None) -> Figure:
 def plot_spectrum(result: Any, *, figsize: Size = None) -> Figure:
     """Eigenvalues in order of l(v) = v - 1 - log v, with the noise band and the rank that was kept.
 
-    Takes a fitted `LowRankGaussian`, a result of `sample_importance`, or an `Estimate`.
+    Takes a fitted `LowRankGaussian`, a result of `sample_importance`, or an `Estimate`. For a
+    model's posterior, it also lists the first directions that were kept, by their parameters.
 
     Example:
         >>> import pymc_reweight as pmr
         >>> tail = pmr.rare_event(lambda x: x.sum(axis=1), 16, above=16, random_seed=1)
         >>> figure = pmr.plot_spectrum(tail)
     """
+    names: Any = []
     if (spectrum := getattr(result, "spectrum", None)) is not None:
         values, base, band, rank = (
             spectrum.eigenvalues,
@@ -152,7 +155,11 @@ def plot_spectrum(result: Any, *, figsize: Size = None) -> Figure:
             group["eigenvalue"].values,
             *(group.attrs[key] for key in ("base", "noise_band", "rank")),
         )
-    figure, (left, right) = panels(2, figsize, height=3.0)
+        names = group["description"].values[:_NAMED_DIRECTIONS] if "description" in group else []
+    figure, (left, right) = panels(2, figsize, height=3.0 + 0.2 * len(names))
+    if len(names):
+        lines = [f"{k + 1}:  {name}" for k, name in enumerate(names)]
+        figure.suptitle("\n".join(lines), x=0.02, ha="left", size="medium", parse_math=False)
     position = np.arange(1, len(values) + 1)
     left.axhspan(
         max(band[0], values.min(initial=base) / 2),

@@ -13,7 +13,7 @@ from .gaussian import LowRankGaussian, StudentT, positive_scale
 from .mixture import Mixture, clusters, split
 
 _DEFENSIVE_SHARE, _TAIL_SHARE = 0.08, 0.25
-_BENT_POINTS = 2000
+_BENT_POINTS, _CLEAR_ERRORS = 2000, 4.0
 # In nats for each draw.
 _LEAST_GAIN = 0.005
 
@@ -94,14 +94,27 @@ def from_gradients(
     gains = np.cumsum(squares * (1 - 1 / variances) - np.log(variances)) / 2
     # What the last directions add within this margin is most likely noise.
     rank = int(np.argmax(np.append(0, gains) >= gains.max(initial=0) - _LEAST_GAIN))
-    kept = {"directions": whole.directions[:, :rank], "variances": variances[:rank]}
-    gaussian = replace(whole, mean=mean, **kept)
+    gaussian = replace(
+        whole, mean=mean, directions=whole.directions[:, :rank], variances=variances[:rank]
+    )
     if whole.spectrum is not None and rank < whole.rank:
         left = np.append(variances[rank:], 1)
-        gaussian = replace(
-            gaussian, spectrum=replace(whole.spectrum, noise_band=(left.min(), left.max()))
-        )
+        spectrum = replace(whole.spectrum, noise_band=(left.min(), left.max()))
+        gaussian = replace(gaussian, spectrum=spectrum)
+    fits = gaussian, _as_wide_as(gaussian, y)
+    gaussian = max(fits, key=lambda fit: held_out[1] @ fit.logpdf(others))
     return _candidate(gaussian, gaussian, bend, x, None)
+
+
+def _as_wide_as(gaussian: LowRankGaussian, x: Array) -> LowRankGaussian:
+    """With the points' own variance in each coordinate where that is clearly another.
+
+    Gradients make a skewed marginal too narrow, which is the worse fault in a proposal.
+    """
+    own = 1 + np.square(gaussian.directions) @ (gaussian.variances - 1)
+    logs = np.log(x.var(axis=0) / (own * np.square(gaussian.scale)))
+    is_clear = np.abs(logs) > _CLEAR_ERRORS * np.sqrt(2 / len(x))
+    return replace(gaussian, scale=gaussian.scale * np.exp(np.where(is_clear, logs, 0) / 2))
 
 
 def from_points(

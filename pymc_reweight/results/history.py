@@ -40,7 +40,7 @@ def adaptation_group(
 def _described(loadings: Array, labels: Sequence[str]) -> str:
     """A unit vector by its largest terms, as in "0.71 a - 0.70 b"."""
     order = np.argsort(-np.abs(loadings))
-    count = min(np.cumsum(np.square(loadings[order])).searchsorted(_NAMED_SHARE) + 1, len(order))
+    count = 1 + int(np.cumsum(np.square(loadings[order]))[:-1].searchsorted(_NAMED_SHARE))
     signs = np.where(loadings * loadings[order[0]] < 0, "-", "+")
     terms = [f"{signs[k]} {abs(loadings[k]):.2f} {labels[k]}" for k in order[: min(count, _NAMED)]]
     return " ".join(terms)[2:] + (f" and {count - _NAMED} more" if count > _NAMED else "")

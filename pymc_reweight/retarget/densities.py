@@ -51,13 +51,9 @@ class Commons:
         return first if change is self._changes[0] else self._beside(first.common, change)
 
     def _beside(self, common: LogDensity, change: Change) -> SplitDensity:
-        return SplitDensity(change.new, partial(self._own_part, change), common, change.fit.graph)
-
-    def _own_part(self, change: Change) -> list[Any]:
-        own = total(change.new.term(n) for n in change.new.all_terms if n not in self._terms)
-        ratio = change.ratio_graph()
-        # A power keeps the model's own terms, and adds the ratio to them.
-        return [own + ratio if change.new is change.fit.graph else own, ratio]
+        # Not a method: a density that referred back to this would keep `points` alive.
+        own = partial(_own_part, change, self._terms)
+        return SplitDensity(change.new, own, common, change.fit.graph)
 
     @cached_property
     def points(self) -> Array:
@@ -68,6 +64,13 @@ class Commons:
     @cached_property
     def cut_likelihood(self) -> CutLikelihood | None:
         return cut_likelihood_of(self._changes[0])
+
+
+def _own_part(change: Change, common: list[str]) -> list[Any]:
+    own = total(change.new.term(n) for n in change.new.all_terms if n not in common)
+    ratio = change.ratio_graph()
+    # A power keeps the model's own terms, and adds the ratio to them.
+    return [own + ratio if change.new is change.fit.graph else own, ratio]
 
 
 def _centred(

@@ -10,7 +10,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..arrays import Array, kish_ess
+from ..proposals.base import Proposal
 from ..reporting import Progress
+from ..weights.container import normalise
 from .causes import Causes
 from .integrand import Batch, Integrand
 from .regions import Regions
@@ -24,6 +27,26 @@ _LOOK_BY, _SEARCH_UNTIL, _FURTHER_UNTIL = 0.3, 0.7, 0.58
 _COMMON = 0.01
 # The look may go on with this share of what is left, in so many steps, for so many particles.
 _FURTHER_SHARE, _FURTHER_STEPS, _ENOUGH_STARTS = 0.25, 3, 20
+# An error bar from fewer draws, or from a smaller ESS, is too rough to stop on.
+_FEWEST_DRAWS, _SETTLED_ESS = 500, 100
+_SURPLUS, _MOST_GROWTH = 1.1, 9
+
+
+@dataclass(frozen=True)
+class Enough:
+    """A `relative_error` at which to stop, and a `budget` that the last batch may go on to."""
+
+    relative_error: float
+    budget: int
+
+    def more_draws(self, logs: Array) -> int:
+        """After draws with these logs of integrand x weight. None if no draw has hit."""
+        if not np.isfinite(logs).any():
+            return 0
+        ess, count = kish_ess(normalise(logs)), len(logs)
+        shortfall = max((1 / ess - 1 / count) / self.relative_error**2, _SETTLED_ESS / ess)
+        # With a surplus, so that most runs look only twice, and a lucky error seldom ends one.
+        return int(count * min(_SURPLUS * shortfall - 1, _MOST_GROWTH)) if shortfall > 1 else 0
 
 
 @dataclass(frozen=True)
@@ -37,10 +60,11 @@ class Run:
     regions: Regions
     missed: float
     looked_at: int
+    evaluations: int
 
 
-def sample_adaptively(integrand: Integrand, progress: Progress) -> Run:
-    """Spend the integrand's whole budget."""
+def sample_adaptively(integrand: Integrand, progress: Progress, enough: Enough | None) -> Run:
+    """Spend the integrand's whole budget, or else draw until the estimate is precise `enough`."""
     budget, dimension = integrand.options.budget, integrand.inputs.dimension
     wide = int(
         min(max(budget / 20, min(max(300, 2 * dimension), budget / 8)), 5000 + 5 * dimension)
@@ -70,10 +94,25 @@ def sample_adaptively(integrand: Integrand, progress: Progress) -> Run:
         regions.adapt(region, size)
     causes.cover_again()
     missed = remainder.cover(size // 2)
-    points, batch = integrand.draw(proposal := regions.mixture(), integrand.remaining)
-    batch = replace(batch, log_weights=batch.log_weights - proposal.logpdf(points))
+    points, batch = _last_batch(integrand, regions.mixture(), enough)
     regions.record_last(points, integrand.goal.log_integrand(batch.values) + batch.log_weights)
-    return Run(batch, regions, missed, len(look.widths))
+    return Run(batch, regions, missed, len(look.widths), integrand.evaluations)
+
+
+def _last_batch(
+    integrand: Integrand, proposal: Proposal, enough: Enough | None
+) -> tuple[Array, Batch]:
+    parts: list[tuple[Array, Batch]] = []
+    count = min(integrand.remaining, _FEWEST_DRAWS) if enough else integrand.remaining
+    while count > 0:
+        points, batch = integrand.draw(proposal, count)
+        parts.append(
+            (points, replace(batch, log_weights=batch.log_weights - proposal.logpdf(points)))
+        )
+        batch = Batch.joined([part for _, part in parts])
+        logs = integrand.goal.log_integrand(batch.values) + batch.log_weights
+        count = min(enough.more_draws(logs), enough.budget - integrand.evaluations) if enough else 0
+    return np.vstack([points for points, _ in parts]), batch
 
 
 def _search_widely(regions: Regions, look: WideLook) -> Causes:

@@ -1,7 +1,8 @@
 """`expectation` and `rare_event`."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from ..results.verdict import PARETO_K_LIMIT, Diagnostics
 from ..results.weighting import Weighting
 from ..weights.container import log_of, normalise
 from ..weights.pareto import psis
-from .adaptive import Run, sample_adaptively
+from .adaptive import Enough, Run, sample_adaptively
 from .estimate import Estimate
 from .inputs import read_inputs
 from .integrand import Goal, Integrand, Options
@@ -27,6 +28,8 @@ _ELITE_SHARE = 0.2
 _LEAST_ESS = 50.0
 # Above this probability the proposal is close to the inputs' own law, so the weights are even.
 _NEARLY_SURE = 0.9
+# A search that falls short is made again, with so many times the budget.
+_USUAL_BUDGET, _REPLANNED = 20_000, 5
 _NEXT_STEP = "Raise the budget, or try another proposal."
 
 
@@ -96,6 +99,7 @@ def rare_event(
     *,
     above: float | None = None,
     below: float | None = None,
+    relative_error: float | None = None,
     budget: int = 20_000,
     estimator: str = "plain",
     proposal: str = "gaussian",
@@ -111,7 +115,10 @@ def rare_event(
 
     The event may have several causes, as when `fn` is the largest of some margins, each in its own
     units. `fn` may be an indicator, but a score that grows as the event nears costs less and leads
-    to rarer events. The other arguments are those of `expectation`.
+    to rarer events.
+
+    With a `relative_error`, such as 0.05, it stops once the MCSE is that share of the estimate, and
+    warns if `budget` ends first. The other arguments are those of `expectation`.
 
     Returns:
         An `Estimate`, whose `idata` holds draws of X given the event. If the event was never
@@ -139,7 +146,11 @@ def rare_event(
         Options(budget, proposal, adaptation, rank),
         Runner(executor, random_seed, resume),
     )
-    run = _sampled(fn, vectorized, event, inputs, options, runner, progressbar)
+    if relative_error is not None and not (
+        isinstance(relative_error, Real) and 0 < relative_error < 1
+    ):
+        raise ValueError(f"relative_error must lie between 0 and 1, not {relative_error!r}.")
+    run = _sampled(fn, vectorized, event, inputs, options, runner, progressbar, relative_error)
     inside = event.holds((batch := run.batch).values)
     if not (inside & np.isfinite(batch.log_weights)).any():
         nearest = batch.values[event.distance(batch.values).argmin()]
@@ -149,7 +160,14 @@ def rare_event(
             f"{nearest:.6g}. It may be impossible or too rare for this budget. Raise the budget, "
             "and check that fn is a continuous score.",
         )
-    return _estimate(run, inside.astype(float), estimator)
+    found = _estimate(run, inside.astype(float), estimator)
+    if relative_error and found.mcse > 1.01 * relative_error * found.value:
+        warn(
+            f"The relative error is {found.mcse / found.value:.2g} at the end of the budget, above "
+            f"the {relative_error:g} that was asked for. Raise budget.",
+            UserWarning,
+        )
+    return found
 
 
 def _sampled(
@@ -160,13 +178,29 @@ def _sampled(
     options: Options,
     runner: Runner,
     progressbar: bool,
+    relative_error: float | None = None,
 ) -> Run:
     law = read_inputs(inputs, options.proposal == "tilt", options.budget, runner.rng)
     if options.proposal == "vmfn" and law.dimension < 2:
         raise ValueError("proposal='vmfn' needs two or more inputs. Use the default.")
-    integrand = Integrand(fn, vectorized, goal, law, options, runner)
+    # The search takes a share of its budget, so a generous cap must not make it long.
+    planned = min(options.budget, _USUAL_BUDGET) if relative_error else options.budget
     with runner.keeping_progress(), Progress(progressbar) as progress:
-        return sample_adaptively(integrand, progress)
+        while True:
+            enough = (
+                Enough(relative_error, options.budget - runner.evaluations)
+                if relative_error
+                else None
+            )
+            integrand = Integrand(
+                fn, vectorized, goal, law, replace(options, budget=planned), runner
+            )
+            run = sample_adaptively(integrand, progress, enough)
+            has_hit = np.isfinite(goal.log_integrand(run.batch.values)).any()
+            left = options.budget - runner.evaluations
+            if (has_hit and run.missed <= 2 * SLIGHT) or left < 2 * planned:
+                return replace(run, evaluations=runner.evaluations)
+            planned = min(left, _REPLANNED * planned)
 
 
 class _Mean:
@@ -232,9 +266,9 @@ class _Event:
 
 def _no_estimate(run: Run, advice: str) -> Estimate:
     warn(advice)
-    method = (integrand := run.regions.integrand).options.adaptation
+    method = run.regions.integrand.options.adaptation
     diagnostics = Diagnostics(method, 0.0, 0.0, np.inf, 1.0, 0.0, False, advice)
-    return Estimate(np.nan, np.nan, integrand.evaluations, diagnostics, None)
+    return Estimate(np.nan, np.nan, run.evaluations, diagnostics, None)
 
 
 def _findings(run: Run, relative_error: float) -> Findings:
@@ -308,4 +342,4 @@ def _estimate(run: Run, h: Array, estimator: str) -> Estimate:
     )
     found = min(float(unit * value), 1.0 if is_event else np.inf)
     error = float(np.maximum(unit * mcse, least_error))
-    return Estimate(found, error, integrand.evaluations, diagnostics, idata)
+    return Estimate(found, error, run.evaluations, diagnostics, idata)

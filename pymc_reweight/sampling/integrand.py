@@ -1,6 +1,6 @@
 """A black-box function of random inputs, evaluated within a budget."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -54,6 +54,14 @@ class Batch:
     values: Array
     log_weights: Array
 
+    @classmethod
+    def joined(cls, parts: Sequence["Batch"]) -> "Batch":
+        arguments, *others = zip(*(vars(part).values() for part in parts))
+        if isinstance(first := arguments[0], Mapping):
+            by_name = {name: np.concatenate([x[name] for x in arguments]) for name in first}
+            return cls(by_name, *map(np.concatenate, others))
+        return cls(np.concatenate(arguments), *map(np.concatenate, others))
+
 
 class Integrand:
     """The function, its inputs' law and its goal. Its batches hold the inputs' log density."""
@@ -70,6 +78,7 @@ class Integrand:
         if not callable(fn):
             raise TypeError(f"fn must be a function, not {type(fn).__name__}.")
         self.goal, self.inputs, self.options, self._runner = goal, inputs, options, runner
+        self._before = runner.evaluations
         self._evaluate = runner.recorded(fn, vectorized, one_value_each)
 
     @property
@@ -78,7 +87,8 @@ class Integrand:
 
     @property
     def evaluations(self) -> int:
-        return self._runner.evaluations
+        """Those of its own run, which may follow others."""
+        return self._runner.evaluations - self._before
 
     @property
     def remaining(self) -> int:

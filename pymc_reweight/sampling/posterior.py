@@ -14,7 +14,7 @@ from ..backends.choice import takes_backend
 from ..checks.provenance import signature_at
 from ..execution import Checkpoint, Runner
 from ..io.source import Draws
-from ..model.centred_density import centred_density, recentre, with_bases
+from ..model.centred_density import centred_density, with_bases
 from ..model.effects import Effect
 from ..model.graph import ModelGraph
 from ..model.hierarchies import effects_of
@@ -23,7 +23,7 @@ from ..model.vague_centring import at_its_wall
 from ..proposals.gaussian import require_rank
 from ..reporting import Progress
 from ..results.history import adaptation_group, fresh_result
-from ..search.paths import peaks_from
+from ..search.paths import mean_field, peaks_from
 from ..smc.particles import Budget, BudgetExhausted
 from ..smc.population import evenly
 from ..threads import single_threaded_blas
@@ -151,46 +151,37 @@ def _started(
     progress: Progress,
 ) -> tuple[LogDensity, Start]:
     """The density without funnels, and rough draws of it. `values` are any pilot's."""
-    effects = effects_of(build.graph)
-    if not effects and values is None:
+    effects, has_pilot = effects_of(build.graph), values is not None
+    if values is None and not effects:
         density = build([])
         return density, start_from(density, scattered_starts(density, rng), budget, rng, progress)
-    starts = values
-    if values is None:
-        values, starts = _where_data_put_them(build, effects, budget, rng)
+    values = values or _where_data_put_them(build, effects, budget, rng)
     count = len(next(iter(values.values())))
     density = centred_density(build, effects, values, np.full(count, 1 / count))
-    points = density.coordinates.unconstrained(starts or values)
+    points = density.coordinates.unconstrained(values)
     points = points[np.isfinite(points).all(axis=1)]
-    if not can_climb(density) and starts is values:
+    if has_pilot and not can_climb(density):
         return density, Start(points)
-    points = evenly(points, min(len(points), 2 * _FEW_DRAWS))
-    start = start_from(density, points, budget, rng, progress)
-    if start.gaussian is None or not any(x.inputs for x in density.coordinates.centrings.values()):
-        return density, start
-    values = density.coordinates.constrained(start.points[:_FEW_DRAWS])
-    recentre(density, values)
-    points = density.coordinates.unconstrained(values)[:2]
-    return density, start_from(density, points, budget, rng, progress)
+    if not has_pilot:
+        points = np.vstack([points[:1], scattered_starts(density, rng)])
+    starts = evenly(points, min(len(points), 2 * _FEW_DRAWS))
+    return density, start_from(density, starts, budget, rng, progress)
 
 
 def _where_data_put_them(
     build: _Densities, effects: Sequence[Effect], budget: Budget, rng: np.random.Generator
-) -> tuple[Mapping[str, Array], Mapping[str, Array]]:
-    """Values about the highest peak of the non-centred model, and at the ends of all its paths."""
+) -> Mapping[str, Array]:
+    """A few draws of a mean-field fit to the non-centred model, at which to measure its data."""
     plain = Coordinates(build.graph)
     values = plain.constrained(rng.uniform(-1, 1, (_FEW_DRAWS, len(plain.owners))))
     density = build(with_bases([at_its_wall(effect, values) for effect in effects], values))
-    points, scales = (starts := scattered_starts(density, rng)), np.ones(starts.shape)
-    heights = np.zeros(len(points))
-    if can_climb(density):
-        points, heights, scales = peaks_from(prober_of(density, budget, starts[:1]), starts, rng)
-    best = heights.argmax()
-    near = points[best] + np.minimum(scales[best], 1) / 4 * rng.normal(
-        size=(_FEW_DRAWS, points.shape[1])
-    )
-    ends = np.vstack([near[:1], points[np.isfinite(heights)]])
-    return density.coordinates.constrained(near), density.coordinates.constrained(ends)
+    if not density.has_gradient:
+        return values
+    starts = rng.uniform(-1, 1, (4, len(plain.owners)))
+    evaluate = prober_of(density, budget, starts[:1])
+    peaks, heights, _ = peaks_from(evaluate, starts, rng)
+    mean, scale = mean_field(evaluate, np.array([starts[0], peaks[heights.argmax()]]), rng)
+    return density.coordinates.constrained(mean + scale * rng.normal(size=(_FEW_DRAWS, len(mean))))
 
 
 def _sampled(sampler: Sampler, start: Start) -> Sample:

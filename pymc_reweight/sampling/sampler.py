@@ -17,16 +17,17 @@ from ..smc.cross_entropy import adapted, share_and_k
 from ..smc.particles import Budget, BudgetExhausted, Evaluator
 from ..smc.population import Goal, Population, evenly
 from ..smc.regions import Region
+from ..weights.container import normalise
 from ..weights.resampling import systematic_resample
 from .bridge_sampling import optimal_bridge
 from .start import Start, is_costly
-from .tail_check import jumps_to_tails, misses_a_tail
+from .tail_check import jumps_to_tails, least_share
 from .target import best_proposal
 
 # At this share of ESS the posterior is as good as the proposal, and no chains need check that.
 _NEARLY_EXACT = 0.75
 # From this share, a round or two may bring it there. Below the last, chains give more for the time.
-_PROMISING, _LEAST_SHARE = 0.3, 0.3
+_PROMISING, _LEAST_SHARE = 0.3, 0.2
 _ROUND, _ROUNDS = 1000, 3
 # The chains that a proposal is fitted to are worth this ESS, in so many draws.
 _FITTED_ESS, _FITTED_DRAWS = 600.0, 3000
@@ -66,13 +67,16 @@ class Sampler:
                 found = self._drawn(candidate, self.count)
                 cloud = cloud_of(found.points, found.weighting.weights.values)
                 jumps, points = jumps_to_tails(self.density, cloud, self.budget), cloud.points
-                weights = found.weighting.weights
-                if not jumps and weights.ess > _NEARLY_EXACT * 0.9 * self.count:
+                if not jumps and self._share_of(found) > _NEARLY_EXACT / 2:
                     return found
         return self._with_chains(points, jumps)
 
     def _log_weights(self, candidate: Candidate, points: Array) -> Array:
         return self.density(points)[:, 0] - candidate.logpdf(points)
+
+    def _share_of(self, found: Sample) -> float:
+        w = found.weighting.weights.values
+        return least_share(self.density.coordinates, found.points, w, len(w) * w)
 
     def _record(self, log_weights: Array) -> None:
         share, k = share_and_k(log_weights)
@@ -133,13 +137,16 @@ class Sampler:
         found = self._drawn(candidate, self.count)
         at_chains, logs = heights - candidate.logpdf(x), found.weighting.log_ratios[0]
         found = replace(found, log_integral=optimal_bridge(at_chains[held_out][None], logs))
-        is_sound = found.weighting.is_sound
-        # A rank that the user chose is theirs to judge, so chains do not stand in for a poor one.
-        if self.rank != "auto" and not is_sound:
-            return found
-        is_enough = self.rank != "auto" or found.weighting.weights.ess >= _LEAST_SHARE * self.count
-        if is_sound and is_enough and not misses_a_tail(density.coordinates, x, at_chains, logs):
+        ratios = np.exp(np.minimum(at_chains - found.log_integral[0], 100))
+        share = min(
+            least_share(density.coordinates, x[rows], normalise(0 * even[rows]), ratios[rows])
+            for rows in (held_out, ~held_out)
+        )
+        if found.weighting.is_sound and min(share, self._share_of(found)) >= _LEAST_SHARE:
             return replace(found, weighting=found.weighting.noting(drawn.findings))
+        if self.rank != "auto" and not found.weighting.is_sound:
+            # A rank that the user chose is theirs to judge, so chains do not stand in for it.
+            return found
         return self._by_chains(_draws_of(chains, self.count, ess), found)
 
     def _by_chains(self, drawn: Population, found: Sample) -> Sample:

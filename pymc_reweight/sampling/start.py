@@ -105,7 +105,7 @@ def _diagonal(centre: Array, scale: Array) -> LowRankGaussian:
 
 def _covering(modes: list[Mode]) -> LowRankGaussian:
     means = np.array([mode.gaussian.mean for mode in modes])
-    widths = np.max([mode.gaussian.scale for mode in modes], axis=0)
+    widths = np.array([mode.gaussian.scale for mode in modes]).max(axis=0)
     return _diagonal(means.mean(axis=0), np.hypot(np.ptp(means, axis=0), 3 * widths))
 
 

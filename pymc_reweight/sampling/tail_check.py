@@ -12,20 +12,19 @@ from scipy.special import softmax
 
 from ..arrays import Array
 from ..model.unconstrained import Coordinates, LogDensity
-from ..search.line import Line
 from ..search.line_jump import LineJump
-from ..search.scan import FEWEST_PER_LINE, Question, Scan
+from ..search.plain_line import plain_line
+from ..search.scan import FEWEST_PER_LINE
 from ..smc.adaptive_importance import UNSEEN_VARIANCE
-from ..smc.cloud import Cloud, local_width
+from ..smc.cloud import Cloud
 from ..smc.particles import Budget, BudgetExhausted
 from ..smc.pool import LogFunction
 from ..smc.regions import MISSED_MASS, Region
 from .start import prober_of
-from .target import scan_allowance
+from .target import coordinate_labels, scan_allowance
 
 _MOST_LINES, _MOST_PROBED = 4, 60
-# In widths of the draws: how far a scan goes, and how far it goes in even steps.
-_REACH, _EVEN_REACH = 300.0, 30.0
+# In sds.
 _OFFSETS = 2 * np.sinh(np.linspace(-4.5, 4.5, 25))
 # A weaker correlation may be noise, which a long step would blow up.
 _TIED = 0.2
@@ -35,17 +34,14 @@ def jumps_to_tails(density: LogDensity, cloud: Cloud, budget: Budget) -> list[Re
     """One for each coordinate along which the density has mass or variance beyond `cloud`."""
     evaluate, lines = prober_of(density, budget, cloud.reference[None]), []
     coordinates, allowance = density.coordinates, scan_allowance(density, cloud.points)
+    labels = coordinate_labels(coordinates)
     with suppress(BudgetExhausted):
         columns = _open_columns(density, cloud, lambda x: evaluate(x).values[:, 0])
         for column in (columns := columns[: min(_MOST_LINES, allowance // FEWEST_PER_LINE)]):
-            question = _question(coordinates, cloud, column)
-            scan = Scan(
-                evaluate, cloud, column, [question], allowance // len(columns), False, False
+            value, label = partial(_values_along, coordinates, cloud, column), labels[column]
+            lines.append(
+                plain_line(evaluate, cloud, column, label, allowance // len(columns), value)
             )
-            table, path = scan.table(question), scan.ridge.path
-            values, ends = question.value(table.middles), np.zeros(len(table.masses), dtype=bool)
-            line = partial(Line, column=column, label=str(coordinates.owners[column]), path=path)
-            lines.append(line(table=table, values=values, cut_short=ends))
     lines = [x for x in lines if x.has_rare_variance or x.holes(cloud.points[:, x.column]).matter()]
     return [LineJump(line, lines) for line in lines]
 
@@ -73,29 +69,20 @@ def _flat_values(coordinates: Coordinates, points: Array) -> Array:
     return np.hstack([value.reshape(len(points), -1) for value in values])
 
 
-def _question(coordinates: Coordinates, cloud: Cloud, column: int) -> Question:
-    """About a coordinate whose prior is not set apart."""
-    centre, width = cloud.reference[column], local_width(cloud.points[:, column])
-    nodes = centre + width * np.sinh(np.linspace(-1, 1, 201) * np.arcsinh(_REACH))
-    even = centre - _EVEN_REACH * width, centre + _EVEN_REACH * width
-    name = str(coordinates.owners[column])
-    element = np.count_nonzero(coordinates.owners[:column] == name)
-
-    def value(t: Array) -> Array:
-        points = np.tile(cloud.reference, (len(t), 1))
-        points[:, column] = t
-        return coordinates.constrained(points)[name].reshape(len(t), -1)[:, element]
-
-    return Question(nodes, even, np.empty(0), value, np.zeros_like, lambda ridge: ridge.profile)
+def _values_along(coordinates: Coordinates, cloud: Cloud, column: int, t: Array) -> Array:
+    points, name = np.tile(cloud.reference, (len(t), 1)), str(coordinates.owners[column])
+    points[:, column], element = t, np.count_nonzero(coordinates.owners[:column] == name)
+    return coordinates.constrained(points)[name].reshape(len(t), -1)[:, element]
 
 
-def misses_a_tail(coordinates: Coordinates, chains: Array, at_chains: Array, logs: Array) -> bool:
-    """Whether the chains owe much of a variance to places where the proposal's draws are too few.
+def least_share(coordinates: Coordinates, points: Array, masses: Array, ratios: Array) -> float:
+    """The ESS for each draw that importance sampling gives the worst parameter's mean.
 
-    `at_chains` are the log weights that their draws would have, and `logs` the proposal's own.
+    `points` with these `masses` follow the target, which is `ratios` times the proposal there. The
+    proposal's own draws will do, but only others can show a tail that it misses.
     """
-    # Their weights would be among the three largest.
-    unseen = at_chains > np.sort(logs)[-3:][0]
-    x = np.hstack([chains, _flat_values(coordinates, chains)])
-    squares = np.square(x - x.mean(axis=0))
-    return bool((unseen @ squares > UNSEEN_VARIANCE * squares.sum(axis=0)).any())
+    kept = masses > 0
+    x = np.hstack([points[kept], _flat_values(coordinates, points[kept])])
+    squares = np.square(x - (masses := masses[kept]) @ x)
+    shares = masses @ squares / (masses * ratios[kept] @ squares)
+    return float(np.nanmin(shares, initial=1 / (masses @ ratios[kept])))

@@ -4,8 +4,10 @@ As in Pathfinder, a mode is judged by its Gaussian's lower bound on the log mass
 height, which is greatest down the neck of a funnel.
 """
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -24,15 +26,21 @@ _LIGHTER_BY = 10.0
 _MOST_PEAKS = 5
 # Refits end once they gain fewer nats than this.
 _LEAST_GAIN = 0.1
-_MOST_POINTS = 1000
+_MOST_POINTS, _MEAN_FIELD_PAIRS = 1000, 5
+# Log weights with this variance keep a few hundredths of the ESS.
+_POOR_FIT = 4.0
+
+# Points (n, D) to their log densities and gradients.
+Sloped = Callable[[Array], tuple[Array, Array]]
 
 
 @dataclass(frozen=True)
 class Mode:
-    """`log_mass` is a lower bound, but for noise."""
+    """`log_mass` is a lower bound, but for noise. `misfit` is the variance of the log weights."""
 
     gaussian: LowRankGaussian
     log_mass: float
+    misfit: float
 
     def holds(self, points: Array) -> Array:
         size = points.shape[1]
@@ -55,23 +63,58 @@ def modes_from(evaluate: Prober, starts: Array, rng: np.random.Generator) -> lis
         is_open[k] = False
         if found := _fitted_near(evaluate, peaks[k], scales[k], rng):
             is_open &= ~found.holds(peaks)
-            if not any(mode.holds(found.gaussian.mean[None]) for mode in modes):
-                modes.append(found)
-    modes.sort(key=lambda mode: -mode.log_mass)
-    return [mode for mode in modes if mode.log_mass > modes[0].log_mass - _LIGHTER_BY]
+            modes.append(found)
+    if evaluate.nudges is None and min((mode.misfit for mode in modes), default=0) > _POOR_FIT:
+        mean, scale = mean_field(evaluate, np.array([starts[0], peaks[heights.argmax()]]), rng)
+        modes += filter(None, [_fitted_near(evaluate, mean, 4 * scale, rng)])
+    distinct: list[Mode] = []
+    for mode in sorted(modes, key=lambda mode: -mode.log_mass):
+        if not any(other.holds(mode.gaussian.mean[None]) for other in distinct):
+            distinct.append(mode)
+    return [mode for mode in distinct if mode.log_mass > distinct[0].log_mass - _LIGHTER_BY]
+
+
+def mean_field(evaluate: Prober, starts: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+    """The mean and sds of the best diagonal Gaussian that paths from `starts` reach.
+
+    With many latent values, the peak can be far from the mass, and this is not. The noise is fixed,
+    as in the deterministic ADVI of Giordano, Ingram and Broderick, so the same paths serve.
+    """
+    size = starts.shape[1]
+    half = rng.normal(size=(_MEAN_FIELD_PAIRS, 1, size))
+    noise = np.vstack([half, -half]) / np.sqrt(np.square(half).mean(axis=0))
+
+    def bound(points: Array) -> tuple[Array, Array]:
+        offsets = noise * np.exp(points[:, size:])
+        values, slopes = _slopes_of(evaluate, np.concatenate(points[:, :size] + offsets))
+        slopes = slopes.reshape(offsets.shape)
+        heights = values.reshape(len(noise), -1).mean(axis=0) + points[:, size:].sum(axis=1)
+        rises = np.hstack([slopes.mean(axis=0), 1 + (slopes * offsets).mean(axis=0)])
+        return np.nan_to_num(heights, nan=-np.inf, neginf=-np.inf), np.nan_to_num(rises)
+
+    ends, heights, _ = _climbed(bound, np.hstack([starts, np.full(starts.shape, -3.0)]), rng)
+    return ends[heights.argmax(), :size], np.exp(ends[heights.argmax(), size:])
+
+
+def _slopes_of(evaluate: Prober, points: Array) -> tuple[Array, Array]:
+    return evaluate.with_slopes(points, np.arange(points.shape[1]))
 
 
 def peaks_from(
     evaluate: Prober, starts: Array, rng: np.random.Generator
 ) -> tuple[Array, Array, Array]:
     """Where each path ends, its log density there, and about how wide that is along each axis."""
-    points, scales, columns = starts.copy(), np.ones(starts.shape), np.arange(starts.shape[1])
-    heights, slopes = evaluate.with_slopes(points, columns)
+    return _climbed(partial(_slopes_of, evaluate), starts, rng)
+
+
+def _climbed(sloped: Sloped, starts: Array, rng: np.random.Generator) -> tuple[Array, Array, Array]:
+    points, scales = starts.copy(), np.ones(starts.shape)
+    heights, slopes = sloped(points)
     rows = np.flatnonzero(np.isfinite(heights))
 
     def objective(some: Array, z: Array) -> tuple[Array, Array]:
         own = rows[some]
-        found, gradients = evaluate.with_slopes(x := origins[some] + scales[own] * z, columns)
+        found, gradients = sloped(x := origins[some] + scales[own] * z)
         better = found > heights[own]
         kept = own[better]
         points[kept], heights[kept], slopes[kept] = x[better], found[better], gradients[better]
@@ -80,9 +123,7 @@ def peaks_from(
     for _ in range(_ROUNDS):
         if not len(rows):
             break
-        scales[rows] *= _rescaling(
-            evaluate, origins := points[rows], scales[rows], slopes[rows], rng
-        )
+        scales[rows] *= _rescaling(sloped, origins := points[rows], scales[rows], slopes[rows], rng)
         before, floors = heights[rows], np.full(len(rows), heights.max() - 10 * _LIGHTER_BY)
         climb(objective, before, scales[rows] * slopes[rows], floors)
         # One that rose has new curvatures. It goes on, unless it is too slow to catch up.
@@ -92,11 +133,11 @@ def peaks_from(
 
 
 def _rescaling(
-    evaluate: Prober, points: Array, scales: Array, slopes: Array, rng: np.random.Generator
+    sloped: Sloped, points: Array, scales: Array, slopes: Array, rng: np.random.Generator
 ) -> Array:
     """Factors for `scales` that give each row of the Hessian a length of about one."""
     steps = _NUDGE * scales * rng.choice([-1.0, 1.0], (3, *points.shape))
-    nudged = evaluate.with_slopes(np.concatenate(points + steps), np.arange(points.shape[1]))[1]
+    nudged = sloped(np.concatenate(points + steps))[1]
     bends = scales * (nudged.reshape(steps.shape) - slopes) / _NUDGE
     curvatures = np.fmin(np.sqrt(np.square(bends).mean(axis=0)), 1e200)
     # Where the density is straight, as in a Laplace tail, its slope must limit the step.
@@ -121,7 +162,7 @@ def _fitted_near(
         bound = float(np.median(values + entropy)) + gaussian.half_log_determinant
         gain = bound - best.log_mass if best else np.inf
         if np.isfinite(bound) and gain > 0:
-            best = Mode(gaussian, bound)
+            best = Mode(gaussian, bound, float(np.var((values + entropy)[np.isfinite(values)])))
         if best and refits > 1 and not gain > _LEAST_GAIN:
             break
         if best and not gain > 0:

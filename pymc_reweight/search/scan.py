@@ -141,7 +141,7 @@ class Scan:
         self._extend(np.concatenate([question.landmarks for question in self._questions]))
         if not all(map(self._only_falls, self._questions)):
             count = min(self._affordable() // 2, _MOST_POSITIONS)
-            even = self._evenly(2 * count // 3) if may_ripple else []
+            even = self._evenly(2 * count // 3) if may_ripple else np.empty(0)
             self._extend(np.append(self._outwards(count // 3), even))
 
     def _walk_outwards(self) -> None:

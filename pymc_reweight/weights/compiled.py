@@ -28,27 +28,18 @@ def _times_factor(product: float, u: float, v: float, anchored: Constant) -> flo
 def add_kernel_sums(
     points: Array, sources: Array, weights: Array, out: Array, dims: Constant, anchored: Constant
 ) -> None:
-    """out[i] += sum_j weights[j] k(points[i], sources[:, j]), four points to each load."""
-    last = len(points) - 1
-    for i in range(0, len(points), 4):
-        p0, p1 = points[i], points[min(i + 1, last)]
-        p2, p3 = points[min(i + 2, last)], points[min(i + 3, last)]
-        s0 = s1 = s2 = s3 = 0.0
+    """out[i] += sum_j weights[j] k(points[i], sources[:, j]).
+
+    One point at a time, since the coordinates of several would not fit in AVX2's 16 registers.
+    """
+    for i in range(len(points)):
+        point, total = points[i], 0.0
         for j in range(len(weights)):
-            k0 = k1 = k2 = k3 = weights[j]
+            value = weights[j]
             for axis in range(len(dims)):
-                v = sources[axis, j]
-                k0 = _times_factor(k0, p0[axis], v, anchored)
-                k1 = _times_factor(k1, p1[axis], v, anchored)
-                k2 = _times_factor(k2, p2[axis], v, anchored)
-                k3 = _times_factor(k3, p3[axis], v, anchored)
-            s0 += k0
-            s1 += k1
-            s2 += k2
-            s3 += k3
-        for offset, total in enumerate((s0, s1, s2, s3)):
-            if i + offset <= last:
-                out[i + offset] += total
+                value = _times_factor(value, point[axis], sources[axis, j], anchored)
+            total += value
+        out[i] += total
 
 
 @_compile

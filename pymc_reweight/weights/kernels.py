@@ -70,7 +70,7 @@ class CubeKernel:
         points, out = self._points, np.zeros(len(self._points))
         dims = (0,) * points.shape[1]
         tiles = [
-            (sources[tile].T.copy(), weights[tile].copy())
+            (_aligned(sources[tile].T), _aligned(weights[tile]))
             for tile in row_blocks(len(sources), 1, _TILE)
         ]
 
@@ -82,6 +82,14 @@ class CubeKernel:
 
         map_threads(add, _tasks(len(points), len(points) * len(sources)))
         return out
+
+
+def _aligned(x: Array) -> Array:
+    """A copy that starts a cache line. NumPy's own may not, and then a load often needs two."""
+    room = np.empty(x.size + 8)
+    copy = room[-room.ctypes.data % 64 // 8 :][: x.size].reshape(x.shape)
+    copy[:] = x
+    return copy
 
 
 def _tasks(rows: int, work: int) -> list[slice]:

@@ -6,7 +6,7 @@ import numpy as np
 import pymc as pm
 import pytest
 from scipy import stats
-from scipy.special import softmax
+from scipy.special import expit, softmax
 
 import pymc_reweight as pmr
 from pymc_reweight.smc.cloud import has_modes
@@ -45,6 +45,32 @@ def test_the_one_element_with_a_far_mode_is_found_among_hundreds(rng, odd):
     fit = posterior(z=drawn(rng, masses(stats.norm(), likelihood)))
     new = pmr.change_prior(fit, {"z": pm.StudentT.dist(3, mu=0, sigma=1)}, model=model)
     assert_mean(new, f"z[{odd}]", masses(stats.t(3), likelihood)[odd])
+
+
+def test_the_likeliest_of_many_second_modes_is_followed(rng):
+    """Every element has another root, but only one's is near enough for the new prior."""
+    bends = np.where(np.arange(400) == 133, 0.16, 0.03)
+    with pm.Model() as model:
+        z = pm.Normal("z", shape=400)
+        pm.Normal("y", z + bends * z**2, 0.3, observed=np.zeros(400))
+    likelihood = stats.norm.logpdf(GRID + np.outer(bends, GRID**2), 0, 0.3)
+    fit = posterior(z=drawn(rng, masses(stats.norm(), likelihood)))
+    new = pmr.change_prior(fit, {"z": pm.Normal.dist(0, 4)}, model=model)
+    assert_mean(new, "z[133]", masses(stats.norm(0, 4), likelihood)[133])
+
+
+def test_a_group_with_only_successes_keeps_its_long_tail(rng):
+    wins = np.append(20, rng.binomial(20, expit(rng.normal(0, 0.5, 59))))
+    with pm.Model() as model:
+        pm.Binomial("y", 20, logit_p=pm.Normal("z", 0, 0.5, shape=60), observed=wins)
+    likelihood = stats.binom.logpmf(wins[:, None], 20, expit(GRID))
+    fit = posterior(z=drawn(rng, masses(stats.norm(0, 0.5), likelihood)))
+    new = pmr.change_prior(fit, {"z": pm.StudentT.dist(4, mu=0, sigma=0.4)}, model=model)
+    own = masses(stats.t(4, 0, 0.4), likelihood)[0]
+    assert_mean(new, "z[0]", own)
+    row = pmr.summary(new).loc["z[0]"]
+    sd = np.sqrt(own @ (GRID - own @ GRID) ** 2)
+    assert row["sd"] == pytest.approx(sd, abs=Z * row["mcse_sd"])
 
 
 def test_ten_times_the_elements_take_few_more_evaluations(rng):

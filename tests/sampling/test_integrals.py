@@ -321,3 +321,31 @@ def test_a_probability_is_never_above_one(below, estimator):
         found = pmr.rare_event(lambda x: x[:, 0], 2, below=below, budget=4000, **options)
         assert found.value <= 1
         assert abs(found.value - stats.norm.cdf(below)) < Z * found.mcse
+
+
+def tail_to(relative_error, **options):
+    options |= {"above": 4.5, "relative_error": relative_error, "progressbar": False}
+    return pmr.rare_event(lambda x: x.sum(axis=1) / 4, 16, **options)
+
+
+def test_a_rare_event_stops_when_it_is_precise_enough():
+    loose, tight = (tail_to(error, budget=10**7) for error in (0.1, 0.005))
+    for found, error in ((loose, 0.1), (tight, 0.005)):
+        assert found.diagnostics.reliable
+        assert found.mcse / found.value <= error
+        assert found.value == pytest.approx(stats.norm.sf(4.5), abs=Z * found.mcse)
+    assert loose.evaluations < 12_000 < tight.evaluations < 500_000
+
+
+def test_stopping_early_keeps_the_error_bar_honest():
+    found = [tail_to(0.06) for _ in range(40)]
+    z = np.array([(x.value - stats.norm.sf(4.5)) / x.mcse for x in found])
+    assert abs(z.mean()) < Z / np.sqrt(40)
+    assert z.std() < 1 + Z / np.sqrt(80)
+
+
+def test_a_precision_beyond_the_budget_is_reported():
+    with pytest.warns(UserWarning, match="above the 0.001 that was asked for"):
+        assert tail_to(0.001, budget=5000).evaluations == 5000
+    with pytest.raises(ValueError, match="relative_error must lie"):
+        tail_to(5)

@@ -1,19 +1,26 @@
+import json
+from functools import partial
+
+import arviz as az
 import numpy as np
 import pymc as pm
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 import pymc_reweight as pmr
 from pymc_reweight.demo import eight_schools
 from tests.helpers import (
     Regression,
+    Z,
     assert_moments,
     eight_schools_truth,
     group,
     posterior,
     quadrature,
     reloaded,
+    unreliable,
 )
+from tests.retarget.hierarchical import random_hierarchy
 
 
 @pytest.mark.parametrize(("dimension", "rank"), [(1, "auto"), (60, "auto"), (6, "full"), (6, 6)])
@@ -109,3 +116,101 @@ def test_curved_and_long_tails_among_many_parameters_keep_their_sds(rng):
     result = pmr.sample_importance(model=model, random_seed=rng, progressbar=False)
     assert_moments(result, "curved", 1, np.sqrt(2.09))
     assert_moments(result, "long", 0, np.sqrt(3.97))
+
+
+def sampled(model, **options):
+    return pmr.sample_importance(model=model, progressbar=False, **options)
+
+
+def evaluations(result):
+    return json.loads(result["weights"].attrs["settings"])["evaluations"]
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_hierarchy_in_either_form_has_its_moments_and_its_evidence(seed):
+    case = random_hierarchy(seed)
+    result, (table, evidence) = sampled(model := case.model()), case.truth(case.old)
+    for name in ("mu", "tau"):
+        assert_moments(result, name, *table.loc[name, ["mean", "sd"]])
+    found = pmr.log_evidence(result, model=model)
+    assert found.evaluations == 0
+    assert found.value == pytest.approx(evidence, abs=Z * found.mcse)
+    assert found.mcse < 0.05
+
+
+def test_a_vague_or_flat_prior_costs_no_more(rng):
+    y, counts = rng.poisson(40, 30), []
+    for prior in (partial(pm.Normal, mu=3), partial(pm.Normal, sigma=1e6), pm.Flat):
+        with pm.Model() as model:
+            pm.Poisson("y", pm.math.exp(prior("rate")), observed=y)
+        result = sampled(model)
+        assert_moments(result, "rate", special.digamma(y.sum()) - np.log(30), y.sum() ** -0.5)
+        counts.append(evaluations(result))
+    assert max(counts) < min(1.5 * counts[0], 10_000)
+
+
+def test_many_parameters_need_far_fewer_draws_than_their_square(rng):
+    case = Regression.simulate(rng, 300, rows=400, correlation=0.5)
+    result = sampled(case.model())
+    assert pmr.diagnose(result).ess > 3000
+    assert evaluations(result) < 300**2 / 4
+    table, (mean, _) = pmr.summary(result, var_names="beta"), case.moments()
+    assert 0.8 < ((table["mean"] - mean) / table["mcse_mean"]).std() < 1.2
+
+
+def test_a_peak_far_from_the_mass_does_not_mislead(rng):
+    """With 60 rows that share one factor, the peak has a huge loading and tiny scores."""
+    y = rng.normal(0, np.sqrt(2), 60)
+    with pm.Model() as model:
+        loading = pm.HalfCauchy("loading", 1)
+        pm.Normal("y", pm.math.log1p(loading) * pm.Logistic("z", shape=60), 1, observed=y)
+    z = np.linspace(-25, 25, 2001)
+
+    def log_density(loadings):
+        means = np.log1p(loadings)[:, None, None] * z
+        rows = stats.norm.pdf(y[:, None], means) @ stats.logistic.pdf(z)
+        return np.log(rows).sum(axis=1) + stats.halfcauchy.logpdf(loadings)
+
+    masses = special.softmax(log_density(grid := np.linspace(0.005, 4, 400)))
+    mean = masses @ grid
+    assert_moments(sampled(model), "loading", mean, np.sqrt(masses @ (grid - mean) ** 2))
+
+
+def test_the_result_is_a_full_fit(rng, tmp_path):
+    case = Regression.simulate(rng, 3, rows=40)
+    result = reloaded(sampled(model := case.model(), log_likelihood=True), tmp_path)
+    beta = group(result, "posterior")["beta"].values
+    expected = pm.logp(model["y"], case.y).eval({model["beta"]: beta[0, 17]})
+    np.testing.assert_allclose(group(result, "log_likelihood")["y"][0, 17], expected)
+    assert np.isfinite(az.loo(result, pointwise=True).pareto_k).all()
+    new = pmr.change_prior(result, {"beta": pm.Normal.dist(0, 1)}, model=model)
+    assert_moments(new, "beta", *case.moments(0, 1))
+    assert pmr.audit_priors(result, model=model, progressbar=False).reliable
+    other = pmr.with_priors(model, {"beta": pm.Normal.dist(0, 1)})
+    with pytest.raises(ValueError, match="another model's"):
+        pmr.change_prior(result, {"beta": pm.Normal.dist(0, 2)}, model=other)
+
+
+def test_the_evidence_of_another_likelihood_is_not_read_from_the_result():
+    models = []
+    for noise in (1.0, 0.5):
+        with pm.Model() as model:
+            pm.Normal("y", pm.Normal("x"), noise, observed=1.0)
+        models.append(model)
+    with unreliable("do not follow"):
+        pmr.log_evidence(sampled(models[0]), model=models[1])
+
+
+def test_the_kept_direction_is_named():
+    with pm.Model(coords={"arm": ["placebo", "$x_1"]}) as model:
+        effect = pm.Normal("effect", dims="arm")
+        pm.Normal("y", effect[0] - effect[1], 0.1, observed=0.0)
+        pm.Normal("other", shape=5)
+    result = sampled(model)
+    adaptation = group(result, "adaptation")
+    assert adaptation.attrs["rank"] == 2
+    assert set(adaptation["description"].str.count("0.71 effect").values) == {2}
+    assert abs(adaptation["loading"].sel(parameter="other[3]")).max() < 0.01
+    figure = pmr.plot_spectrum(result)
+    figure.draw_without_rendering()
+    assert "effect[$x_1]" in figure.get_suptitle()

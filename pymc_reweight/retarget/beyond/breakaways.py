@@ -1,7 +1,7 @@
-"""Modes in which an effect leaves its hierarchy, and goes to its own data.
+"""What heavy tails let a hierarchy's effects do, since no scan follows those.
 
-A heavy-tailed prior allows that for a group whose data lie far from the rest. The valley between
-can be tens of nats deep, and no scan follows a hierarchy's effects.
+One whose data lie far from the rest may leave them for a mode of its own, across a valley that is
+tens of nats deep. One whose data bound it on one side alone gets a long tail on the other.
 """
 
 from itertools import product
@@ -10,9 +10,12 @@ import numpy as np
 from scipy.special import logsumexp
 
 from ...arrays import Array, row_blocks
+from ...model.parts import layout_of
 from ...model.support import support_of
 from ...model.usable import family_of
 from ...model.vague_centring import vague_rates
+from ...search.line import Line
+from ...search.plain_line import plain_line
 from ...search.tables import LOG_ZERO
 from ...smc.cloud import Cloud
 from ...smc.particles import BudgetExhausted
@@ -29,8 +32,10 @@ _LOWER_BY = 12.0
 _LARGE = 0.9
 # Of so many effects, every choice that could break away together gets a point.
 _MOST_TOGETHER = 3
-# Among so many, only those are followed whose slope turns when all move out at once.
+# Among so many, only those are followed that show something when all move out at once.
 _MANY_EFFECTS = 30
+# Small steps are slow in a tail long before draws miss it. This is a share of what they may miss.
+_LONG_TAIL, _ALLOWANCE = 0.1, 1000
 
 
 def may_break_away(change: Change) -> list[str]:
@@ -44,6 +49,24 @@ def may_break_away(change: Change) -> list[str]:
         if "LKJ" not in family_of(graph.free[name]) and not vague_rates(graph, name)
         if support_of(graph, name).region.is_box
     ]
+
+
+def long_tails(problem: Problem, name: str, cloud: Cloud) -> list[Line]:
+    """Scans of the few elements of `name` that owe most of their variance to a far tail."""
+    coordinates, budget = problem.coordinates, problem.budget.part(BUDGET_SHARE)
+    if (centring := coordinates.centrings.get(name)) and centring.effect.basis is not None:
+        return []
+    harms = np.nan_to_num(element_harms(problem, cloud, name, held=cloud.reference[None]))
+    evaluate = prober_for(problem.placement.density, cloud, budget)
+    columns = np.flatnonzero(coordinates.owners == name)
+    labels = layout_of(coordinates.graph, name).labels()
+    lines = [
+        plain_line(evaluate, cloud, columns[k], labels[k], _ALLOWANCE, is_rough=problem.is_rough)
+        for k in np.argsort(-harms)[:_MOST_TOGETHER]
+        if harms[k] > _LONG_TAIL
+    ]
+    # Modes are for `breakaways`, which moves several at once.
+    return [line for line in lines if not line.has_modes]
 
 
 def breakaways(problem: Problem, name: str, cloud: Cloud) -> Array:
@@ -68,15 +91,16 @@ def breakaways(problem: Problem, name: str, cloud: Cloud) -> Array:
     tried = np.arange(len(usual))
     if len(usual) >= _MANY_EFFECTS and (not centring or centring.effect.basis is None):
         harms = element_harms(problem, cloud, name, held=cloud.points[[row]])
-        tried = tried[~np.isfinite(harms)]
+        tried = tried[~(harms < 1)]
     if len(tried) * _OFFSETS.size > budget.left:
         raise BudgetExhausted
-    logs = np.full((len(usual), _OFFSETS.size), LOG_ZERO)
+    logs = np.full((len(usual), *_OFFSETS.shape), LOG_ZERO)
     for block in row_blocks(len(tried), _OFFSETS.size * cloud.points.shape[1]):
         x = np.tile(usual, (len(elements := tried[block]), _OFFSETS.size, 1))
         x[np.arange(len(x)), :, elements] += np.outer(sds[elements], _OFFSETS)
-        logs[elements] = evaluate(points_at(np.concatenate(x))).values[:, 0].reshape(len(x), -1)
-    logs = logs.reshape(len(usual), *_OFFSETS.shape)
+        logs[elements] = (
+            evaluate(points_at(np.concatenate(x))).values[:, 0].reshape(-1, *_OFFSETS.shape)
+        )
     masses = logs + np.log(np.abs(_OFFSETS))
     is_rising = np.diff(logs, prepend=np.inf) > 1e-6
     # Those that rise from the start have only begun off their own mode's peak.

@@ -25,7 +25,7 @@ from ...smc.population import Population
 from ...smc.regions import Region
 from ..problem import Problem
 from . import starts
-from .breakaways import breakaways, may_break_away
+from .breakaways import breakaways, long_tails, may_break_away
 from .probing import Guide, errors_met, prober_for
 from .quantities import quantity_jumps
 from .scans import BEYOND, scan_new_model, scan_old_model
@@ -42,6 +42,7 @@ class Search:
         self._guide: Guide | None = None
         self._scans = self._unguided_scans = problem.scans
         self._jumps: dict[Line, Region] = {}
+        self._tails: dict[bool, list[Line]] = {}
         self._peaks: list[Region] | None = None
         self._unchecked: list[str] = []
         self.missed: dict[Region, str] = {}
@@ -144,9 +145,21 @@ class Search:
                 from_old = screen.is_rugged or (population is None and screen.is_single)
                 cloud = problem.old_cloud if from_old else (population or problem.population).cloud
                 self._scans = scan_new_model(problem, cloud, self._guide)
+        lines = self.lines + ([] if self._guide else self._long_tails(population))
         with np.errstate(all="ignore"):
-            self._jumps |= {x: LineJump(x, self.lines) for x in self.lines if x not in self._jumps}
-        return [self._jumps[line] for line in self.lines]
+            self._jumps |= {x: LineJump(x, lines) for x in lines if x not in self._jumps}
+        return [self._jumps[line] for line in lines]
+
+    def _long_tails(self, population: Population | None) -> list[Line]:
+        """Those of effects. The fit's own draws are no guide to them once chains have arrived."""
+        problem, key = self.problem, population is None
+        if key not in self._tails:
+            self._tails[key] = []
+            for name in (name for name in may_break_away(problem.change) if self._can_look):
+                with np.errstate(all="ignore"), suppress(BudgetExhausted):
+                    cloud = (population or problem.population).cloud
+                    self._tails[key] += long_tails(problem, name, cloud)
+        return self._tails[key]
 
     @cached_property
     def _can_look(self) -> bool:

@@ -90,7 +90,9 @@ def standing_of(fit: Fit, part: Part, weights: Array, rng: np.random.Generator) 
         return _ranks(before, fit.evaluate(function, rows)[0].reshape(len(rows), -1))
 
     exact = _exact_scores(fit, part)
-    mean, square = mean_of(lambda rows: _powers(exact(rows))) if exact else (np.nan, np.nan)
+    mean, square = (
+        mean_of(lambda rows: _powers(exact(rows))) if exact else np.full((2, size), np.nan)
+    )
     unranked = np.ones(size)
     if not np.isfinite(mean + square).all():
         mean, square, beyond = mean_of(lambda rows: _with_ends(ranked(rows), count))
