@@ -46,7 +46,7 @@ def errors(table: pd.DataFrame, truth: pd.DataFrame) -> tuple[float, bool]:
 def pathfinder(model: Any, seed: int) -> Any:
     import pymc_extras as pmx
 
-    options = {"random_seed": seed, "progressbar": False, "num_draws": 4000}
+    options = {"random_seed": seed, "progressbar": False, "num_draws": 4000, "parallel": False}
     return pmx.fit(method="pathfinder", model=model, **options)
 
 

@@ -28,7 +28,16 @@ from ..smc.particles import Budget, BudgetExhausted
 from ..smc.population import evenly
 from ..threads import single_threaded_blas
 from .sampler import Sample, Sampler
-from .start import Start, can_climb, prober_of, scattered_starts, start_from, tempered_from_afar
+from .start import (
+    Start,
+    can_climb,
+    draws_about,
+    modes_of,
+    prober_of,
+    scattered_starts,
+    start_at,
+    tempered_from_afar,
+)
 from .stored_integral import integral_record
 from .target import (
     coordinate_labels,
@@ -42,7 +51,7 @@ from .target import (
 
 _BUDGET = 3_000_000
 # The draws at which the effects' data are measured, and the pilot's that start paths.
-_FEW_DRAWS = 16
+_FEW_DRAWS, _RECENTRINGS = 16, 2
 
 
 @takes_backend
@@ -152,20 +161,33 @@ def _started(
 ) -> tuple[LogDensity, Start]:
     """The density without funnels, and rough draws of it. `values` are any pilot's."""
     effects, has_pilot = effects_of(build.graph), values is not None
+    progress.update(0.02, "following paths to the mode")
+
+    def centred_at(values: Mapping[str, Array]) -> tuple[LogDensity, Array]:
+        count = len(next(iter(values.values())))
+        density = centred_density(build, effects, values, np.full(count, 1 / count))
+        points = density.coordinates.unconstrained(values)
+        return density, points[np.isfinite(points).all(axis=1)]
+
     if values is None and not effects:
-        density = build([])
-        return density, start_from(density, scattered_starts(density, rng), budget, rng, progress)
-    values = values or _where_data_put_them(build, effects, budget, rng)
-    count = len(next(iter(values.values())))
-    density = centred_density(build, effects, values, np.full(count, 1 / count))
-    points = density.coordinates.unconstrained(values)
-    points = points[np.isfinite(points).all(axis=1)]
-    if has_pilot and not can_climb(density):
-        return density, Start(points)
-    if not has_pilot:
-        points = np.vstack([points[:1], scattered_starts(density, rng)])
-    starts = evenly(points, min(len(points), 2 * _FEW_DRAWS))
-    return density, start_from(density, starts, budget, rng, progress)
+        starts = scattered_starts(density := build([]), rng)
+    else:
+        density, points = centred_at(values or _where_data_put_them(build, effects, budget, rng))
+        if has_pilot and not can_climb(density):
+            return density, Start(points)
+        starts = (
+            np.vstack([points[:1], scattered_starts(density, rng)])
+            if not has_pilot
+            else evenly(points, _FEW_DRAWS)
+        )
+    modes = modes_of(density, starts, budget, rng)
+    for _ in range(_RECENTRINGS if effects else 0):
+        if not modes or (len(modes) == 1 and modes[0].holds(points).mean() > 0.5):
+            break
+        # The effects' data were measured too far from here.
+        density, points = centred_at(density.coordinates.constrained(draws_about(modes, rng)))
+        modes = modes_of(density, points[: 2 * len(modes)], budget, rng)
+    return density, start_at(modes, density, budget, rng, progress)
 
 
 def _where_data_put_them(
@@ -190,9 +212,7 @@ def _sampled(sampler: Sampler, start: Start) -> Sample:
     if found.weighting.faults:
         density, budget, rng = sampler.density, sampler.budget, sampler.rng
         with suppress(BudgetExhausted, ValueError):
-            points = tempered_from_afar(
-                density, start.points, budget.part(0.2), rng, sampler.progress
-            )
+            points = tempered_from_afar(density, budget.part(0.2), rng, sampler.progress)
             if not (again := sampler.sample(Start(points))).weighting.faults:
                 return again
     return found

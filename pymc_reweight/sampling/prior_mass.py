@@ -24,7 +24,7 @@ from ..smc.population import Goal
 from ..threads import single_threaded_blas
 from .bridge_sampling import log_integral
 from .sampler import settled_chains
-from .start import scattered_starts, tempered_from_afar
+from .start import tempered_from_afar
 
 _COUNTED_VALUES = 2**22
 # With fewer draws inside the region, their share errs by more than 2%.
@@ -114,8 +114,8 @@ def integrated_prior(
     density = LogDensity(graph, [total(map(graph.term, terms))], names)
     try:
         with single_threaded_blas():
-            budget, starts = Budget(_START_BUDGET), scattered_starts(density, rng)
-            points = tempered_from_afar(density, starts, budget, rng, SILENT)
+            budget = Budget(_START_BUDGET)
+            points = tempered_from_afar(density, budget, rng, SILENT)
             chains = settled_chains(density, points, _CHAIN_DRAWS / 2, budget, rng, SILENT)
             rough = chains.draw((1, _CHAIN_DRAWS), Goal(_CHAIN_DRAWS / 2))
         found = log_integral(density, rough.points[None], _PROPOSAL_DRAWS, "bridge", "auto", rng)

@@ -125,7 +125,7 @@ class Sampler:
         )
         if jumps is None:
             jumps = jumps_to_tails(density, chains.population().cloud, self.budget)
-        chains.include(jumps)
+        chains.include([jump for jump in jumps if jump.is_awkward])
         drawn = _draws_of(chains, _FITTED_DRAWS, _FITTED_ESS)
         x = drawn.points[systematic_resample(drawn.weights, len(drawn.points), rng)]
         # The rows are in the order of the chains, so the last third are other chains'.

@@ -17,7 +17,7 @@ from ..search.prober import Prober
 from ..smc.particles import Budget, BudgetExhausted, Evaluator
 from ..smc.tempering import Tempered, temper
 
-_POINTS, _PARTICLES = 2000, 500
+_POINTS, _PARTICLES = 2000, 250
 # Of each kind of start. A costly density gets the fewer.
 _STARTS, _FEW_STARTS, _COSTLY_SECONDS = 8, 2, 1e-4
 # Well above the noise in the evidence that tempering measures.
@@ -68,20 +68,35 @@ def prober_of(density: LogDensity, budget: Budget, safe: Array) -> Prober:
     return Prober(density, discrete, budget, owners=owners, safe=safe, nudges=nudges)
 
 
-def start_from(
-    density: LogDensity, starts: Array, budget: Budget, rng: np.random.Generator, progress: Progress
-) -> Start:
-    """Draws from the modes that paths from `starts` find. Among several, tempering looks too."""
-    progress.update(0.02, "following paths to the mode")
+def modes_of(
+    density: LogDensity, starts: Array, budget: Budget, rng: np.random.Generator
+) -> list[Mode]:
     evaluate = prober_of(density, budget, starts[:1])
-    modes = modes_from(evaluate, starts, rng) if can_climb(density) else []
-    if not modes:
-        return Start(tempered_from_afar(density, starts, budget, rng, progress))
-    if len(modes) == 1:
-        return Start(modes[0].gaussian.sample(_POINTS, rng), modes[0].gaussian)
-    masses = np.array([mode.log_mass for mode in modes])
+    return modes_from(evaluate, starts, rng) if can_climb(density) else []
+
+
+def draws_about(modes: list[Mode], rng: np.random.Generator) -> Array:
     # Flattened, since the bounds are rough and each mode needs chains of its own.
-    points = Mixture([mode.gaussian for mode in modes], softmax(masses / 4)).sample(_POINTS, rng)
+    shares = softmax([mode.log_mass / 4 for mode in modes])
+    return Mixture([mode.gaussian for mode in modes], shares).sample(_POINTS, rng)
+
+
+def start_at(
+    modes: list[Mode],
+    density: LogDensity,
+    budget: Budget,
+    rng: np.random.Generator,
+    progress: Progress,
+) -> Start:
+    """Draws from the `modes`. Where there are none, or clearly several, tempering looks too."""
+    if not modes:
+        return Start(tempered_from_afar(density, budget, rng, progress))
+    points, masses = draws_about(modes, rng), [mode.log_mass for mode in modes]
+    if len(modes) == 1:
+        return Start(points, modes[0].gaussian)
+    # Gaussians that fit poorly more often lie along one curved ridge.
+    if modes[0].is_poor:
+        return Start(points)
     with suppress(BudgetExhausted, ValueError):
         found = _tempered(density, _covering(modes), budget.part(_TEMPERING_SHARE), rng, progress)
         if found.log_mean > logsumexp(masses) + _DECISIVE_NATS:
@@ -92,10 +107,11 @@ def start_from(
 
 
 def tempered_from_afar(
-    density: LogDensity, starts: Array, budget: Budget, rng: np.random.Generator, progress: Progress
+    density: LogDensity, budget: Budget, rng: np.random.Generator, progress: Progress
 ) -> Array:
-    """Particles that have come from a Gaussian as wide as the prior, or else as the `starts`."""
-    start = like_the_prior(density, rng) or _diagonal(starts.mean(axis=0), starts.std(axis=0) + 2)
+    """Particles that have come from a Gaussian as wide as the prior, or else from about zero."""
+    zeros = np.zeros(len(density.coordinates.owners))
+    start = like_the_prior(density, rng) or _diagonal(zeros, zeros + 3)
     return _tempered(density, start, budget, rng, progress).points
 
 

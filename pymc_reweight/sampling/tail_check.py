@@ -23,7 +23,7 @@ from ..smc.regions import MISSED_MASS, Region
 from .start import prober_of
 from .target import coordinate_labels, scan_allowance
 
-_MOST_LINES, _MOST_PROBED = 4, 60
+_MOST_LINES, _MOST_PROBED = 5, 60
 # In sds.
 _OFFSETS = 2 * np.sinh(np.linspace(-4.5, 4.5, 25))
 # A weaker correlation may be noise, which a long step would blow up.

@@ -42,6 +42,10 @@ class Mode:
     log_mass: float
     misfit: float
 
+    @property
+    def is_poor(self) -> bool:
+        return self.misfit > _POOR_FIT
+
     def holds(self, points: Array) -> Array:
         size = points.shape[1]
         squares = np.square(self.gaussian.whiten(points)).sum(axis=1)
@@ -64,7 +68,7 @@ def modes_from(evaluate: Prober, starts: Array, rng: np.random.Generator) -> lis
         if found := _fitted_near(evaluate, peaks[k], scales[k], rng):
             is_open &= ~found.holds(peaks)
             modes.append(found)
-    if evaluate.nudges is None and min((mode.misfit for mode in modes), default=0) > _POOR_FIT:
+    if modes and evaluate.nudges is None and max(modes, key=lambda mode: mode.log_mass).is_poor:
         mean, scale = mean_field(evaluate, np.array([starts[0], peaks[heights.argmax()]]), rng)
         modes += filter(None, [_fitted_near(evaluate, mean, 4 * scale, rng)])
     distinct: list[Mode] = []

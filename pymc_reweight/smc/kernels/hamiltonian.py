@@ -205,4 +205,6 @@ def _curvature_metric(x: Array, slopes: Array) -> LowRankGaussian:
     spread = np.square(((x - x.mean(axis=0)) / scale) @ axes).mean(axis=0)
     # A flat direction is no longer than the particles are spread along it.
     variances = np.minimum(1 / np.maximum(curvatures, 1e-12), 2 * spread + 1)
-    return replace(metric, directions=axes, variances=variances)
+    # Marchenko and Pastur's band. A metric that fits the particles' own noise disturbs them.
+    is_real = np.abs(np.sqrt(np.abs(curvatures)) - 1) > 1.2 * np.sqrt(x.shape[1] / len(x))
+    return replace(metric, directions=axes[:, is_real], variances=variances[is_real])
