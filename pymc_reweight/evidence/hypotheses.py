@@ -123,7 +123,8 @@ def log_bayes_factor(
     fitted = 2 * sum(
         fit.values([name])[name][0].size for name in names if outcome.log_mean is not None
     )
-    bias = sum(null.bias for null in nulls)
+    drawn = outcome.moved or fit.values(fit.graph.free if nulls else [])
+    bias = sum(null.bias(change.new, drawn, outcome.weighting.weights.values) for null in nulls)
     error = float(np.linalg.norm([error, masses.error, null_error, fitted / fit.draws.count, bias]))
     weighting = replace(outcome.weighting, remark=masses.remark or outcome.weighting.remark)
     if may_hold_other_data(change, masses.likelihoods):

@@ -79,10 +79,10 @@ class NarrowNull:
     def prior(self) -> Any:
         return pm.Normal.dist(self.value, self.width)
 
-    @property
-    def bias(self) -> float:
-        """What its width may add to a log Bayes factor."""
-        return self.value.size * _NARROW**2 / 2 + self.corner
+    def bias(self, graph: ModelGraph, values: Mapping[str, Array], weights: Array) -> float:
+        """What its width may add to a log Bayes factor, by how far the draws under it lean."""
+        lean = weights[weights > 0] @ self.offsets(graph, values)[weights > 0]
+        return float(np.maximum(lean**2, _NARROW**2).sum() / 2 + self.corner)
 
     def offsets(self, graph: ModelGraph, values: Mapping[str, Array]) -> Array:
         """(draw, element): how many widths the part is from the null."""
