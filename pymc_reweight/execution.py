@@ -132,11 +132,11 @@ class Runner:
             resume = Checkpoint(np.random.default_rng(random_seed).integers(2**62, size=4).tolist())
         self._stored = resume._batches
         self._checkpoint = Checkpoint(resume._entropy, [], dict(resume._texts))
-        self.rng = np.random.default_rng(resume._entropy)
+        self.rng, self._evaluations = np.random.default_rng(resume._entropy), 0
 
     @property
     def evaluations(self) -> int:
-        return len(self._checkpoint)
+        return self._evaluations
 
     @contextmanager
     def keeping_progress(self) -> Iterator[None]:
@@ -146,8 +146,8 @@ class Runner:
             self._checkpoint._batches += self._stored[len(self._checkpoint._batches) :]
             error.checkpoint = self._checkpoint  # type: ignore[attr-defined]
             error.add_note(
-                f"{self.evaluations} evaluations are kept in this exception's `checkpoint`. Repeat "
-                "the call with resume=error.checkpoint to go on from them."
+                f"{len(self._checkpoint)} evaluations are kept in this exception's `checkpoint`. "
+                "Repeat the call with resume=error.checkpoint to go on from them."
             )
             raise
 
@@ -215,6 +215,7 @@ class Runner:
                     raise error
 
             run([rows_of(argument, rows) for rows in chunks], receive)
+            self._evaluations += len(batch.done)
             return np.empty(0) if batch.values is None else batch.values.copy()
 
         return evaluate

@@ -201,8 +201,8 @@ def _where_data_put_them(
         return values
     starts = rng.uniform(-1, 1, (4, len(plain.owners)))
     evaluate = prober_of(density, budget, starts[:1])
-    peaks, heights, _ = peaks_from(evaluate, starts, rng)
-    mean, scale = mean_field(evaluate, np.array([starts[0], peaks[heights.argmax()]]), rng)
+    highest = peaks_from(evaluate, starts, rng).points[:1]
+    mean, scale = mean_field(evaluate, np.vstack([starts[:1], highest]), rng)
     return density.coordinates.constrained(mean + scale * rng.normal(size=(_FEW_DRAWS, len(mean))))
 
 

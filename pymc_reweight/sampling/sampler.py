@@ -8,15 +8,17 @@ import numpy as np
 
 from ..arrays import Array
 from ..model.unconstrained import LogDensity
+from ..proposals.gaussian import StudentT
+from ..proposals.mixture import Mixture
 from ..proposals.posterior import Candidate, defended, with_tails
 from ..reporting import Findings, Progress
 from ..results.weighting import Weighting
+from ..search.multistart import Peaks
 from ..smc.chains import Chains, chain_count
 from ..smc.cloud import cloud_of
 from ..smc.cross_entropy import adapted, share_and_k
 from ..smc.particles import Budget, BudgetExhausted, Evaluator
 from ..smc.population import Goal, Population, evenly
-from ..smc.regions import Region
 from ..weights.container import normalise
 from ..weights.resampling import systematic_resample
 from .bridge_sampling import optimal_bridge
@@ -28,7 +30,7 @@ from .target import best_proposal
 _NEARLY_EXACT = 0.75
 # From this share, a round or two may bring it there. Below the last, chains give more for the time.
 _PROMISING, _LEAST_SHARE = 0.3, 0.2
-_ROUND, _ROUNDS = 1000, 3
+_ROUND, _ROUNDS, _MODES_SHARE = 1000, 3, 0.25
 # The chains that a proposal is fitted to are worth this ESS, in so many draws.
 _FITTED_ESS, _FITTED_DRAWS = 600.0, 3000
 # Chains that give the result stop at this ESS if they are costly, and else at half the draws.
@@ -60,16 +62,16 @@ class Sampler:
     record: Callable[[dict[str, float]], None]
 
     def sample(self, start: Start) -> Sample:
-        points, jumps = start.points, None
-        if start.gaussian is not None:
+        if len(start.modes) == 1:
             candidate, quality = self._adapted(start)
             if quality > _NEARLY_EXACT:
                 found = self._drawn(candidate, self.count)
                 cloud = cloud_of(found.points, found.weighting.weights.values)
-                jumps, points = jumps_to_tails(self.density, cloud, self.budget), cloud.points
-                if not jumps and self._share_of(found) > _NEARLY_EXACT / 2:
+                is_open = jumps_to_tails(self.density, cloud, self.budget)
+                if not is_open and self._share_of(found) > _NEARLY_EXACT / 2:
                     return found
-        return self._with_chains(points, jumps)
+                start = replace(start, points=cloud.points)
+        return self._with_chains(start)
 
     def _log_weights(self, candidate: Candidate, points: Array) -> Array:
         return self.density(points)[:, 0] - candidate.logpdf(points)
@@ -88,8 +90,8 @@ class Sampler:
                 self.density, x, w, np.arange(len(w)) % 5 == 0, self.rank, self.rng
             )
 
-        assert start.gaussian is not None
-        first = Candidate(defended(start.gaussian, start.gaussian), start.gaussian)
+        (gaussian,) = start.modes
+        first = Candidate(defended(gaussian, gaussian), gaussian)
         if self.rank != "auto":
             first = fit(start.points, np.full(len(start.points), 1 / len(start.points)))
         self.progress.update(0.1, "adapting the proposal")
@@ -117,15 +119,18 @@ class Sampler:
         value, error = logs.max() + np.log(weights.mean()), weights.std() / weights.mean()
         return Sample(points, weighting, candidate, (float(value), float(error / np.sqrt(count))))
 
-    def _with_chains(self, points: Array, jumps: list[Region] | None) -> Sample:
-        density, rng = self.density, self.rng
+    def _with_chains(self, start: Start) -> Sample:
+        density, rng, points = self.density, self.rng, start.points
         ess = min(_COSTLY_ESS, self.count / 2) if is_costly(density, points) else self.count / 2
         chains = settled_chains(
             density, points, max(ess, _FITTED_ESS), self.budget, rng, self.progress
         )
-        if jumps is None:
-            jumps = jumps_to_tails(density, chains.population().cloud, self.budget)
+        cloud = chains.population().cloud
+        jumps = jumps_to_tails(density, cloud, self.budget, scans_scales=True)
         chains.include([jump for jump in jumps if jump.is_awkward])
+        if len(start.modes) > 1:
+            means = np.array([mode.mean for mode in start.modes[1:]])
+            chains.include([Peaks(means, cloud, lambda *_: "a path ended")])
         drawn = _draws_of(chains, _FITTED_DRAWS, _FITTED_ESS)
         x = drawn.points[systematic_resample(drawn.weights, len(drawn.points), rng)]
         # The rows are in the order of the chains, so the last third are other chains'.
@@ -134,6 +139,11 @@ class Sampler:
         candidate = best_proposal(density, x, even, held_out, self.rank, rng, heights)
         if np.var(heights - candidate.logpdf(x)) > 0.1:
             candidate = with_tails(candidate, x[~held_out], heights[~held_out], rng)
+        if len(start.modes) > 1:
+            # Chains may leave a small mode, which the weights can still count.
+            parts = [candidate, *(StudentT(mode) for mode in start.modes)]
+            shares = [1 - _MODES_SHARE, *[_MODES_SHARE / len(start.modes)] * len(start.modes)]
+            candidate = replace(candidate, proposal=Mixture(parts, shares))
         found = self._drawn(candidate, self.count)
         at_chains, logs = heights - candidate.logpdf(x), found.weighting.log_ratios[0]
         found = replace(found, log_integral=optimal_bridge(at_chains[held_out][None], logs))

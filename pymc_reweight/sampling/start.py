@@ -1,5 +1,6 @@
 """Rough posterior draws from nothing: by quasi-Newton paths, or by tempering where those fail."""
 
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
@@ -12,7 +13,7 @@ from ..model.unconstrained import LogDensity
 from ..proposals.gaussian import LowRankGaussian, positive_scale
 from ..proposals.mixture import Mixture
 from ..reporting import Progress
-from ..search.paths import Mode, modes_from
+from ..search.paths import Mode, modes_at, peaks_from
 from ..search.prober import Prober
 from ..smc.particles import Budget, BudgetExhausted, Evaluator
 from ..smc.tempering import Tempered, temper
@@ -20,6 +21,8 @@ from ..smc.tempering import Tempered, temper
 _POINTS, _PARTICLES = 2000, 250
 # Of each kind of start. A costly density gets the fewer.
 _STARTS, _FEW_STARTS, _COSTLY_SECONDS = 8, 2, 1e-4
+# Where paths end at this many peaks there are likely more, which so many further ones look for.
+_RUGGED, _MORE_STARTS = 3, 500
 # Well above the noise in the evidence that tempering measures.
 _DECISIVE_NATS = 12.0
 # Up to this many parameters, differences can stand in for a gradient that is missing.
@@ -30,10 +33,10 @@ _TEMPERING_SHARE = 0.1
 
 @dataclass(frozen=True)
 class Start:
-    """Equally weighted `points`, and the Gaussian behind them if all paths agreed on one."""
+    """Equally weighted `points`, and the Gaussians of any clear `modes`, the heaviest first."""
 
     points: Array
-    gaussian: LowRankGaussian | None = None
+    modes: Sequence[LowRankGaussian] = ()
 
 
 def scattered_starts(density: LogDensity, rng: np.random.Generator) -> Array:
@@ -71,8 +74,15 @@ def prober_of(density: LogDensity, budget: Budget, safe: Array) -> Prober:
 def modes_of(
     density: LogDensity, starts: Array, budget: Budget, rng: np.random.Generator
 ) -> list[Mode]:
-    evaluate = prober_of(density, budget, starts[:1])
-    return modes_from(evaluate, starts, rng) if can_climb(density) else []
+    if not can_climb(density):
+        return []
+    peaks = peaks_from(evaluate := prober_of(density, budget, starts[:1]), starts, rng)
+    is_small = starts.shape[1] <= _MOST_FOR_DIFFERENCES and not is_costly(density, starts)
+    if len(peaks.points) >= _RUGGED and is_small and (prior := like_the_prior(density, rng)):
+        peaks = peaks_from(
+            evaluate, np.vstack([peaks.points, prior.sample(_MORE_STARTS, rng)]), rng
+        )
+    return modes_at(evaluate, peaks, starts[0], rng)
 
 
 def draws_about(modes: list[Mode], rng: np.random.Generator) -> Array:
@@ -93,7 +103,7 @@ def start_at(
         return Start(tempered_from_afar(density, budget, rng, progress))
     points, masses = draws_about(modes, rng), [mode.log_mass for mode in modes]
     if len(modes) == 1:
-        return Start(points, modes[0].gaussian)
+        return Start(points, [modes[0].gaussian])
     # Gaussians that fit poorly more often lie along one curved ridge.
     if modes[0].is_poor:
         return Start(points)
@@ -103,7 +113,7 @@ def start_at(
             return Start(found.points)
         if found.log_mean > logsumexp(masses) - _DECISIVE_NATS:
             points[: 2 * _PARTICLES : 2] = found.points
-    return Start(points)
+    return Start(points, [mode.gaussian for mode in modes])
 
 
 def tempered_from_afar(

@@ -30,20 +30,40 @@ _OFFSETS = 2 * np.sinh(np.linspace(-4.5, 4.5, 25))
 _TIED = 0.2
 
 
-def jumps_to_tails(density: LogDensity, cloud: Cloud, budget: Budget) -> list[Region]:
-    """One for each coordinate along which the density has mass or variance beyond `cloud`."""
+def jumps_to_tails(
+    density: LogDensity, cloud: Cloud, budget: Budget, scans_scales: bool = False
+) -> list[Region]:
+    """One for each coordinate along which the density has mass or variance beyond `cloud`.
+
+    If it `scans_scales`, also for those whose funnel the coordinates have not removed.
+    """
     evaluate, lines = prober_of(density, budget, cloud.reference[None]), []
     coordinates, allowance = density.coordinates, scan_allowance(density, cloud.points)
     labels = coordinate_labels(coordinates)
     with suppress(BudgetExhausted):
         columns = _open_columns(density, cloud, lambda x: evaluate(x).values[:, 0])
-        for column in (columns := columns[: min(_MOST_LINES, allowance // FEWEST_PER_LINE)]):
+        columns += [k for k in _scales(coordinates) if scans_scales and k not in columns]
+        del columns[min(_MOST_LINES, allowance // FEWEST_PER_LINE) :]
+        for column in columns:
             value, label = partial(_values_along, coordinates, cloud, column), labels[column]
             lines.append(
                 plain_line(evaluate, cloud, column, label, allowance // len(columns), value)
             )
-    lines = [x for x in lines if x.has_rare_variance or x.holes(cloud.points[:, x.column]).matter()]
+    lines = [
+        x
+        for x in lines
+        if x.has_rare_variance or x.bends_the_others or x.holes(cloud.points[:, x.column]).matter()
+    ]
     return [LineJump(line, lines) for line in lines]
+
+
+def _scales(coordinates: Coordinates) -> list[int]:
+    graph, owners = coordinates.graph, coordinates.owners
+    names = [name for name, shape in coordinates.shapes.items() if np.prod(shape) == 1]
+    names = [
+        name for name in names if graph.transform(name) and name not in coordinates.scale_names
+    ]
+    return np.flatnonzero(np.isin(owners, names)).tolist()
 
 
 def _open_columns(density: LogDensity, cloud: Cloud, log_density: LogFunction) -> list[int]:

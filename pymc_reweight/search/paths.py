@@ -8,6 +8,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,8 +23,10 @@ _MOST_GROWTH, _LONGEST_STEP = 30.0, 3.0
 _NUDGE = 1e-3
 # A mode with this many nats less mass than the heaviest is left out.
 _LIGHTER_BY = 10.0
-# So many peaks that lie outside the Gaussians so far get one of their own.
-_MOST_PEAKS = 5
+# So many peaks are kept. In many dimensions, only a few get a Gaussian.
+_MOST_PEAKS, _FEW_PEAKS = 12, 4
+# Places on the way between two peaks, and the nats by which it must dip.
+_ALONG, _VALLEY = (1 - np.cos(np.linspace(0, np.pi, 11))) / 2, 0.5
 # Refits end once they gain fewer nats than this.
 _LEAST_GAIN = 0.1
 _MOST_POINTS, _MEAN_FIELD_PAIRS = 1000, 5
@@ -52,30 +55,49 @@ class Mode:
         return np.asarray(squares < size + 3 * np.sqrt(2 * size) + 8)
 
 
-def modes_from(evaluate: Prober, starts: Array, rng: np.random.Generator) -> list[Mode]:
-    """Those that paths from `starts` lead to and that may matter, the heaviest first."""
-    peaks, heights, scales = peaks_from(evaluate, starts, rng)
-    modes: list[Mode] = []
+class Peaks(NamedTuple):
+    """Where paths ended, the log density there, and about how wide it is along each axis."""
+
+    points: Array
+    heights: Array
+    scales: Array
+
+
+def peaks_from(evaluate: Prober, starts: Array, rng: np.random.Generator) -> Peaks:
+    """Those that valleys part, the highest first."""
+    found = _climbed(partial(_slopes_of, evaluate), starts, rng)
+    rows = _apart(evaluate, found.points, found.heights)
+    return Peaks(*(x[rows] for x in found))
+
+
+def _apart(evaluate: Prober, points: Array, ranks: Array) -> list[int]:
+    """The rows, by falling rank, from which the straight way to each better one dips."""
+    kept, left = [], np.argsort(-ranks)[: np.isfinite(ranks).sum()]
+    while len(left) and len(kept) < _MOST_PEAKS:
+        kept.append(int(left[0]))
+        if len(left := left[1:]):
+            ways = points[kept[-1]] + _ALONG[:, None, None] * (points[left] - points[kept[-1]])
+            logs = evaluate(np.concatenate(ways)).values[:, 0].reshape(len(_ALONG), -1)
+            left = left[logs.min(axis=0) < np.minimum(logs[0], logs[-1]) - _VALLEY]
+    return kept
+
+
+def modes_at(evaluate: Prober, peaks: Peaks, start: Array, rng: np.random.Generator) -> list[Mode]:
+    """Those that may matter, the heaviest first. A mean-field fit may begin at `start`."""
+    points, heights, scales = peaks
     # A lower peak can hold more mass only by being wider.
     hopes = heights + np.log(scales).sum(axis=1)
-    is_open = np.isfinite(heights)
-    for _ in range(_MOST_PEAKS):
-        if not is_open.any():
-            break
-        k = np.flatnonzero(is_open)[heights[is_open].argmax()]
-        is_open &= np.fmax(hopes - hopes[k], heights - heights[k]) > -2 * _LIGHTER_BY
-        is_open[k] = False
-        if found := _fitted_near(evaluate, peaks[k], scales[k], rng):
-            is_open &= ~found.holds(peaks)
-            modes.append(found)
-    if modes and evaluate.nudges is None and max(modes, key=lambda mode: mode.log_mass).is_poor:
-        mean, scale = mean_field(evaluate, np.array([starts[0], peaks[heights.argmax()]]), rng)
+    rows = np.flatnonzero(np.fmax(hopes - hopes[:1], heights - heights[:1]) > -2 * _LIGHTER_BY)
+    rows = rows[: max(_FEW_PEAKS, _MOST_POINTS // len(start))]
+    modes = [*filter(None, (_fitted_near(evaluate, points[k], scales[k], rng) for k in rows))]
+    if not modes:
+        return []
+    if evaluate.nudges is None and max(modes, key=lambda mode: mode.log_mass).is_poor:
+        mean, scale = mean_field(evaluate, np.array([start, points[0]]), rng)
         modes += filter(None, [_fitted_near(evaluate, mean, 4 * scale, rng)])
-    distinct: list[Mode] = []
-    for mode in sorted(modes, key=lambda mode: -mode.log_mass):
-        if not any(other.holds(mode.gaussian.mean[None]) for other in distinct):
-            distinct.append(mode)
-    return [mode for mode in distinct if mode.log_mass > distinct[0].log_mass - _LIGHTER_BY]
+    masses = np.array([mode.log_mass for mode in modes])
+    kept = _apart(evaluate, np.array([mode.gaussian.mean for mode in modes]), masses)
+    return [modes[k] for k in kept if masses[k] > masses.max() - _LIGHTER_BY]
 
 
 def mean_field(evaluate: Prober, starts: Array, rng: np.random.Generator) -> tuple[Array, Array]:
@@ -104,14 +126,7 @@ def _slopes_of(evaluate: Prober, points: Array) -> tuple[Array, Array]:
     return evaluate.with_slopes(points, np.arange(points.shape[1]))
 
 
-def peaks_from(
-    evaluate: Prober, starts: Array, rng: np.random.Generator
-) -> tuple[Array, Array, Array]:
-    """Where each path ends, its log density there, and about how wide that is along each axis."""
-    return _climbed(partial(_slopes_of, evaluate), starts, rng)
-
-
-def _climbed(sloped: Sloped, starts: Array, rng: np.random.Generator) -> tuple[Array, Array, Array]:
+def _climbed(sloped: Sloped, starts: Array, rng: np.random.Generator) -> Peaks:
     points, scales = starts.copy(), np.ones(starts.shape)
     heights, slopes = sloped(points)
     rows = np.flatnonzero(np.isfinite(heights))
@@ -133,7 +148,7 @@ def _climbed(sloped: Sloped, starts: Array, rng: np.random.Generator) -> tuple[A
         # One that rose has new curvatures. It goes on, unless it is too slow to catch up.
         gains = heights[rows] - before
         rows = rows[(gains > _LEAST_GAIN) & (heights[rows] + 3 * gains > heights.max() - 50)]
-    return points, heights, scales
+    return Peaks(points, heights, scales)
 
 
 def _rescaling(

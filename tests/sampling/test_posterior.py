@@ -214,3 +214,26 @@ def test_the_kept_direction_is_named():
     figure = pmr.plot_spectrum(result)
     figure.draw_without_rendering()
     assert "effect[$x_1]" in figure.get_suptitle()
+
+
+def test_a_spike_at_the_priors_centre_is_kept_beside_a_broad_mode():
+    with pm.Model() as model:
+        pm.Normal("y", pm.StudentT("x", 3, mu=0, sigma=0.1), 2, observed=11.0)
+        pm.Normal("z", shape=20)
+    truth = quadrature(lambda x: stats.t.logpdf(x, 3, 0, 0.1) + stats.norm.logpdf(11, x, 2), -9, 25)
+    for _ in range(6):
+        assert_moments(sampled(model), "x", *truth[:2])
+
+
+def test_small_modes_of_a_frequency_are_counted(rng):
+    t, grid = np.sort(rng.uniform(0, 100, 30)), np.linspace(0, 6, 30_001)
+    y = 1.1 * np.sin(2.3 * t) + rng.normal(size=30)
+    with pm.Model() as model:
+        wave = pm.math.sin(pm.Uniform("x", 0, 6) * t)
+        pm.Normal("y", pm.Normal("height") * wave, 1, observed=y)
+    waves = np.sin(np.outer(grid, t))
+    precisions = 1 + np.square(waves).sum(axis=1)
+    masses = special.softmax((waves @ y) ** 2 / (2 * precisions) - np.log(precisions) / 2)
+    row = pmr.summary(sampled(model), quantities={"far": lambda d: abs(d["x"] - 2.3) > 0.1})
+    far = masses @ (np.abs(grid - 2.3) > 0.1)
+    assert row.loc["far", "mean"] == pytest.approx(far, abs=Z * row.loc["far", "mcse_mean"] + 0.015)
