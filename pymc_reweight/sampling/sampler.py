@@ -22,7 +22,7 @@ from ..smc.population import Goal, Population, evenly
 from ..weights.container import normalise
 from ..weights.resampling import systematic_resample
 from .bridge_sampling import optimal_bridge
-from .start import Start, is_costly
+from .start import Start
 from .tail_check import jumps_to_tails, least_share
 from .target import best_proposal
 
@@ -33,8 +33,8 @@ _PROMISING, _LEAST_SHARE = 0.3, 0.2
 _ROUND, _ROUNDS, _MODES_SHARE = 1000, 3, 0.25
 # The chains that a proposal is fitted to are worth this ESS, in so many draws.
 _FITTED_ESS, _FITTED_DRAWS = 600.0, 3000
-# Chains that give the result stop at this ESS if they are costly, and else at half the draws.
-_COSTLY_ESS = 1000.0
+# Chains that give the result need this ESS. They go on to half the draws, while that is quick.
+_NEEDED_ESS, _FREE_SECONDS, _EVALUATIONS_PER_ESS = 1000.0, 1.0, 30
 _NEXT_STEP = "Ask for more draws, reparameterise the model, or use pm.sample."
 _BY_CHAINS = "The proposal's weights fell short, so these draws come from Markov chains."
 
@@ -121,17 +121,17 @@ class Sampler:
 
     def _with_chains(self, start: Start) -> Sample:
         density, rng, points = self.density, self.rng, start.points
-        ess = min(_COSTLY_ESS, self.count / 2) if is_costly(density, points) else self.count / 2
-        chains = settled_chains(
-            density, points, max(ess, _FITTED_ESS), self.budget, rng, self.progress
-        )
+        price, welcome = density.backend_for(points).price, self.count / 2
+        goal = Goal(min(_NEEDED_ESS, welcome), welcome, _FREE_SECONDS / price.draw)
+        ess = max(goal.at(_EVALUATIONS_PER_ESS), _FITTED_ESS)
+        chains = settled_chains(density, points, ess, self.budget, rng, self.progress)
         cloud = chains.population().cloud
         jumps = jumps_to_tails(density, cloud, self.budget, scans_scales=True)
         chains.include([jump for jump in jumps if jump.is_awkward])
         if len(start.modes) > 1:
             means = np.array([mode.mean for mode in start.modes[1:]])
             chains.include([Peaks(means, cloud, lambda *_: "a path ended")])
-        drawn = _draws_of(chains, _FITTED_DRAWS, _FITTED_ESS)
+        drawn = _draws_of(chains, _FITTED_DRAWS, Goal(_FITTED_ESS))
         x = drawn.points[systematic_resample(drawn.weights, len(drawn.points), rng)]
         # The rows are in the order of the chains, so the last third are other chains'.
         held_out, heights = np.arange(len(x)) >= 2 * len(x) // 3, density(x)[:, 0]
@@ -157,7 +157,7 @@ class Sampler:
         if self.rank != "auto" and not found.weighting.is_sound:
             # A rank that the user chose is theirs to judge, so chains do not stand in for it.
             return found
-        return self._by_chains(_draws_of(chains, self.count, ess), found)
+        return self._by_chains(_draws_of(chains, self.count, goal), found)
 
     def _by_chains(self, drawn: Population, found: Sample) -> Sample:
         weighting = Weighting(
@@ -193,8 +193,8 @@ def settled_chains(
     return chains
 
 
-def _draws_of(chains: Chains, count: int, ess: float) -> Population:
+def _draws_of(chains: Chains, count: int, goal: Goal) -> Population:
     with suppress(BudgetExhausted):
-        return chains.draw((1, count), Goal(ess))
+        return chains.draw((1, count), goal)
     fault = Findings(("The chains did not settle within the evaluations allowed.",))
     return replace(chains.population((1, count)), findings=fault)
