@@ -40,7 +40,7 @@ class Enough:
     budget: int
 
     def more_draws(self, logs: Array) -> int:
-        """After draws with these logs of integrand x weight. None if no draw has hit."""
+        """After draws with these logs of integrand x weight. It is 0 if none has hit."""
         if not np.isfinite(logs).any():
             return 0
         ess, count = kish_ess(normalise(logs)), len(logs)

@@ -31,6 +31,8 @@ _NEARLY_EXACT = 0.75
 # From this share, a round or two may bring it there. Below the last, chains give more for the time.
 _PROMISING, _LEAST_SHARE = 0.3, 0.2
 _ROUND, _ROUNDS, _MODES_SHARE = 1000, 3, 0.25
+# Log weights with less variance than this need no parts for the tails.
+_CLOSE_FIT = 0.1
 # The chains that a proposal is fitted to are worth this ESS, in so many draws.
 _FITTED_ESS, _FITTED_DRAWS = 600.0, 3000
 # Chains that give the result need this ESS. They go on to half the draws, while that is quick.
@@ -65,16 +67,13 @@ class Sampler:
         if len(start.modes) == 1:
             candidate, quality = self._adapted(start)
             if quality > _NEARLY_EXACT:
-                found = self._drawn(candidate, self.count)
+                found = self._drawn(candidate)
                 cloud = cloud_of(found.points, found.weighting.weights.values)
                 is_open = jumps_to_tails(self.density, cloud, self.budget)
                 if not is_open and self._share_of(found) > _NEARLY_EXACT / 2:
                     return found
                 start = replace(start, points=cloud.points)
         return self._with_chains(start)
-
-    def _log_weights(self, candidate: Candidate, points: Array) -> Array:
-        return self.density(points)[:, 0] - candidate.logpdf(points)
 
     def _share_of(self, found: Sample) -> float:
         w = found.weighting.weights.values
@@ -107,49 +106,59 @@ class Sampler:
             least=_PROMISING,
         )
 
-    def _drawn(self, candidate: Candidate, count: int) -> Sample:
+    def _drawn(self, candidate: Candidate) -> Sample:
+        count = self.count
         self.progress.update(0.8, "drawing from the proposal")
-        self._record(
-            logs := self._log_weights(candidate, points := candidate.sample(count, self.rng))
-        )
-        # Draws that the model rules out, all of them, have no weights to judge.
+        points = candidate.sample(count, self.rng)
+        self._record(logs := self.density(points)[:, 0] - candidate.logpdf(points))
+        # If the model rules out every draw, one stands in, so that the ESS says so.
         logs = logs if np.isfinite(logs).any() else np.where(np.arange(count), -np.inf, -1e300)
         weighting = Weighting("importance", logs[None], _NEXT_STEP, guarded=True)
         weights = np.exp(logs - logs.max())
         value, error = logs.max() + np.log(weights.mean()), weights.std() / weights.mean()
         return Sample(points, weighting, candidate, (float(value), float(error / np.sqrt(count))))
 
-    def _with_chains(self, start: Start) -> Sample:
-        density, rng, points = self.density, self.rng, start.points
-        price, welcome = density.backend_for(points).price, self.count / 2
-        goal = Goal(min(_NEEDED_ESS, welcome), welcome, _FREE_SECONDS / price.draw)
-        ess = max(goal.at(_EVALUATIONS_PER_ESS), _FITTED_ESS)
-        chains = settled_chains(density, points, ess, self.budget, rng, self.progress)
+    def _chains(self, start: Start, ess: float) -> Chains:
+        """With jumps to the tails that a scan finds, and to the modes that the paths found."""
+        density, budget = self.density, self.budget
+        chains = settled_chains(density, start.points, ess, budget, self.rng, self.progress)
         cloud = chains.population().cloud
-        jumps = jumps_to_tails(density, cloud, self.budget, scans_scales=True)
+        jumps = jumps_to_tails(density, cloud, budget, scans_scales=True)
         chains.include([jump for jump in jumps if jump.is_awkward])
         if len(start.modes) > 1:
             means = np.array([mode.mean for mode in start.modes[1:]])
             chains.include([Peaks(means, cloud, lambda *_: "a path ended")])
+        return chains
+
+    def _fitted(self, x: Array, heights: Array, held_out: Array, start: Start) -> Candidate:
+        """A proposal from the chains' draws `x`, at which the log density has these `heights`."""
+        even, rng = np.full(len(x), 1 / len(x)), self.rng
+        candidate = best_proposal(self.density, x, even, held_out, self.rank, rng, heights)
+        if np.var(heights - candidate.logpdf(x)) > _CLOSE_FIT:
+            candidate = with_tails(candidate, x[~held_out], heights[~held_out], rng)
+        if len(start.modes) < 2:
+            return candidate
+        # Chains may leave a small mode, which the weights can still count.
+        parts = [candidate.proposal, *(StudentT(mode) for mode in start.modes)]
+        shares = [1 - _MODES_SHARE, *[_MODES_SHARE / len(start.modes)] * len(start.modes)]
+        return replace(candidate, proposal=Mixture(parts, shares))
+
+    def _with_chains(self, start: Start) -> Sample:
+        density, welcome = self.density, self.count / 2
+        free = _FREE_SECONDS / density.backend_for(start.points).price.draw
+        goal = Goal(min(_NEEDED_ESS, welcome), welcome, free)
+        chains = self._chains(start, max(goal.at(_EVALUATIONS_PER_ESS), _FITTED_ESS))
         drawn = _draws_of(chains, _FITTED_DRAWS, Goal(_FITTED_ESS))
-        x = drawn.points[systematic_resample(drawn.weights, len(drawn.points), rng)]
+        x = drawn.points[systematic_resample(drawn.weights, len(drawn.points), self.rng)]
         # The rows are in the order of the chains, so the last third are other chains'.
         held_out, heights = np.arange(len(x)) >= 2 * len(x) // 3, density(x)[:, 0]
-        even = np.full(len(x), 1 / len(x))
-        candidate = best_proposal(density, x, even, held_out, self.rank, rng, heights)
-        if np.var(heights - candidate.logpdf(x)) > 0.1:
-            candidate = with_tails(candidate, x[~held_out], heights[~held_out], rng)
-        if len(start.modes) > 1:
-            # Chains may leave a small mode, which the weights can still count.
-            parts = [candidate, *(StudentT(mode) for mode in start.modes)]
-            shares = [1 - _MODES_SHARE, *[_MODES_SHARE / len(start.modes)] * len(start.modes)]
-            candidate = replace(candidate, proposal=Mixture(parts, shares))
-        found = self._drawn(candidate, self.count)
+        candidate = self._fitted(x, heights, held_out, start)
+        found = self._drawn(candidate)
         at_chains, logs = heights - candidate.logpdf(x), found.weighting.log_ratios[0]
         found = replace(found, log_integral=optimal_bridge(at_chains[held_out][None], logs))
         ratios = np.exp(np.minimum(at_chains - found.log_integral[0], 100))
         share = min(
-            least_share(density.coordinates, x[rows], normalise(0 * even[rows]), ratios[rows])
+            least_share(density.coordinates, x[rows], normalise(np.zeros(rows.sum())), ratios[rows])
             for rows in (held_out, ~held_out)
         )
         if found.weighting.is_sound and min(share, self._share_of(found)) >= _LEAST_SHARE:

@@ -72,7 +72,8 @@ def peaks_from(evaluate: Prober, starts: Array, rng: np.random.Generator) -> Pea
 
 def _apart(evaluate: Prober, points: Array, ranks: Array) -> list[int]:
     """The rows, by falling rank, from which the straight way to each better one dips."""
-    kept, left = [], np.argsort(-ranks)[: np.isfinite(ranks).sum()]
+    kept: list[int] = []
+    left = np.argsort(-ranks)[: np.isfinite(ranks).sum()]
     while len(left) and len(kept) < _MOST_PEAKS:
         kept.append(int(left[0]))
         if len(left := left[1:]):
