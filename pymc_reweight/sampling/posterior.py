@@ -175,11 +175,9 @@ def _started(
         density, points = centred_at(values or _where_data_put_them(build, effects, budget, rng))
         if has_pilot and not can_climb(density):
             return density, Start(points)
-        starts = (
-            np.vstack([points[:1], scattered_starts(density, rng)])
-            if not has_pilot
-            else evenly(points, _FEW_DRAWS)
-        )
+        starts = evenly(points, _FEW_DRAWS)
+        if not has_pilot:
+            starts = np.vstack([starts[:1], scattered_starts(density, rng)])
     modes = modes_of(density, starts, budget, rng)
     for _ in range(_RECENTRINGS if effects else 0):
         if not modes or (len(modes) == 1 and modes[0].holds(points).mean() > 0.5):
@@ -209,7 +207,8 @@ def _where_data_put_them(
 def _sampled(sampler: Sampler, start: Start) -> Sample:
     """From `start`, or else from the prior, if chains from there cannot agree."""
     found = sampler.sample(start)
-    if found.weighting.faults:
+    # Among several peaks, chains that agree after tempering may only have lost one.
+    if found.weighting.faults and not start.has_several_peaks:
         density, budget, rng = sampler.density, sampler.budget, sampler.rng
         with suppress(BudgetExhausted, ValueError):
             points = tempered_from_afar(density, budget.part(0.2), rng, sampler.progress)

@@ -37,6 +37,7 @@ class Start:
 
     points: Array
     modes: Sequence[LowRankGaussian] = ()
+    has_several_peaks: bool = False
 
 
 def scattered_starts(density: LogDensity, rng: np.random.Generator) -> Array:
@@ -106,14 +107,14 @@ def start_at(
         return Start(points, [modes[0].gaussian])
     # Gaussians that fit poorly more often lie along one curved ridge.
     if modes[0].is_poor:
-        return Start(points)
+        return Start(points, has_several_peaks=True)
     with suppress(BudgetExhausted, ValueError):
         found = _tempered(density, _covering(modes), budget.part(_TEMPERING_SHARE), rng, progress)
         if found.log_mean > logsumexp(masses) + _DECISIVE_NATS:
             return Start(found.points)
         if found.log_mean > logsumexp(masses) - _DECISIVE_NATS:
             points[: 2 * _PARTICLES : 2] = found.points
-    return Start(points, [mode.gaussian for mode in modes])
+    return Start(points, [mode.gaussian for mode in modes], has_several_peaks=True)
 
 
 def tempered_from_afar(

@@ -21,7 +21,8 @@ from ..smc.population import Population
 _FEWEST_PRIORS = 3
 # Draws that are to serve others get this many times the ESS that each is asked for.
 _SURPLUS = 3
-# The pool keeps all its draws, up to this many values.
+# Each prior that is served keeps its draws until its turn.
+# Together they hold at most this many values.
 _MOST_VALUES = 2**26
 
 
@@ -34,7 +35,8 @@ def pool_draws(problems: Sequence[Problem], effort: Effort) -> None:
     # Several samples must fit in memory.
     if working_rows(count, graph.size) < count or len(problems) < _FEWEST_PRIORS:
         return
-    if len(problems := list(filter(_may_pool, problems))) < _FEWEST_PRIORS:
+    problems = list(filter(_may_pool, problems))[: _MOST_VALUES // (count * graph.size)]
+    if len(problems) < _FEWEST_PRIORS:
         return
     draws, commons = problems[0].change.fit.draws, problems[0].commons
     if commons is None or not np.isfinite(points := commons.points).all():
@@ -45,9 +47,7 @@ def pool_draws(problems: Sequence[Problem], effort: Effort) -> None:
     old = Population(points, draws.log_ratios, draws.shape[0])
     family, left, runs = Family(old, _log_densities(problems, points)), list(problems), 0
     while len(left) > 1 and len(problems) - len(left) >= 2 * runs:
-        if (runs := runs + 1) * points.size > _MOST_VALUES:
-            break
-        chosen, found = left[len(left) // 2], None
+        chosen, found, runs = left[len(left) // 2], None, runs + 1
         # The label's own task reports what goes wrong.
         with suppress(CannotMove, BudgetExhausted):
             found = Steps(chosen, replace(effort, min_ess=more)).moved_ahead()
