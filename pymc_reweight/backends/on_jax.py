@@ -27,7 +27,8 @@ from .flags import without_compiler
 from .graphs import node_by_node, substitute, with_own_scans
 from .protocol import Backend, HandOver
 
-# Below the first, as in a search, a batch is better left to NumPy than padded.
+# Below the first, as in a search, a batch is better left to NumPy than padded. It is also the
+# fewest chains, which a costly model has.
 _TINY_BATCH, _SMALL_BATCH, _LARGE_BATCH = 24, 64, 512
 # The values that a large batch may compute, which bounds its memory.
 _MOST_VALUES = 2**26
@@ -47,7 +48,11 @@ class OnJax:
         self._use(self._at_one_draw)
 
     def _use(self, function: Callable[[Mapping[str, Any]], Any]) -> None:
-        self._batched = jax.jit(jax.vmap(function))
+        def from_output(first: int, values: Mapping[str, Any]) -> Any:
+            # The compiler then leaves out the values that gradients do not need.
+            return jax.vmap(function)(values)[first:]
+
+        self._batched = jax.jit(from_output, static_argnums=0)
 
     def wasted_seconds(self, count: int) -> float:
         return 0.0
@@ -57,15 +62,16 @@ class OnJax:
             with suppress(HandOver):
                 return self._host(values, count, first)
         is_large = count > _LARGE_BATCH / 2 and _LARGE_BATCH * self.elements <= _MOST_VALUES
-        size, parts = _LARGE_BATCH if is_large else _SMALL_BATCH, []
+        size = _TINY_BATCH if count == _TINY_BATCH else _LARGE_BATCH if is_large else _SMALL_BATCH
+        skipped, parts = first * self._agreement.is_settled, []
         with _as_bad_input():
             for block in row_blocks(count, 1, size):
                 rows = np.resize(np.arange(count)[block], size)
-                parts.append(self._batched({name: x[rows] for name, x in values.items()}))
+                parts.append(self._batched(skipped, {name: x[rows] for name, x in values.items()}))
             outputs = [np.concatenate(each)[:count] for each in zip(*parts)]
-        if not self._agreement.holds(values, outputs[: self._count]):
+        if not skipped and not self._agreement.holds(values, outputs[: self._count]):
             raise ValueError("JAX does not give PyMC's log density here. Use backend='numpy'.")
-        return outputs[first:]
+        return outputs[first - skipped :]
 
     def with_gradients(self, output: int, inputs: Mapping[str, Array]) -> "OnJax":
         """Its outputs, and then the gradient of one of them in each of `inputs`."""
