@@ -163,7 +163,7 @@ def test_a_peak_far_from_the_mass_does_not_mislead(rng):
     y = rng.normal(0, np.sqrt(2), 60)
     with pm.Model() as model:
         loading = pm.HalfCauchy("loading", 1)
-        pm.Normal("y", pm.math.log1p(loading) * pm.Logistic("z", shape=60), 1, observed=y)
+        pm.Normal("y", pm.math.log(1 + loading) * pm.Logistic("z", shape=60), 1, observed=y)
     z = np.linspace(-25, 25, 2001)
 
     def log_density(loadings):
@@ -209,7 +209,10 @@ def test_the_kept_direction_is_named():
     result = sampled(model)
     adaptation = group(result, "adaptation")
     assert adaptation.attrs["rank"] == 2
-    assert set(adaptation["description"].str.count("0.71 effect").values) == {2}
+    assert set(adaptation["description"].str.count("effect").values) == {2}
+    loadings = abs(adaptation["loading"].sel(parameter=["effect[placebo]", "effect[$x_1]"]))
+    # The directions are in units of scales that are themselves fitted to a thousand draws.
+    np.testing.assert_allclose(loadings, 0.5**0.5, atol=Z / np.sqrt(1000))
     assert abs(adaptation["loading"].sel(parameter="other[3]")).max() < 0.01
     figure = pmr.plot_spectrum(result)
     figure.draw_without_rendering()
