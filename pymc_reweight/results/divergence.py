@@ -12,15 +12,25 @@ def _relative_entropy(p: Array, middle: Array) -> Array:
     return p * np.log((p + 1e-300) / (middle + 1e-300))
 
 
+def _order_and_gaps(x: Array) -> tuple[Array, Array]:
+    """For each column of `x` (n, k), its order (k, n) and the gaps between its sorted draws."""
+    columns = np.ascontiguousarray(x.T)
+    order = np.argsort(columns, axis=1)
+    return order, np.diff(np.take_along_axis(columns, order, axis=1), axis=1)
+
+
+def _mass_below(weights: Array, order: Array) -> Array:
+    """The weight that lies below each of those gaps."""
+    return np.cumsum(weights[order], axis=1)[:, :-1].clip(0, 1)
+
+
 def cumulative_jensen_shannon(x: Array, first: Array, second: Array) -> Array:
     """For each column of `x` (n, k), a distance in [0, 1] between its laws under two weightings.
 
     The distance changes with the sign of a variable, so the larger of both signs is taken.
     """
-    columns = np.ascontiguousarray(x.T)
-    order = np.argsort(columns, axis=1)
-    widths = np.diff(np.take_along_axis(columns, order, axis=1), axis=1)
-    p, q = (np.cumsum(weights[order], axis=1)[:, :-1].clip(0, 1) for weights in (first, second))
+    order, widths = _order_and_gaps(x)
+    p, q = _mass_below(first, order), _mass_below(second, order)
 
     def distance(p: Array, q: Array) -> Array:
         middle = (p + q) / 2
@@ -35,10 +45,8 @@ def cumulative_jensen_shannon(x: Array, first: Array, second: Array) -> Array:
 
 def jensen_shannon_slopes(x: Array, weights: Array, tilts: Sequence[Array]) -> Array:
     """The slopes (len(tilts), k) of that distance, as each of `tilts` joins the log weights."""
-    columns = np.ascontiguousarray(x.T)
-    order = np.argsort(columns, axis=1)
-    widths = np.diff(np.take_along_axis(columns, order, axis=1), axis=1)
-    below = np.cumsum(weights[order], axis=1)[:, :-1].clip(0, 1)
+    order, widths = _order_and_gaps(x)
+    below = _mass_below(weights, order)
     # Where masses p and q are close, their divergence is (p - q)^2 / 4 p.
     sides = np.stack([below, 1 - below], axis=1)
     bounds = 8 * np.log(2) * (sides @ widths[..., None]) * sides
@@ -47,4 +55,4 @@ def jensen_shannon_slopes(x: Array, weights: Array, tilts: Sequence[Array]) -> A
     for tilt in tilts:
         moved = np.cumsum((weights * (tilt - weights @ tilt))[order[:, :-1]], axis=1)
         slopes.append(np.sqrt((factors @ np.square(moved)[..., None]).max(axis=(1, 2))))
-    return np.reshape(slopes, (len(tilts), len(columns)))
+    return np.reshape(slopes, (len(tilts), x.shape[1]))

@@ -42,11 +42,11 @@ class Start:
 
 def scattered_starts(density: LogDensity, rng: np.random.Generator) -> Array:
     """Points about zero as in Stan, about the prior's centre as in PyMC, and all over the prior."""
-    size, prior = len(density.coordinates.owners), like_the_prior(density, rng)
+    size, prior = len(density.coordinates.owners), _like_the_prior(density, rng)
     kinds = rng.uniform(-2, 2, (3, _POINTS // 10, size))
     if prior is not None:
         kinds[1:] = prior.mean + kinds[1:] * [[np.minimum(prior.scale, 1)], [prior.scale]]
-    count = _FEW_STARTS if is_costly(density, kinds[0]) else _STARTS
+    count = _FEW_STARTS if _is_costly(density, kinds[0]) else _STARTS
     starts = np.concatenate(kinds[:, :count])
     evaluate = prober_of(density, Budget(2**62), kinds[1, :1])
     if not np.isfinite(evaluate(starts).values[:, 0]).any():
@@ -58,7 +58,7 @@ def scattered_starts(density: LogDensity, rng: np.random.Generator) -> Array:
     return starts
 
 
-def is_costly(density: LogDensity, points: Array) -> bool:
+def _is_costly(density: LogDensity, points: Array) -> bool:
     return density.backend_for(points).price.draw > _COSTLY_SECONDS
 
 
@@ -78,8 +78,8 @@ def modes_of(
     if not can_climb(density):
         return []
     peaks = peaks_from(evaluate := prober_of(density, budget, starts[:1]), starts, rng)
-    is_small = starts.shape[1] <= _MOST_FOR_DIFFERENCES and not is_costly(density, starts)
-    if len(peaks.points) >= _RUGGED and is_small and (prior := like_the_prior(density, rng)):
+    is_small = starts.shape[1] <= _MOST_FOR_DIFFERENCES and not _is_costly(density, starts)
+    if len(peaks.points) >= _RUGGED and is_small and (prior := _like_the_prior(density, rng)):
         peaks = peaks_from(
             evaluate, np.vstack([peaks.points, prior.sample(_MORE_STARTS, rng)]), rng
         )
@@ -122,7 +122,7 @@ def tempered_from_afar(
 ) -> Array:
     """Particles that have come from a Gaussian as wide as the prior, or else from about zero."""
     zeros = np.zeros(len(density.coordinates.owners))
-    start = like_the_prior(density, rng) or _diagonal(zeros, zeros + 3)
+    start = _like_the_prior(density, rng) or _diagonal(zeros, zeros + 3)
     return _tempered(density, start, budget, rng, progress).points
 
 
@@ -136,7 +136,7 @@ def _covering(modes: list[Mode]) -> LowRankGaussian:
     return _diagonal(means.mean(axis=0), np.hypot(np.ptp(means, axis=0), 3 * widths))
 
 
-def like_the_prior(density: LogDensity, rng: np.random.Generator) -> LowRankGaussian | None:
+def _like_the_prior(density: LogDensity, rng: np.random.Generator) -> LowRankGaussian | None:
     try:
         prior = PriorMap.of(density.coordinates.graph, density.coordinates.names, rng)
     except (ValueError, NotImplementedError):

@@ -132,13 +132,6 @@ class Chains:
             spread = evenly(np.arange(self._dimension), MOST_COLUMNS // 2)
             self._watched = np.union1d(np.argsort(jumps)[: MOST_COLUMNS // 2], spread)
 
-    def arrive(self) -> None:
-        """Tune until they no longer drift, for as long as that is allowed."""
-        self.settle(roughly=True)
-        while self.mixing.drifts and not self._has_settled:
-            self._has_arrived = False
-            self.settle(roughly=True)
-
     def settle(self, roughly: bool = False) -> None:
         """Tune in ever longer windows, until one shows that the chains have settled.
 
