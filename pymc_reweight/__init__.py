@@ -25,6 +25,8 @@ if TYPE_CHECKING:
     from .results.report import diagnose as diagnose
     from .results.report import summary as summary
     from .results.verdict import Diagnostics as Diagnostics
+    from .retarget.models import change_model as change_model
+    from .retarget.models import with_data as with_data
     from .retarget.outside_fits import as_fit as as_fit
     from .retarget.power import power_scale as power_scale
     from .retarget.priors import change_prior as change_prior
@@ -39,6 +41,8 @@ if TYPE_CHECKING:
     from .studies.prior_grid import sensitivity as sensitivity
     from .studies.tipping import TippingPoint as TippingPoint
     from .studies.tipping import tipping_point as tipping_point
+    from .validation.cross_validation import cross_validate as cross_validate
+    from .validation.influence import influence as influence
 
 __version__ = "0.1.0"
 
@@ -67,10 +71,14 @@ _HOMES = {
     "as_fit": "retarget.outside_fits",
     "change_prior": "retarget.priors",
     "with_priors": "retarget.priors",
+    "change_model": "retarget.models",
+    "with_data": "retarget.models",
     "match_marginals": "matching.marginals",
     "power_scale": "retarget.power",
     "sensitivity": "studies.prior_grid",
     "reweight": "retarget.user_weights",
+    "cross_validate": "validation.cross_validation",
+    "influence": "validation.influence",
     "plot_design": "plots.comparison",
     "plot_sensitivity": "plots.comparison",
     "plot_adaptation": "plots.degeneracy",

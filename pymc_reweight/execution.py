@@ -138,6 +138,10 @@ class Runner:
     def evaluations(self) -> int:
         return self._evaluations
 
+    @property
+    def has_executor(self) -> bool:
+        return self._executor is not None
+
     @contextmanager
     def keeping_progress(self) -> Iterator[None]:
         try:

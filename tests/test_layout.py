@@ -25,7 +25,7 @@ FOLDERS += [
     "evidence",
     "studies",
 ]
-FOLDERS += ["filling", "plots"]
+FOLDERS += ["validation", "filling", "plots"]
 ORDER = SHARED + FOLDERS
 LIBRARIES_OF_MODELS = {"bambi", "pymc_marketing", "pymc_bart", "causalpy"}
 

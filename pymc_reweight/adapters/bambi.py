@@ -7,6 +7,7 @@ offsets of non-centred terms. Used as they are, its draws give a wrong density a
 import copy
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -20,6 +21,7 @@ from ..io.source import Draws
 from ..model.fit import Fit
 from ..model.graph import ModelGraph
 from ..model.swap import swap_priors
+from .bambi_data import by_column, with_table
 from .base import Adapter, Alternative, derives_from, names_in, outside_any_model
 
 # Keys of Bambi's own that stand for every term of a kind.
@@ -74,15 +76,35 @@ class Bambi(Adapter):
         for key, prior in own.items():
             _require_nothing_dropped(new, _term(new, *key), prior)
         new._swapped_priors = kept | others
-        if new._swapped_priors or not priors:
-            graph = ModelGraph(new.backend.model)
-            new.backend.model = swap_priors(graph, new._swapped_priors, copy_data=False)
-        return new
+        return _with_swaps(new, is_due=not priors)
+
+    def with_data(self, data: Any, coords: Mapping[str, Any]) -> Any:
+        if coords:
+            raise ValueError("A Bambi model takes its labels from the table, so leave out coords.")
+        new = with_table(self.model, old := _predicted(self.model), data)
+        pairs = [
+            (term, old[name].terms[key])
+            for name, part in _predicted(new).items()
+            for key, term in part.common_terms.items()
+        ]
+        new._centres = {x.name: by_column(_centre(self.model, was), was, x, 0) for x, was in pairs}
+        grown = [(x, was) for x, was in pairs if x.term.labels != was.term.labels]
+        if automatic := [(x, was) for x, was in grown if was.prior.auto_scale]:
+            for term, _ in automatic:
+                term.prior = None
+            # This derives only the priors that are missing.
+            new.set_priors()
+            for term, was in automatic:
+                args = term.prior.args
+                args |= {k: by_column(was.prior.args[k], was, term, x) for k, x in args.items()}
+        _build(new)
+        return _with_swaps(new)
 
     def alternative(self, priors: Mapping[Any, Any]) -> Alternative:
         own, others = self._sorted(priors)
         if own:
-            return self.second_model(Bambi(self.with_priors(priors)))
+            other = Bambi(self.with_priors(priors))
+            return replace(self.second_model(other), adapter=other)
         model = swap_priors(self.graph, others, copy_data=False)
         return Alternative(model, names_in(others), self.model)
 
@@ -96,18 +118,14 @@ class Bambi(Adapter):
                 "which is non-centred. Build both models with noncentered=False."
             )
         before, after = self.centring, other.centring
-        if before.keys() != after.keys() or any(
-            before[name].keys() != after[name].keys()
-            or not all(
-                np.array_equal(before[name][term], after[name][term]) for term in after[name]
-            )
+        is_centred_alike = before.keys() == after.keys() and all(
+            before[name].keys() == after[name].keys()
+            and all(np.array_equal(before[name][term], x) for term, x in after[name].items())
             for name in before
-        ):
-            raise ValueError(
-                "The two Bambi models centre their predictors differently, so their intercepts "
-                "are not the same variable. Build both with center_predictors=False."
-            )
-        return Alternative(other.pymc_model, library_model=other.model)
+        )
+        return Alternative(
+            other.pymc_model, library_model=other.model, shifts_variables=not is_centred_alike
+        )
 
     @cached_property
     def _ignored(self) -> dict[str, str]:
@@ -143,8 +161,7 @@ class Bambi(Adapter):
         """For each shifted intercept, its common terms and their predictors' means."""
         return {
             _label(part.intercept_term): {
-                _label(term): np.atleast_1d(np.mean(term.data, axis=0, dtype=float))
-                for term in part.common_terms.values()
+                _label(term): _centre(self.model, term) for term in part.common_terms.values()
             }
             for part in _predicted(self.model).values()
             if part.intercept_term and part.common_terms and self.model.center_predictors
@@ -161,6 +178,11 @@ class Bambi(Adapter):
     @property
     def response_parameters(self) -> frozenset[str]:
         return frozenset(map(_label, _predicted(self.model).values()))
+
+    def columns(self) -> dict[str, Any]:
+        table = self.model.data
+        used = _predicted(self.model)[self.model.family.likelihood.parent].design.data.columns
+        return dict(table.dropna(subset=used).items())
 
     def stores(self, name: str) -> bool:
         return not name.endswith("_offset") and name not in self.response_parameters
@@ -200,7 +222,8 @@ class _BambiFit(Fit):
             return scaled / product({**others, name: np.ones_like(scaled)})[0]
         values = super().stored_values(name)
         if self._shifted and name in self._adapter.centring:
-            slopes = self.values(self._adapter.centring[name])
+            # A slope that a number has fixed is no free variable.
+            slopes = {term: self.stored_values(term) for term in self._adapter.centring[name]}
             values = values + self._adapter.shift(name, slopes, values.shape)
         return values
 
@@ -330,8 +353,36 @@ def _as_distribution(name: str, prior: Any) -> Any:
 
 
 def _build(model: Any) -> None:
+    """A model from `with_data` is built around the centres of its first table."""
+    parts = {name: part for name, part in _predicted(model).items() if part.intercept_term}
+    keeps_centres = hasattr(model, "_centres") and model.center_predictors
+    data = {
+        x: x.data for part in parts.values() for x in part.common_terms.values() if keeps_centres
+    }
+    for term, x in data.items():
+        term.data, model.center_predictors = x - _centre(model, term), False
     with outside_any_model():
         model.build()
+    for term, x in data.items():
+        term.data, model.center_predictors = x, True
+    for name, part in parts.items():
+        if centres := [_centre(model, term) for term in part.common_terms.values() if data]:
+            # Bambi shifts the intercept of a fit back by this matrix's mean.
+            model.backend.components[name].design_matrix_without_intercept = np.hstack(centres)[
+                None
+            ]
+
+
+def _centre(model: Any, term: Any) -> Array:
+    own = np.atleast_1d(np.mean(term.data, axis=0, dtype=float))
+    return np.asarray(getattr(model, "_centres", {}).get(term.name, own))
+
+
+def _with_swaps(model: Any, is_due: bool = False) -> Any:
+    """With the priors that Bambi cannot hold swapped into its PyMC model."""
+    if (priors := getattr(model, "_swapped_priors", {})) or is_due:
+        model.backend.model = swap_priors(ModelGraph(model.backend.model), priors, copy_data=False)
+    return model
 
 
 def _copied(model: Any) -> Any:

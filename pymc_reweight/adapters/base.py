@@ -14,6 +14,7 @@ from ..distributions.layout import Layout
 from ..io.source import Draws
 from ..model.fit import Fit
 from ..model.graph import ModelGraph
+from ..model.new_data import with_new_data
 from ..model.parts import layout_of
 from ..model.swap import swap_priors
 
@@ -28,6 +29,8 @@ class Alternative:
         library_model: The same model as its library has it, for `Fit.library_variables`.
         attrs: The attributes of the container that describe the model to its library.
         stale: Stored variables, unknown to the PyMC model, that the change makes wrong.
+        adapter: The one that says how a fit of the model is stored.
+        shifts_variables: Some variable has the old name and another meaning.
     """
 
     model: Any
@@ -35,6 +38,8 @@ class Alternative:
     library_model: Any = None
     attrs: Mapping[str, Any] = field(default_factory=dict)
     stale: frozenset[str] = frozenset()
+    adapter: "Adapter | None" = None
+    shifts_variables: bool = False
 
 
 class Adapter:
@@ -87,6 +92,10 @@ class Adapter:
         """A new model of the library's own kind."""
         return swap_priors(self.graph, priors, copy_data=True)
 
+    def with_data(self, data: Any, coords: Mapping[str, Any]) -> Any:
+        """A new model of the library's own kind."""
+        return with_new_data(self.graph, data, coords)
+
     def alternative(self, priors: Mapping[Any, Any]) -> Alternative:
         """What these priors ask for."""
         model = swap_priors(self.graph, priors, copy_data=False)
@@ -95,6 +104,10 @@ class Adapter:
     def second_model(self, other: "Adapter") -> Alternative:
         """What a whole other model asks for."""
         return Alternative(other.pymc_model)
+
+    def columns(self) -> dict[str, Any]:
+        """The data by name, from which rows can be grouped."""
+        return {name: x for group in self.graph.data().values() for name, x in group.items()}
 
     def stores(self, name: str) -> bool:
         """Whether a fit by the library holds this free variable or Deterministic."""

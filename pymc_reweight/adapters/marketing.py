@@ -4,12 +4,15 @@ A saved fit carries that config, so a result must carry the new one.
 """
 
 import copy
+import sys
 import warnings
 from collections.abc import Iterator, Mapping
 from functools import cached_property
+from itertools import count
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from ..arrays import library_of, suggestion
@@ -17,6 +20,7 @@ from ..distributions.layout import Layout
 from ..distributions.named_dims import aligned_parameter
 from ..io.container import groups_of
 from ..model.graph import ModelGraph
+from ..model.new_data import with_new_data
 from ..model.swap import swap_priors
 from ..model.transplant import differences, transplant
 from ..reporting import warn
@@ -25,6 +29,7 @@ from .base import Adapter, Alternative, derives_from, names_in, outside_any_mode
 # What the library appends to a key of its config to name the variable.
 _SUFFIXES = ("", "_contribution", "_baseline", "_scale")
 _TRANSFORMATIONS = ("adstock", "saturation")
+_LIFT_COLUMNS = {"channel", "x", "delta_x", "delta_y", "sigma"}
 
 
 class Marketing(Adapter):
@@ -52,6 +57,32 @@ class Marketing(Adapter):
     def with_priors(self, priors: Mapping[Any, Any]) -> Any:
         return self._changed(priors, copy_data=True)[0]
 
+    def with_data(self, data: Any, coords: Mapping[str, Any]) -> Any:
+        if coords or not isinstance(data, pd.DataFrame):
+            raise TypeError("A pymc-marketing model's data must be a DataFrame, with no coords.")
+        new = _copied(self.model)
+        with warnings.catch_warnings(action="ignore"), outside_any_model():
+            if not hasattr(new, "xarray_dataset"):
+                new.data = data
+                new.model = _built(new).model
+                return new
+            new.model = with_new_data(self.graph, {}, {})
+            if _LIFT_COLUMNS.issubset(data):
+                new._fit_data = self._fit_data
+                name = next(
+                    n for k in count() if (n := f"lift_measurements{k or ''}") not in new.model
+                )
+                new.add_lift_test_measurements(data, name=name)
+            else:
+                _set_media_data(new, data)
+        return new
+
+    @property
+    def _fit_data(self) -> xr.Dataset | None:
+        """The library's own copy of the data, which a saved fit is loaded from."""
+        fit = {} if self.model.idata is None else groups_of(self.model.idata)
+        return fit.get("fit_data", getattr(self.model, "_fit_data", None))
+
     def alternative(self, priors: Mapping[Any, Any]) -> Alternative:
         new, named = self._changed(priors, copy_data=False)
         return Alternative(new.model, named, attrs=self._new_attrs(new))
@@ -60,9 +91,16 @@ class Marketing(Adapter):
         attrs = self._new_attrs(other.model) if isinstance(other, Marketing) else {}
         return Alternative(other.pymc_model, attrs=attrs)
 
+    def columns(self) -> dict[str, Any]:
+        model = self.model
+        if isinstance(table := vars(model).get("X"), pd.DataFrame):
+            table = table.assign(date=pd.to_datetime(table[model.date_column]))
+            return dict(table.set_index(["date", *model.dims]).to_xarray().data_vars)
+        table = getattr(model, "data", None)
+        return dict(table.items()) if isinstance(table, pd.DataFrame) else super().columns()
+
     def stored_groups(self, groups: Mapping[str, xr.Dataset]) -> dict[str, xr.Dataset]:
-        fit = {} if self.model.idata is None else groups_of(self.model.idata)
-        return {**groups, **{name: fit[name] for name in ["fit_data"] if name in fit}}
+        return {**groups, **({} if (data := self._fit_data) is None else {"fit_data": data})}
 
     def stored_attrs(self) -> dict[str, Any]:
         return dict(self.model.create_idata_attrs())
@@ -177,6 +215,42 @@ class Marketing(Adapter):
         if dims and prior.dims != dims:
             prior.dims = dims
         return prior
+
+
+def _set_media_data(model: Any, table: pd.DataFrame) -> None:
+    """As the library does for a prediction, which keeps the fit's scales."""
+    columns = [
+        model.date_column,
+        *model.dims,
+        *model.channel_columns,
+        *(model.control_columns or ()),
+    ]
+    if missing := [name for name in [*columns, model.target_column] if name not in table]:
+        raise ValueError(f"The table lacks the model's columns {missing}.")
+    if (gaps := table[[*columns, model.target_column]].isna()).any(axis=None):
+        raise ValueError(f"The table has missing values in {list(gaps.columns[gaps.any()])}.")
+    for dim in model.dims:
+        if set(table[dim]) != set(model.model.coords[dim]):
+            raise ValueError(
+                f"The table has other labels of {dim!r} than the fit, whose scales belong to its "
+                "own. Build a model on this table, and pass that to change_model."
+            )
+    x, y = table.drop(columns=model.target_column), table[model.target_column]
+    dataset = model._posterior_predictive_data_transformation(X=x, y=y)
+    model._set_xarray_data(dataset_xarray=dataset, model=model.model, clone_model=False)
+    for effect in model.mu_effects:
+        effect.set_data(model, model.model, dataset)
+    model._generate_and_preprocess_model_data(x, y)
+    model._fit_data = model.create_fit_data(x, y)
+    if fixed := getattr(sys.modules[type(model.scaling).__module__], "FixedScaling", None):
+        # So that the library keeps these scales when it builds the model again, as in loading it.
+        scales = {name: model.scalers[f"_{name}"] for name in ("target", "channel")}
+        model.scaling = type(model.scaling)(
+            **{
+                name: fixed(dims=getattr(model.scaling, name).dims, value=x if x.ndim else float(x))
+                for name, x in scales.items()
+            }
+        )
 
 
 def _listed(coords: Mapping[str, Any]) -> dict[str, list[Any]]:

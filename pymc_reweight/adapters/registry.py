@@ -1,6 +1,7 @@
 """Find the adapter for a model."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import pymc as pm
@@ -64,8 +65,9 @@ def _path_to_model(thing: Any, depth: int = 2) -> str | None:
 def alternative_for(adapter: Adapter, priors: Any) -> Alternative:
     """What `priors`, a dict or a second model, asks for in place of the adapter's model."""
     if is_model(priors):
-        return adapter.second_model(adapter_for(priors))
-    return adapter.alternative(checked_priors(priors))
+        return replace(adapter.second_model(other := adapter_for(priors)), adapter=other)
+    found = adapter.alternative(checked_priors(priors))
+    return replace(found, adapter=found.adapter or adapter)
 
 
 def checked_priors(priors: Any) -> Mapping[Any, Any]:

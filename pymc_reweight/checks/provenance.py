@@ -12,8 +12,16 @@ from ..model.fit import Fit
 from ..model.graph import ModelGraph
 
 
-def signature(fit: Fit, graph: ModelGraph, terms: Iterable[str]) -> dict[str, Any]:
-    """A few values of the density that draws now follow, to recognise their model by."""
+def signature(
+    fit: Fit, graph: ModelGraph, terms: Iterable[str], values: Mapping[str, Array] | None = None
+) -> dict[str, Any]:
+    """A few values of the density that draws now follow, to recognise their model by.
+
+    They are taken at the fit's draws, or at `values` if the model has other variables.
+    """
+    if values is not None:
+        rows = np.linspace(0, fit.draws.count - 1, 4).astype(int)
+        return signature_at({name: x[rows] for name, x in values.items()}, graph, graph.all_terms)
     names = [name for name in dict.fromkeys(terms) if name in graph.all_terms]
     inputs = {key for name in names for key in graph.log_density([name]).input_names}
     return signature_at(fit.values(sorted(inputs), fit.spread_rows(4)), graph, names)
@@ -47,8 +55,8 @@ def require_recorded_model(fit: Fit) -> None:
         if not _reproduces(fit.graph, name, points, np.array(expected)):
             raise ValueError(
                 "These draws were already re-targeted, or are another model's, and do not follow "
-                f"this model's density for {name!r}. Pass model=pmr.with_priors(model, priors) "
-                "with the priors that they follow, or start again from the original fit."
+                f"this model's density for {name!r}. Pass the model that they follow, as from "
+                "with_priors(model, priors) or with_data, or start again from the original fit."
             )
 
 
@@ -72,8 +80,8 @@ def require_same_data(fit: Fit, names: Iterable[str] | None = None) -> None:
         raise ValueError(
             f"The model's data {differing[0]!r} differ from those that the fit stored. Predictions "
             "often leave other data in a model, by pm.set_data or inside a library such as "
-            f"CausalPy. {_how_to_restore(fit)}To move to new data, pass a second model as the "
-            "priors."
+            f"CausalPy. {_how_to_restore(fit)}To move to new data, use with_data and "
+            "change_model."
         )
 
 

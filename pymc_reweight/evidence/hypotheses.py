@@ -12,19 +12,15 @@ from ..adapters.registry import adapter_for, alternative_for, checked_priors, is
 from ..arrays import (
     Array,
     Seed,
-    as_floats,
-    library_of,
     require_choice,
-    require_finite,
 )
 from ..backends.choice import takes_backend
 from ..backends.chooser import BatchedFunction
 from ..backends.workers import evaluating_on
-from ..distributions.layout import is_labelled
-from ..distributions.named_dims import aligned_parameter
 from ..distributions.samples import target_items
 from ..distributions.shares import FEWEST_VALUES
 from ..model.fit import Fit
+from ..model.fixed import holds_numbers, numbers_for
 from ..model.graph import ModelGraph
 from ..model.parts import Part, require_apart
 from ..model.pins import pinned_model
@@ -34,6 +30,7 @@ from ..results.builder import Revision
 from ..retarget.change import Change
 from ..retarget.effort import Effort, budget_for, checked_min_ess
 from ..retarget.engine import answer
+from ..retarget.other_variables import change_to
 from ..retarget.outcome import Outcome
 from ..retarget.priors import checked_fit
 from ..retarget.problem import Problem
@@ -159,11 +156,11 @@ def _change_to(
     if pins:
         if alternative is not None and alternative.named is None:
             # Once the pins are in, their children would look like priors that the library changed.
-            Change.to(fit, alternative).warn_of_unnamed(priors)
+            change_to(fit, alternative).warn_of_unnamed(priors)
         alternative, seen, names = _with_pins(fit, adapter, alternative, pins, rng)
-        return Change.to(fit, alternative), seen, names
+        return change_to(fit, alternative), seen, names
     assert alternative is not None
-    change = Change.to(fit, alternative)
+    change = change_to(fit, alternative)
     if not is_model(priors):
         change.warn_of_unnamed(priors)
     return change, None, []
@@ -219,32 +216,15 @@ def _warn_if_outside(graph: ModelGraph, part: Part, value: Array) -> None:
 
 def _pins_in(graph: ModelGraph, names: tuple[str, ...], target: Any) -> dict[Part, Array]:
     """Empty if the target is a distribution or samples."""
-    is_plain = library_of(target) in ("builtins", "numpy") or is_labelled(target)
-    if not is_plain or callable(target) or isinstance(target, Mapping | str | type(None)):
-        return {}
-    if np.asarray(target).dtype.kind not in "biuf":
+    if not holds_numbers(target):
         return {}
     parts = [Part.named(graph, name) for name in names]
-    layouts = [part.layout(graph) for part in parts]
-    if len(parts) > 1:
-        is_one_each = np.shape(target) in ((), (len(parts),))
-        values = list(np.broadcast_to(target, len(parts))) if is_one_each else []
-    elif np.ndim(target) == 0 or sorted(np.shape(target)) == sorted(layouts[0].shape):
-        axes = layouts[0].axis_names
-        values = [
-            aligned_parameter(target, layouts[0], axes, axes) if is_labelled(target) else target
-        ]
-    elif np.size(target) < FEWEST_VALUES:
+    pins = numbers_for(graph, parts, target)
+    if not pins and len(parts) == 1 and np.size(target) < FEWEST_VALUES:
         raise ValueError(
             f"The point null for {names[0]!r} has shape {np.shape(target)}, but the variable's is "
-            f"{layouts[0].shape}."
+            f"{parts[0].layout(graph).shape}."
         )
-    else:
-        values = []
-    pins = {}
-    for part, layout, value in zip(parts, layouts, values):
-        pins[part] = np.broadcast_to(as_floats(value, part.label), layout.shape)
-        require_finite(pins[part], f"The point null for {part.label!r}")
     return pins
 
 

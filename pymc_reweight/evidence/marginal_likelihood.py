@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.special import gammaln
 
+from ..adapters.groups import posterior_groups
 from ..adapters.registry import adapter_for, fit_of
 from ..arrays import Seed, require_choice, require_count
 from ..backends.choice import takes_backend
@@ -38,7 +39,6 @@ from ..sampling.target import (
     coordinate_labels,
     dimension_of,
     equally_weighted,
-    posterior_groups,
     require_posterior,
     require_room,
 )
@@ -148,7 +148,8 @@ def log_evidence(
             "evaluations": density.evaluations,
         }
     ]
-    groups = posterior_groups(adapter, fit.graph, density.coordinates.constrained(found.points))
+    values = density.coordinates.constrained(found.points)
+    groups = posterior_groups(adapter, fit.graph, values, (1, len(found.points)))
     result = fresh_result(
         groups,
         weighting,

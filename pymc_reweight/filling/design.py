@@ -10,7 +10,7 @@ import xarray as xr
 
 from ..arrays import Array, Seed, as_floats, require_choice, require_count, require_finite
 from ..execution import Checkpoint, Runner
-from ..io.container import single_chain
+from ..io.container import dataset_of
 from ..reporting import Progress, warn
 from ..results.history import adaptation_group, fresh_result
 from ..results.verdict import Diagnostics, html_table, text_table
@@ -257,11 +257,11 @@ def _as_dataset(source: Any, inputs: Array, outputs: Array) -> xr.Dataset:
     """Attribute `outputs` names the variables that are outputs, for `plot_design`."""
     if source is None:
         variables = {"inputs": (["input"], inputs[None]), "outputs": (["output"], outputs[None])}
-        return single_chain(variables).assign_attrs(outputs='["outputs"]')
+        return dataset_of(variables).assign_attrs(outputs='["outputs"]')
     values = source.as_stored(source.split(inputs) | source.split(outputs, outputs=True))
     variables = {
         name: (source.graph.dims_for(name, x.shape[1:]), x[None]) for name, x in values.items()
     }
-    return single_chain(variables, source.graph.model.coords).assign_attrs(
+    return dataset_of(variables, source.graph.model.coords).assign_attrs(
         outputs=json.dumps(source.names)
     )

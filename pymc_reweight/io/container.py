@@ -96,11 +96,11 @@ def _slash_saving_class() -> Any:
     return InferenceData
 
 
-def single_chain(
+def dataset_of(
     variables: Mapping[str, tuple[Sequence[str | None], Any]],
     labels: Mapping[str, Any] | None = None,
 ) -> xr.Dataset:
-    """A Dataset from {name: (dims, data (1, draw, ...))}. Unnamed dims get ArviZ's names."""
+    """A Dataset from {name: (dims, data (chain, draw, ...))}. Unnamed dims get ArviZ's names."""
     dataset = xr.Dataset(
         {
             name: ([*SAMPLE_DIMS, *(d or f"{name}_dim_{i}" for i, d in enumerate(dims))], x)

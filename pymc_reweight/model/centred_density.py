@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from ..arrays import Array
+from ..smc.population import evenly
 from ..weights.resampling import systematic_resample
 from .centring import Centring, Component
 from .effects import LARGEST_BASIS, Effect
@@ -54,6 +55,11 @@ def centred_density(
         _fit(density, values, budget, may_turn=False)
     density.coordinates.evaluations = density.evaluations
     return density
+
+
+def recentred(density: LogDensity, values: Mapping[str, Array]) -> None:
+    """Fit its centrings again, in the bases that they have, at equally weighted `values`."""
+    _fit(density, {name: evenly(x, _PROBED_DRAWS) for name, x in values.items()}, np.inf, False)
 
 
 def with_bases(effects: Sequence[Effect], values: Mapping[str, Array]) -> list[Effect]:

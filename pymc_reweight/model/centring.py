@@ -8,6 +8,7 @@ time and never truth.
 """
 
 from collections.abc import Callable, Mapping, Sequence
+from copy import copy
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -46,6 +47,13 @@ class Centring:
             for key in ("precision", "shift")
             if effect.noise is None
         ]
+
+    def unfitted(self) -> "Centring":
+        """A copy that shares its graphs."""
+        new = copy(self)
+        if self.inputs:
+            new.precision, new.shift = np.zeros((2, *self.effect.shape))
+        return new
 
     def input_values(self, count: int) -> dict[str, Array]:
         return {

@@ -115,6 +115,11 @@ class ModelGraph:
         return {name: rv.tag.pinned for name, rv in self.free.items() if hasattr(rv.tag, "pinned")}
 
     @property
+    def fixed(self) -> list[str]:
+        """The Deterministics that were free variables, until a number replaced their prior."""
+        return [name for name, x in self.deterministics.items() if hasattr(x.tag, "is_fixed")]
+
+    @property
     def prior_terms(self) -> list[str]:
         return [name for name in self.free if name not in self.imputed] + list(self.joint_priors)
 

@@ -11,25 +11,20 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from pymc.distributions.distribution import support_point
 
 from ..arrays import Array
 from ..backends.chooser import BatchedFunction
 from ..backends.flags import without_compiler
-from ..backends.graphs import has_named_dims, substitute, with_named_dims
+from ..backends.graphs import has_named_dims, with_named_dims
 from ..distributions.foreign import Prior
 from .by_element import with_elements
+from .fixed import collapsed
 from .graph import ModelGraph
-from .parts import Part, layout_of, present_prior
+from .parts import Part, layout_of
 from .rebuild import Plan, rebuild
 from .sample_prior import gaussian_like
 from .swap import fitted
-from .usable import family_of, require_own_density
-
-# Which parameter is the scale, at 0 of which a variable equals its centre.
-_SCALES = dict.fromkeys(["NormalRV", "StudentTRV", "CauchyRV", "LaplaceRV", "LogisticRV"], -1)
-_SCALES |= dict.fromkeys(["LogNormalRV", "HalfNormalRV", "HalfCauchyRV", "HalfStudentTRV"], -1)
-_SCALES |= {"ZeroSumNormalRV": 0}
+from .usable import require_own_density
 
 
 def pinned_model(
@@ -45,10 +40,7 @@ def pinned_model(
             require_own_density(graph, name)
             _pin(plan, graph, name, {p: x for p, x in pins.items() if p.name == name}, draws[name])
         for name in graph.free:
-            if (
-                name not in plan.seen
-                and (centre := _collapsed(graph, name, plan, draws)) is not None
-            ):
+            if name not in plan.seen and (centre := collapsed(graph, name, plan)) is not None:
                 _cut_loose(plan, graph, name, gaussian_like(graph, name, draws[name]), centre)
         model = rebuild(graph, plan, copy_data=False)
     pinned = ModelGraph(model)
@@ -79,25 +71,3 @@ def _cut_loose(plan: Plan, graph: ModelGraph, name: str, prior: Prior, seen: Any
     rv = graph.free[name]
     plan.priors[name] = fitted(graph, prior, layout_of(graph, name))
     plan.seen[name] = with_named_dims(seen, rv) if has_named_dims(rv) else seen
-
-
-def _collapsed(graph: ModelGraph, name: str, plan: Plan, draws: Mapping[str, Array]) -> Any:
-    """The centre of a variable whose scale the pins have made 0, else None."""
-    family = family_of(graph.free[name])
-    if family not in _SCALES or not set(graph.parents(name)) & set(plan.seen):
-        return None
-    prior = present_prior(graph, name)
-    scale = prior.dist.owner.op.dist_params(prior.dist.owner)[_SCALES[family]]
-    (scale,) = substitute([scale], {graph.free[key]: x for key, x in plan.seen.items()})
-    found = BatchedFunction(graph.at_values([scale]))({key: x[:4] for key, x in draws.items()})[0]
-    if found.all():
-        return None
-    if found.any():
-        raise ValueError(
-            f"The point null fixes only some elements of {name!r}. Write that model yourself, and "
-            "compare it by log_evidence."
-        )
-    centre = support_point(prior.dist)
-    return (
-        centre.transpose([prior.dims.index(d) for d in graph.dims(name)]) if prior.dims else centre
-    )

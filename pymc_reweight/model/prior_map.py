@@ -18,7 +18,7 @@ from ..backends.flags import without_compiler
 from ..backends.graphs import beneath_views, bind, has_named_dims, lowered, placeholder, total
 from ..backends.shapes import shape_of
 from ..distributions.quantiles import bisect
-from ..io.container import single_chain
+from ..io.container import dataset_of
 from ..reporting import warn
 from ..weights.container import normalise
 from ..weights.resampling import systematic_resample
@@ -65,7 +65,7 @@ class PriorMap:
                     raise ValueError(
                         f"{name!r} has a joint prior, which cannot be sampled forward."
                     )
-                drawn = _drawn_step(graph, name, rng) if may_draw else None
+                drawn = drawn_step(graph, name, rng) if may_draw else None
                 if drawn is None:
                     exact_log_mass(graph, name)
                 require_own_density(graph, name)
@@ -107,7 +107,7 @@ class PriorMap:
         variables = {
             name: (self.graph.dims_for(name, x.shape[1:]), x[None]) for name, x in values.items()
         }
-        return single_chain(variables, self.graph.model.coords)
+        return dataset_of(variables, self.graph.model.coords)
 
 
 def prior_draws(
@@ -133,7 +133,7 @@ def _is_derived(graph: ModelGraph, name: str) -> bool:
     return all(hasattr(graph.potentials[term].tag, "derived") for term in terms)
 
 
-def _drawn_step(graph: ModelGraph, name: str, rng: np.random.Generator) -> tuple[int, Step] | None:
+def drawn_step(graph: ModelGraph, name: str, rng: np.random.Generator) -> tuple[int, Step] | None:
     """All draws in one call of the distribution's own generator, where it has one."""
     rv, shape = graph.free[name], shape_of(graph.free[name])
     if support_of(graph, name).is_cut or families_in(graph, name) & IMPROPER_FAMILIES:

@@ -18,6 +18,9 @@ from pytensor.tensor.random.type import RandomType
 from ..backends.graphs import has_named_dims
 from .graph import ModelGraph
 
+# Ends the name of the free variable behind one of which some elements are fixed.
+FREE_PART = "_free"
+
 
 @dataclass(frozen=True)
 class Replacement:
@@ -42,6 +45,7 @@ class Plan:
 
     Attributes:
         seen: For a variable that is cut loose, what all others see in its place.
+        fixed: Those of `seen` that become Deterministics, and whether nothing of each stays free.
         derived: The derived quantities that will get priors once the model is built.
     """
 
@@ -49,6 +53,7 @@ class Plan:
     joint: dict[tuple[str, ...], Any] = field(default_factory=dict)
     redefined: dict[str, Any] = field(default_factory=dict)
     seen: dict[str, Any] = field(default_factory=dict)
+    fixed: dict[str, bool] = field(default_factory=dict)
     derived: list[str] = field(default_factory=list)
 
     def definition_of(self, variable: Any) -> Any:
@@ -103,14 +108,23 @@ def rebuild(graph: ModelGraph, plan: Plan, copy_data: bool) -> Any:
         if rv.name in plan.seen:
             loose[rv] = memo[rv]
             memo[rv] = loose[rv].tag.seen = cloned(plan.seen[rv.name], memo)
+        if rv.name in plan.fixed:
+            memo[rv] = memo[rv].copy(rv.name)
+            memo[rv].tag.is_fixed = True
     replaced = _replaced_joint_priors(graph, plan)
     for name, variable in old.named_vars.items():
         if name in replaced:
             continue
+        label = name + FREE_PART * (name in plan.fixed)
+        if name in plan.fixed:
+            new.deterministics.append(memo[variable])
+            new.add_named_variable(memo[variable], old.named_vars_to_dims.get(name))
+            if plan.fixed[name]:
+                continue
         source = plan.definition_of(variable) if name in graph.potentials else variable
         clone = loose[variable] if variable in loose else cloned(source, memo)
         if clone is not variable:
-            clone.name = name
+            clone.name = label
         if name in graph.free:
             new.free_RVs.append(clone)
             transform, start = graph.transform(name), old.rvs_to_initial_values.get(variable)

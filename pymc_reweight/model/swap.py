@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from pymc.distributions.distribution import support_point
 from pytensor.graph.traversal import ancestors
 from scipy.stats import gaussian_kde
 
-from ..arrays import library_of
+from ..arrays import Array, library_of
 from ..backends.chooser import BatchedFunction
 from ..backends.flags import without_compiler
 from ..backends.graphs import has_named_dims, with_named_dims
@@ -28,6 +29,7 @@ from ..distributions.transforms import OnNamedDims
 from .by_element import with_elements
 from .constraints import WholeTransform, constraint_of
 from .derived import Item, add_derived_priors
+from .fixed import fix, numbers_for
 from .graph import ModelGraph
 from .mixture_prior import mixture_of
 from .parts import Part, layout_of, require_apart
@@ -58,6 +60,7 @@ def plan_for(graph: ModelGraph, priors: Mapping[Any, Any]) -> tuple[Plan, list[I
     """The new priors of variables and their elements, and apart those of derived quantities."""
     plan, derived = Plan(), []
     elements: dict[str, dict[tuple[int, ...], Prior]] = {}
+    fixed: dict[Part, Array] = {}
     items = target_items(priors, "priors")
     for names, target in items:
         if _is_potential(graph, names):
@@ -66,7 +69,9 @@ def plan_for(graph: ModelGraph, priors: Mapping[Any, Any]) -> tuple[Plan, list[I
     for parts, target in _items(graph, [x for x in items if not _is_potential(graph, x[0])]):
         names = tuple(part.name for part in parts)
         with _about(tuple(part.label for part in parts)):
-            if all(part.index is None and part.name in graph.free for part in parts):
+            if isinstance(target, Real):
+                fixed |= numbers_for(graph, parts, target)
+            elif all(part.index is None and part.name in graph.free for part in parts):
                 _add_target(plan, graph, names, target)
             elif len(parts) == 1 and parts[0].has_own_term(graph):
                 prior = _single_prior(graph, parts[0], target)
@@ -80,6 +85,7 @@ def plan_for(graph: ModelGraph, priors: Mapping[Any, Any]) -> tuple[Plan, list[I
         with _about((name,)):
             layout = layout_of(graph, name)
             plan.priors[name] = fitted(graph, with_elements(graph, layout, own), layout)
+    fix(plan, graph, fixed)
     return plan, derived
 
 

@@ -46,6 +46,7 @@ class Coordinates:
         self.centrings = {effect.name: centring_for(effect) for effect in effects}
         # Those of a density that went into fitting the centrings.
         self.evaluations = 0
+        self._held: dict[str, Array] = {}
         forward, self.inputs, backward, jacobians = [], {}, {}, []
         with without_compiler():
             for name in self.names:
@@ -79,6 +80,17 @@ class Coordinates:
         shared = copy(self)
         shared.graph = graph
         return shared
+
+    def hold(self, variable: Any, value: Array) -> None:
+        """Give the graphs one more input, which is the same at every point."""
+        self.values[variable.name], self._held[variable.name] = variable, value
+
+    def holding(self, name: str, value: Array) -> "Coordinates":
+        """A copy with another value for such an input, whose centrings are yet to be fitted."""
+        new = copy(self)
+        new._held = self._held | {name: value}
+        new.centrings = {key: centring.unfitted() for key, centring in self.centrings.items()}
+        return new
 
     @cached_property
     def shapes(self) -> dict[str, tuple[int, ...]]:
@@ -120,7 +132,9 @@ class Coordinates:
             parts[key] = part.astype(int) if discrete else part
         for centring in self.centrings.values():
             parts |= centring.input_values(len(points))
-        return parts
+        return parts | {
+            k: np.broadcast_to(x, (len(points), *x.shape)) for k, x in self._held.items()
+        }
 
     @cached_property
     def _places(self) -> list[tuple[str, slice, tuple[int, ...], bool]]:

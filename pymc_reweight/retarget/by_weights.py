@@ -34,10 +34,18 @@ def by_weights(problem: Problem, method: str, effort: Effort) -> Outcome:
     found = weighting.weights
     if problem.is_rough:
         weighting = replace(weighting, ess_floor=LEAST_ESS if effort.min_ess else None)
-    elif found.values.max() > max(_HEAVY_WEIGHT, _HEAVY_DRAWS / draws.count):
-        weighting = replace(weighting, k_limit=min(_FINITE_VARIANCE, weighting.limits[0]))
+    else:
+        weighting = with_strict_tail(weighting)
     log_mean = (found.log_mean or 0.0) + np.log(draws.count) - logsumexp(draws.log_ratios)
     return Outcome(weighting, float(log_mean))
+
+
+def with_strict_tail(weighting: Weighting) -> Weighting:
+    """With a lower limit for Pareto k, if a draw is heavy enough to decide an interval's end."""
+    weights = weighting.weights.values
+    if weights.max() <= max(_HEAVY_WEIGHT, _HEAVY_DRAWS / len(weights)):
+        return weighting
+    return replace(weighting, k_limit=min(_FINITE_VARIANCE, weighting.limits[0]))
 
 
 def suffice(weighted: Outcome, problem: Problem, effort: Effort) -> bool:

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pytensor.tensor as pt
@@ -13,7 +13,6 @@ from ..adapters.base import Alternative, names_in
 from ..arrays import AllWeightsZero, Array
 from ..backends.chooser import BatchedFunction
 from ..backends.graphs import same_computation, substitute, total
-from ..backends.shapes import shape_of
 from ..checks.funnels import has_funnel
 from ..checks.provenance import require_same_data
 from ..model.fit import Fit
@@ -55,19 +54,19 @@ class Change:
     power: float = 1.0
     keeps_data: bool = True
     alternative: Alternative | None = None
+    has_same_variables: ClassVar[bool] = True
 
     @classmethod
-    def to(cls, fit: Fit, alternative: Alternative) -> "Change":
-        old, new = fit.graph, ModelGraph(alternative.model, like=fit.graph)
+    def to(cls, fit: Fit, alternative: Alternative, new: ModelGraph) -> "Change":
+        """`new` is the alternative's graph, which must have the fit's free variables."""
+        old = fit.graph
         named = alternative.named and {*alternative.named, *old.joint_priors, *new.joint_priors}
-        if not named:
-            _require_same_variables(old, new)
-        elif old.free.keys() == new.free.keys():
+        if named:
             new.borrow(old, set(old.all_terms).intersection(new.all_terms) - named)
         candidates = set(named or {*old.all_terms, *new.all_terms})
         if fit.draws.is_prior:
             candidates &= {*old.prior_terms, *new.prior_terms}
-        changed = {name for name in candidates if not _same_term(old, new, name)}
+        changed = {name for name in candidates if not same_term(old, new, name)}
         before, after = ([name for name in g.all_terms if name in changed] for g in (old, new))
         change = cls(fit, new, before, after, keeps_data=bool(named), alternative=alternative)
         for graph, terms in ((old, before), (new, after)):
@@ -132,13 +131,18 @@ class Change:
     def scanned_variables(self) -> list[str]:
         """The direct variables that keep their usual coordinates, which a scan needs.
 
-        Effects do not if they have a funnel. Nor do those of a regression, whose only far modes are
-        where one breaks away from the rest. The search looks for those by other means.
+        Effects do not if they have a funnel, or if the data's terms change. Nor do those of a
+        regression. Their only far modes are where one breaks away from the rest, and the search
+        looks for those by other means.
         """
         names = self.direct_variables
         funnels = [name for name in names if has_funnel(self.fit, name)]
         effects = centred_effects(self.new, funnels) + vague_effects(self.new, names)
-        if self.is_of_priors and not self.fit.draws.is_prior and regression_in(self.new):
+        if (
+            self.changes_likelihood
+            or not self.has_same_variables
+            or (self.is_of_priors and not self.fit.draws.is_prior and regression_in(self.new))
+        ):
             effects += effects_of(self.new, [name for name in names if name not in self.wider])
         centred = {effect.name for effect in effects}
         return [name for name in names if name not in centred]
@@ -361,13 +365,18 @@ class Change:
         old, new = self.fit.graph, self.new
         joint = old.joint_priors | new.joint_priors
         names = {*self.variables, *(n for term in self.new_terms for n in joint.get(term, ()))}
-        while (tied := tied_to(old, names) | tied_to(new, names)) != names:
+        names |= old.free.keys() - new.free.keys()
+
+        def within(graph: ModelGraph) -> list[str]:
+            return sorted(names.intersection(graph.free))
+
+        while (tied := tied_to(old, within(old)) | tied_to(new, within(new))) != names:
             names = tied
-        after, before = (log_prior_mass(graph, sorted(names), rng) for graph in (new, old))
+        after, before = (log_prior_mass(graph, within(graph), rng) for graph in (new, old))
         return after[0] - before[0], float(np.hypot(after[1], before[1]))
 
 
-def _same_term(old: ModelGraph, new: ModelGraph, name: str) -> bool:
+def same_term(old: ModelGraph, new: ModelGraph, name: str) -> bool:
     if name not in old.all_terms or name not in new.all_terms:
         return False
     if name in old.free and not same_region(*(support_of(g, name).region for g in (old, new))):
@@ -379,30 +388,3 @@ def _same_term(old: ModelGraph, new: ModelGraph, name: str) -> bool:
     if same and name in old.free and missing_density(old, name):
         return same_process(old, new, name)
     return same
-
-
-def _require_same_variables(old: ModelGraph, new: ModelGraph) -> None:
-    if old.free.keys() != new.free.keys():
-        odd = ", ".join(map(repr, sorted(old.free.keys() ^ new.free.keys())))
-        raise ValueError(
-            f"The two models must have the same free variables, but only one has {odd}."
-        )
-    for name in old.free:
-        kinds = [(shape_of(g.free[name]), g.is_discrete(name)) for g in (old, new)]
-        if kinds[0] != kinds[1]:
-            shapes = [
-                f"{'discrete' if discrete else 'continuous'} with shape {shape}"
-                for shape, discrete in kinds
-            ]
-            raise ValueError(
-                f"{name!r} is {shapes[0]} in the old model and {shapes[1]} in the new."
-            )
-        before, after = old.dims(name), new.dims(name)
-        if before != after and any(
-            dim in after and after[k] != dim for k, dim in enumerate(before) if dim
-        ):
-            raise ValueError(f"{name!r} has dims {before} in the old model and {after} in the new.")
-        for dim in filter(None, before):
-            labels = [g.model.coords.get(dim) for g in (old, new)]
-            if all(labels) and list(map(str, labels[0])) != list(map(str, labels[1])):
-                raise ValueError(f"The two models label dim {dim!r} of {name!r} differently.")

@@ -88,6 +88,8 @@ def _searched(
         reason, next_step = _why_stopped(failure, problem)
         if isinstance(failure, CannotMove) and not is_auto:
             raise ValueError(f"{reason} {next_step}") from None
+        if not problem.change.has_same_variables:
+            raise ValueError(f"{reason} {next_step}") from None
         if weighted is None:
             raise AllWeightsZero(f"All weights are zero. {reason} {next_step}") from None
         outcome = weighted.noting(Findings((*missed, reason))).with_verdict(next_step=next_step)

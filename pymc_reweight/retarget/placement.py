@@ -58,7 +58,7 @@ class Placement:
         if commons and change.has_weights:
             points = commons.points
         else:
-            points = coordinates.unconstrained(change.starts(fit.graph.free))
+            points = coordinates.unconstrained(change.starts(change.new.free))
         mapped = np.isfinite(points).all(axis=1)
         if (alive & ~mapped).sum() > _MOST_UNMAPPED * alive.sum():
             name = density.coordinates.owners[(~np.isfinite(points[alive])).sum(0).argmax()]

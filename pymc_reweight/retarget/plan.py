@@ -32,16 +32,16 @@ METHODS = tuple(ROUTES)
 
 
 def plan(
-    dimension: int, is_smooth: bool, is_repair: bool, has_gradient: Callable[[], bool]
+    dimension: int, is_smooth: bool, needs_chains: bool, has_gradient: Callable[[], bool]
 ) -> tuple[str, ...]:
     """The steps that `auto` tries after weights, cheapest first.
 
     A posterior `is_smooth` if it has no known spike, separate mode or discrete variable. A gradient
-    is slow to build, so `has_gradient` is asked only where it decides.
+    is slow to build, so `has_gradient` is asked only where it decides. It `needs_chains` if the
+    fit's draws cannot check a proposal's tails, or if one of its own chains may be stuck.
     """
     if not is_smooth:
         return "chains", "bridge"
     is_small = dimension <= _FEW_FOR_VALUES or (dimension <= MOST_FOR_VALUES and not has_gradient())
-    # Only chains that start from a stuck one can tell it from a mode.
-    first = ("importance",) if is_small and not is_repair else ()
+    first = ("importance",) if is_small and not needs_chains else ()
     return *first, "stand_in", "chains", "bridge"

@@ -15,8 +15,8 @@ from ..io.source import Draws
 from ..model.fit import Fit
 from ..model.prior_map import warn_of_ignored_potentials
 from ..reporting import Progress
-from .change import Change
 from .effort import Effort, budget_for, checked_min_ess
+from .other_variables import change_to
 from .plan import METHODS
 from .repair import answer_with_repair
 from .revision import result_of
@@ -87,7 +87,7 @@ def change_prior(
     rng = np.random.default_rng(random_seed)
     with Progress(progressbar, delay=0) as progress, evaluating_on(executor):
         budget, min_ess = budget_for(fit, budget), checked_min_ess(fit, min_ess)
-        change = Change.to(fit, alternative_for(adapter, priors))
+        change = change_to(fit, alternative_for(adapter, priors))
         effort = Effort(progress, rng, min_ess)
         change, outcome = answer_with_repair(change, adapter, budget, effort, method)
     return result_of(change, outcome, rng)

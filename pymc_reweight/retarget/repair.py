@@ -8,6 +8,8 @@ from collections.abc import Mapping
 from copy import copy
 from dataclasses import replace
 
+import numpy as np
+
 from ..adapters.base import Adapter
 from ..adapters.registry import fit_of
 from ..arrays import Array
@@ -15,10 +17,13 @@ from ..checks.funnels import missed_necks
 from ..io.source import Draws
 from ..model.fit import Fit, Repair
 from ..model.hierarchies import effects_of
+from ..reporting import Findings
 from ..results.inheritance import lasting_faults
+from ..results.verdict import ess_limit
 from ..results.weighting import stored_problems
 from ..sampling.potentials import only_forbids, own_potentials
 from ..smc.cloud import has_modes
+from ..smc.population import Population
 from .change import Change
 from .effort import Effort
 from .engine import answer
@@ -27,6 +32,7 @@ from .plan import ROUTES
 from .problem import Problem
 from .revision import result_of
 
+_MEASURED = 100
 _REPAIRED = (
     "No check failed. The fit's own draws had faults that these do not, so a comparison with them "
     "shows the repair as well as the change. sensitivity compares with a repaired fit."
@@ -53,8 +59,30 @@ def repaired(
     outcome = _by_chains(change, faults, budget, effort) if faults else fit
     if outcome is fit and is_thin:
         outcome = _with_more_draws(change, budget, effort)
-    if isinstance(outcome, Fit):
-        return outcome
+    return outcome if isinstance(outcome, Fit) else _as_fit(change, outcome, adapter, effort)
+
+
+def made_sound(fit: Fit, adapter: Adapter, budget: int, effort: Effort) -> tuple[Fit, Findings]:
+    """Draws of the fit's own posterior, as far as they can be had, and what is wrong with them."""
+    fit = repaired(fit, adapter, budget, effort, is_thin=_is_thin(fit))
+    change = Change(fit, fit.graph, [], [])
+    outcome = answer(Problem(change, budget), "auto", effort)
+    found = outcome.weighting
+    if outcome.moved is not None and not found.problems:
+        fit = _as_fit(change, outcome, adapter, effort)
+    return fit, Findings(found.problems, found.unchecked)
+
+
+def _is_thin(fit: Fit) -> bool:
+    """Whether its ESS would leave too little for weights to take from."""
+    values = fit.values(fit.graph.free)
+    x = np.hstack([each.reshape(len(each), -1)[:, :_MEASURED] for each in values.values()])
+    found = Population(x.astype(float), fit.draws.log_ratios, fit.draws.shape[0])
+    return found.ess < ess_limit(fit.draws.count)
+
+
+def _as_fit(change: Change, outcome: Outcome, adapter: Adapter, effort: Effort) -> Fit:
+    fit = change.fit
     new = fit_of(Draws.read(result_of(change, outcome, effort.rng)), adapter)
     # Changes that were built on the old graph stay valid, and so does all that it has compiled.
     new.graph, new.repair = fit.graph, Repair(True, outcome.weighting.settings["evaluations"])
@@ -72,7 +100,7 @@ def answer_with_repair(
     fit = change.fit
     if not (ROUTES[method].moves and (faults := _faults_of(fit))):
         return change, answer(Problem(change, budget), method, effort)
-    if method == "auto" and not effects_of(fit.graph, change.scanned_variables):
+    if method == "auto" and not effects_of(change.new, change.scanned_variables):
         found = _by_chains(change, faults, budget, effort)
     else:
         found = repaired(fit, adapter, budget, effort, method)

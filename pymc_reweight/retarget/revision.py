@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..adapters.base import Alternative
+from ..adapters.base import Adapter, Alternative
+from ..adapters.groups import posterior_groups
 from ..arrays import Array
 from ..backends.graphs import same_computation
 from ..checks.provenance import signature
@@ -28,13 +29,13 @@ def result_of(
         ["unconstrained_posterior", "unconstrained_prior"]
     )
     groups[draws.group] = revised_draws(change, outcome.moved)
-    if change.changes_likelihood:
+    if change.changes_likelihood or not change.has_same_variables:
         groups |= dict.fromkeys(
             ["posterior_predictive", "predictions", "predictions_constant_data"]
         )
     if new is not fit.graph and not change.keeps_data and (data := _data_groups(change)):
         # `fit_data` is a library's own copy of the old data.
-        groups |= {**data, "fit_data": None}
+        groups |= {"fit_data": None, **data, **_adapter_of(change).stored_groups({})}
     stored = draws.groups.get("log_likelihood")
     if stored and not draws.is_prior and (outcome.moved or change.changes_likelihood):
         groups["log_likelihood"] = _log_likelihood(change, outcome.moved, stored)
@@ -45,7 +46,8 @@ def result_of(
     if record is None:
         terms = [*draws.history.get("signature", {}).get("terms", ()), *change.new_terms]
         changed = bool(change.old_terms or change.new_terms)
-        record = Revision({"signature": signature(fit, new, terms)}, new_model=changed)
+        values = outcome.moved if not change.has_same_variables else None
+        record = Revision({"signature": signature(fit, new, terms, values)}, new_model=changed)
     if outcome.centred is not None:
         record = replace(record, history={**record.history, "centred": outcome.centred})
     attrs = change.alternative.attrs if change.alternative else {}
@@ -61,6 +63,11 @@ def revised_draws(
     A Deterministic that is not `needed` may be left out, to save building its graph.
     """
     fit, old, new, dataset = change.fit, change.fit.graph, change.new, change.fit.draws.dataset
+    if not change.has_same_variables:
+        assert moved is not None
+        groups = posterior_groups(_adapter_of(change), new, moved, fit.draws.shape, False, needed)
+        found = groups["posterior"].assign_coords(_blank(fit).coords)
+        return found.assign_attrs({**dataset.attrs, **found.attrs})
     if moved is not None:
         # Variables that the model does not know cannot follow the draws.
         stale = fit.draws.names
@@ -84,8 +91,17 @@ def revised_draws(
     ]
     if needed is not None and not by_library:
         renewed = [name for name in renewed if name in new.free or name in needed]
-    values = moved or fit.values(new.free if renewed else [])
-    variables = {name: fit.variable_like(dataset[name], name, new, values) for name in renewed}
+    added = [
+        name
+        for name in ([] if change.keeps_data else new.deterministics)
+        if name not in old.deterministics and name in (needed or [name])
+        if _adapter_of(change).stores(name) and all(map(fit.holds, new.free))
+    ]
+    values = moved or fit.values(new.free if renewed or added else [])
+    variables = {
+        name: fit.variable_like(dataset.get(name, _blank(fit)), name, new, values)
+        for name in renewed + added
+    }
     rest = dataset.drop_vars(stale)
     resized = {
         dim
@@ -98,7 +114,11 @@ def revised_draws(
         computed = fit.library_variables(merged, by_library, alternative.library_model)
         outdated = [d for d, n in computed.sizes.items() if merged.sizes.get(d, n) != n]
         merged = merged.drop_dims(outdated).assign(computed)
-    return merged[[name for name in dataset.data_vars if name in merged]]
+    return merged[[name for name in dict.fromkeys([*dataset.data_vars, *added]) if name in merged]]
+
+
+def _adapter_of(change: Change) -> Adapter:
+    return (change.alternative and change.alternative.adapter) or Adapter(change.new.model)
 
 
 def _log_likelihood(

@@ -69,8 +69,13 @@ class Steps:
             or problem.screen.is_rugged
             or (not is_repair and has_modes(problem.old_cloud.points).any())
         )
-        dimension = len(self.evaluate.discrete)
-        return plan(dimension, not has_parts, is_repair, lambda: self.evaluate.has_gradient)
+        dimension, is_unguided = (
+            len(self.evaluate.discrete),
+            not problem.change.has_same_variables,
+        )
+        return plan(
+            dimension, not has_parts, is_repair or is_unguided, lambda: self.evaluate.has_gradient
+        )
 
     def populations(self, method: str, path: list[str]) -> Iterator[Population]:
         """Those of the method's steps in turn. The caller searches each, and stops at a sound one.

@@ -39,7 +39,7 @@ _SURROGATE_BUDGET = 3_000_000
 
 def cut_likelihood_of(change: Change) -> CutLikelihood | None:
     """None unless it has many rows of data for each number that feeds it."""
-    example = change.fit.values(change.new.free, change.fit.probe_rows[:1])
+    example = change.starts(change.new.free, change.fit.probe_rows[:1])
     likelihood = change.target_parts()[1]
     cut = cut_where_data_enter(likelihood, {name: x[0] for name, x in example.items()})
     observed = sum(x.size for x in change.new.data()["observed_data"].values()) or np.inf

@@ -11,7 +11,7 @@ import xarray as xr
 from ..arrays import Array, require_count
 from ..distributions.conversion import as_marginals
 from ..distributions.laws import Marginal, is_distribution
-from ..io.container import single_chain
+from ..io.container import dataset_of
 from ..proposals import ExponentialTilt, LowRankGaussian
 from ..proposals.base import Proposal
 
@@ -122,4 +122,4 @@ def _model_inputs(model: Any, rng: np.random.Generator) -> Inputs:
 
 
 def _as_dataset(x: Array) -> xr.Dataset:
-    return single_chain({"x": (["input"], x[None])})
+    return dataset_of({"x": (["input"], x[None])})

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from ..adapters.base import Adapter
-from ..adapters.registry import adapter_for, fit_of
+from ..adapters.groups import posterior_groups
+from ..adapters.registry import adapter_for, fit_of, is_model
 from ..arrays import Array, Seed, library_of, require_count
 from ..backends.choice import takes_backend
 from ..checks.provenance import signature_at
@@ -21,7 +22,7 @@ from ..model.hierarchies import effects_of
 from ..model.unconstrained import Coordinates, LogDensity
 from ..model.vague_centring import at_its_wall
 from ..proposals.gaussian import require_rank
-from ..reporting import Progress
+from ..reporting import Findings, Progress
 from ..results.history import adaptation_group, fresh_result
 from ..search.paths import mean_field, peaks_from
 from ..smc.particles import Budget, BudgetExhausted
@@ -39,12 +40,12 @@ from .start import (
     tempered_from_afar,
 )
 from .stored_integral import integral_record
+from .tail_check import runs_off
 from .target import (
     coordinate_labels,
     dimension_of,
     equally_weighted,
     posterior_density,
-    posterior_groups,
     require_posterior,
     require_room,
 )
@@ -100,6 +101,8 @@ def sample_importance(
                 mean   sd
         effect   2.4  1.0
     """
+    if is_model(draws):
+        raise TypeError("The first argument is the number of draws. Pass the model as model=.")
     draws = require_count(draws, "draws", 2)
     require_rank(rank)
     adapter = adapter_for(model)
@@ -115,8 +118,15 @@ def sample_importance(
 
     quietly = np.errstate(all="ignore")
     with runner.keeping_progress(), Progress(progressbar) as bar, single_threaded_blas(), quietly:
-        density, start = _started(densities, given, budget, rng, bar)
-        found = _sampled(Sampler(density, draws, rank, budget, rng, bar, record), start)
+        try:
+            density, start = _started(densities, given, budget, rng, bar)
+            found = _sampled(Sampler(density, draws, rank, budget, rng, bar, record), start)
+        except np.linalg.LinAlgError as error:
+            raise ValueError(
+                "The posterior has no finite covariance, as where the data do not tell apart "
+                "parameters that have flat priors. Give those proper priors."
+            ) from error
+        weighting = found.weighting.noting(Findings(runs_off(density, found.points)))
     values = density.coordinates.constrained(found.points)
     settings = {"rank": found.candidate.gaussian.rank, "evaluations": densities.evaluations}
     settings = settings | integral_record(found.log_integral, density, found.points)
@@ -126,8 +136,8 @@ def sample_importance(
         "signature": signature_at(few, graph, graph.prior_terms),
     }
     return fresh_result(
-        posterior_groups(adapter, graph, values, log_likelihood),
-        replace(found.weighting, settings=settings),
+        posterior_groups(adapter, graph, values, (1, draws), log_likelihood),
+        replace(weighting, settings=settings),
         adaptation_group(rounds, found.candidate.gaussian, coordinate_labels(density.coordinates)),
         rng,
         adapter.stored_attrs(),

@@ -149,18 +149,21 @@ class Sampler:
         goal = Goal(min(_NEEDED_ESS, welcome), welcome, free)
         chains = self._chains(start, max(goal.at(_EVALUATIONS_PER_ESS), _FITTED_ESS))
         drawn = _draws_of(chains, _FITTED_DRAWS, Goal(_FITTED_ESS))
-        x = drawn.points[systematic_resample(drawn.weights, len(drawn.points), self.rng)]
+        even = systematic_resample(drawn.weights, len(y := drawn.points), self.rng)
         # The rows are in the order of the chains, so the last third are other chains'.
-        held_out, heights = np.arange(len(x)) >= 2 * len(x) // 3, density(x)[:, 0]
-        candidate = self._fitted(x, heights, held_out, start)
+        held_out, heights = np.arange(len(y)) >= 2 * len(y) // 3, density(y)[:, 0]
+        candidate = self._fitted(y[even], heights[even], held_out, start)
         found = self._drawn(candidate)
-        at_chains, logs = heights - candidate.logpdf(x), found.weighting.log_ratios[0]
-        found = replace(found, log_integral=optimal_bridge(at_chains[held_out][None], logs))
+        at_chains, logs = heights - candidate.logpdf(y), found.weighting.log_ratios[0]
+        found = replace(found, log_integral=optimal_bridge(at_chains[even][held_out][None], logs))
+        # Not resampled, which would lose the many draws that the chains have in a rare tail.
         ratios = np.exp(np.minimum(at_chains - found.log_integral[0], 100))
         share = min(
-            least_share(density.coordinates, x[rows], normalise(np.zeros(rows.sum())), ratios[rows])
-            for rows in (held_out, ~held_out)
+            least_share(density.coordinates, y[k], normalise(drawn.log_weights[k]), ratios[k])
+            for k in (held_out, ~held_out)
         )
+        # Chains that lean towards a small far mode measure an sd far better than plain draws.
+        share *= not any(region.has_rare_variance and region.has_modes for region in chains.regions)
         if found.weighting.is_sound and min(share, self._share_of(found)) >= _LEAST_SHARE:
             return replace(found, weighting=found.weighting.noting(drawn.findings))
         if self.rank != "auto" and not found.weighting.is_sound:

@@ -11,12 +11,14 @@ import numpy as np
 from scipy.special import softmax
 
 from ..arrays import Array
+from ..model.spikes import may_have_spikes, numbers_in
+from ..model.support import support_of
 from ..model.unconstrained import Coordinates, LogDensity
 from ..search.line_jump import LineJump
 from ..search.plain_line import plain_line
 from ..search.scan import FEWEST_PER_LINE
 from ..smc.adaptive_importance import UNSEEN_VARIANCE
-from ..smc.cloud import Cloud
+from ..smc.cloud import Cloud, cloud_of
 from ..smc.particles import Budget, BudgetExhausted
 from ..smc.pool import LogFunction
 from ..smc.regions import MISSED_MASS, Region
@@ -24,8 +26,12 @@ from .start import prober_of
 from .target import coordinate_labels, scan_allowance
 
 _MOST_LINES, _MOST_PROBED = 5, 60
-# In sds.
-_OFFSETS = 2 * np.sinh(np.linspace(-4.5, 4.5, 25))
+# In widths of the draws. A sharp peak can stand on a floor that is as wide as its prior.
+_REACH = 1e4
+# The first look takes this share of a search's allowance, for a number of points between these.
+_LOOK_SHARE, _POINTS_PER_LINE = 0.02, (25, 121)
+# The nats by which a separate peak stands out, and a distance in sds that no proper tail survives.
+_VALLEY, _VERY_FAR = 0.5, 1e8
 # A weaker correlation may be noise, which a long step would blow up.
 _TIED = 0.2
 
@@ -41,18 +47,22 @@ def jumps_to_tails(
     coordinates, allowance = density.coordinates, scan_allowance(density, cloud.points)
     labels = coordinate_labels(coordinates)
     with suppress(BudgetExhausted):
-        columns = _open_columns(density, cloud, lambda x: evaluate(x).values[:, 0])
-        columns += [k for k in _scales(coordinates) if scans_scales and k not in columns]
+        peaks = _open_columns(density, cloud, lambda x: evaluate(x).values[:, 0], allowance)
+        columns = [*peaks, *(k for k in _scales(coordinates) if scans_scales and k not in peaks)]
         del columns[min(_MOST_LINES, allowance // FEWEST_PER_LINE) :]
         for column in columns:
             value, label = partial(_values_along, coordinates, cloud, column), labels[column]
+            share, marks = allowance // len(columns), peaks.get(column, [])
             lines.append(
-                plain_line(evaluate, cloud, column, label, allowance // len(columns), value)
+                plain_line(evaluate, cloud, column, label, share, value, False, marks, _REACH)
             )
     lines = [
         x
         for x in lines
-        if x.has_rare_variance or x.bends_the_others or x.holes(cloud.points[:, x.column]).matter()
+        if peaks.get(x.column)
+        or x.has_rare_variance
+        or x.bends_the_others
+        or x.holes(cloud.points[:, x.column]).matter()
     ]
     return [LineJump(line, lines) for line in lines]
 
@@ -66,22 +76,84 @@ def _scales(coordinates: Coordinates) -> list[int]:
     return np.flatnonzero(np.isin(owners, names)).tolist()
 
 
-def _open_columns(density: LogDensity, cloud: Cloud, log_density: LogFunction) -> list[int]:
-    """Those worth a scan, the worst first, by a few points on a straight line along each."""
-    owners = density.coordinates.owners
-    sizes = np.unique(owners, return_inverse=True, return_counts=True)
+def _lines_through(density: LogDensity, cloud: Cloud) -> tuple[Array, Array, Array]:
+    """The columns to look along, the draws' centre, and a step of one sd along each."""
+    sizes = np.unique(density.coordinates.owners, return_inverse=True, return_counts=True)
     columns = np.argsort(sizes[2][sizes[1]], kind="stable")[:_MOST_PROBED]
     ties = np.array([cloud.correlation_with(column) for column in columns])
     steps = np.where(np.abs(ties) > _TIED, ties, 0) * cloud.points.std(axis=0)
-    lines = np.median(cloud.points, axis=0) + _OFFSETS[:, None] * steps[:, None]
+    return columns, np.median(cloud.points, axis=0), steps
+
+
+def _open_columns(
+    density: LogDensity, cloud: Cloud, log_density: LogFunction, allowance: int
+) -> dict[int, list[float]]:
+    """Those worth a scan, the worst first, with any peaks on a straight line along each."""
+    columns, centre, steps = _lines_through(density, cloud)
+    count = int(np.clip(allowance * _LOOK_SHARE / len(columns), *_POINTS_PER_LINE)) | 1
+    offsets = 2 * np.sinh(np.linspace(-4.5, 4.5, count))
+    lines = centre + offsets[:, None] * steps[:, None]
     logs = log_density(points := np.concatenate(lines)).reshape(len(columns), -1)
-    masses = np.nan_to_num(softmax(logs + np.log(np.gradient(_OFFSETS)), axis=1))
-    masses *= cloud.beyond(lines)[np.arange(len(columns)), :, columns] > 0
+    masses = np.nan_to_num(softmax(logs + np.log(np.gradient(offsets)), axis=1))
+    # A draw or two in a further mode do not weigh it.
+    left, right = (_past_a_valley(logs[:, count // 2 :: way]) for way in (-1, 1))
+    is_apart = np.hstack([left[:, :0:-1], right])
+    masses *= is_apart | (cloud.beyond(lines)[np.arange(len(columns)), :, columns] > 0)
     drawn, found = (_flat_values(density.coordinates, x) for x in (cloud.points, points))
     squares = np.nan_to_num(np.square(found - drawn.mean(axis=0)) / drawn.var(axis=0), posinf=0)
     variances = (masses * squares.max(axis=1).reshape(masses.shape)).sum(axis=1)
     harms = masses.sum(axis=1) / MISSED_MASS + variances / UNSEEN_VARIANCE
-    return [int(columns[k]) for k in np.argsort(-harms) if harms[k] > 1]
+    peaks = _spikes(density.coordinates, cloud, log_density)
+    for k in (k for k in np.argsort(-harms) if harms[k] > 1):
+        peak = lines[k, (masses[k] * is_apart[k]).argmax(), columns[k]]
+        peaks.setdefault(int(columns[k]), []).extend([peak] * bool(is_apart[k].any()))
+    return peaks
+
+
+def _past_a_valley(logs: Array) -> Array:
+    """Where each row has risen again, on its way out from the draws."""
+    falls = np.where(logs < np.maximum.accumulate(logs, axis=1), logs, np.inf)
+    return np.asarray(logs > np.minimum.accumulate(falls, axis=1) + _VALLEY)
+
+
+def _spikes(
+    coordinates: Coordinates, cloud: Cloud, log_density: LogFunction
+) -> dict[int, list[float]]:
+    """By column, the numbers in a prior at which the density has a narrow peak that may matter."""
+    graph, found = coordinates.graph, {}
+    for name in coordinates.names:
+        region = support_of(graph, name).region
+        if name in coordinates.centrings or not (may_have_spikes(graph, name) and region.is_box):
+            continue
+        numbers = np.multiply.outer(np.append(numbers_in(graph, [name]), 0), np.ones(region.shape))
+        at = coordinates.constrained(np.tile(cloud.reference, (len(numbers), 1)))
+        marks = region.forward(numbers, at).reshape(len(numbers), -1)
+        for column, own in zip(np.flatnonzero(coordinates.owners == name)[:_MOST_PROBED], marks.T):
+            own, sd = np.unique(own[np.isfinite(own)]), cloud.points[:, column].std()
+            # Each number, a little to either side of it, and the draws' own place.
+            t = np.append(own + sd * np.array([[0], [-0.3], [0.3]]), cloud.reference[column])
+            ties = cloud.correlation_with(column)
+            step = np.where(np.abs(ties) > _TIED, ties, 0) * cloud.points.std(axis=0) / sd
+            logs = log_density(cloud.reference + np.outer(t - t[-1], step))
+            on, *beside = logs[:-1].reshape(3, -1)
+            is_spike = (on > np.max(beside, axis=0) + _VALLEY) & (
+                on > logs[-1] + np.log(MISSED_MASS)
+            )
+            if is_spike.any():
+                found[int(column)] = own[is_spike].tolist()
+    return found
+
+
+def runs_off(density: LogDensity, points: Array) -> tuple[str, ...]:
+    """A sentence if the mass goes on growing far beyond equally weighted draws."""
+    cloud = cloud_of(points, np.full(len(points), 1 / len(points)))
+    columns, centre, steps = _lines_through(density, cloud)
+    ends = centre + _VERY_FAR * np.vstack([0 * steps[:1], steps, -steps])
+    level, *logs = density(ends)[:, 0]
+    if not len(rising := np.flatnonzero(np.array(logs) + np.log(_VERY_FAR) / 2 > level)):
+        return ()
+    label = coordinate_labels(density.coordinates)[columns[rising[0] % len(columns)]]
+    return (f"The posterior may be improper: its mass goes on growing far along {label}.",)
 
 
 def _flat_values(coordinates: Coordinates, points: Array) -> Array:
@@ -96,7 +168,7 @@ def _values_along(coordinates: Coordinates, cloud: Cloud, column: int, t: Array)
 
 
 def least_share(coordinates: Coordinates, points: Array, masses: Array, ratios: Array) -> float:
-    """The ESS for each draw that importance sampling gives the worst parameter's mean.
+    """The ESS for each draw that importance sampling gives the worst mean or variance.
 
     `points` with these `masses` follow the target, which is `ratios` times the proposal there. The
     proposal's own draws will do, but only others can show a tail that it misses.
@@ -104,5 +176,6 @@ def least_share(coordinates: Coordinates, points: Array, masses: Array, ratios: 
     kept = masses > 0
     x = np.hstack([points[kept], _flat_values(coordinates, points[kept])])
     squares = np.square(x - (masses := masses[kept]) @ x)
+    squares = np.hstack([squares, np.square(squares - masses @ squares)])
     shares = masses @ squares / (masses * ratios[kept] @ squares)
     return float(np.nanmin(shares, initial=1 / (masses @ ratios[kept])))

@@ -6,15 +6,12 @@ from functools import partial
 from math import prod
 
 import numpy as np
-import xarray as xr
 
-from ..adapters.base import Adapter
 from ..arrays import Array
 from ..backends.graphs import total
-from ..io.container import single_chain
 from ..model.centred_density import centred_density
 from ..model.effects import Effect
-from ..model.fit import Fit, per_draw_data
+from ..model.fit import Fit
 from ..model.graph import ModelGraph
 from ..model.hierarchies import effects_of
 from ..model.parts import layout_of
@@ -151,23 +148,3 @@ def best_proposal(
         candidates = [best]
     candidates += [from_points(training, weights, rank, bend, rng) for bend in bends]
     return max(candidates, key=fit_of)
-
-
-def posterior_groups(
-    adapter: Adapter, graph: ModelGraph, values: Mapping[str, Array], log_likelihood: bool = False
-) -> dict[str, xr.Dataset]:
-    """One chain of the variables and Deterministics, with the data, as a fit would hold them."""
-    shape = (1, len(next(iter(values.values()))))
-    arrays = {
-        name: x[None] for name, x in adapter.as_stored(values).items() if adapter.stores(name)
-    }
-    for name in filter(adapter.stores, graph.deterministics):
-        arrays[name] = per_draw_data(graph, name, values, shape)
-    variables = {name: (graph.dims_for(name, x.shape[2:]), x) for name, x in arrays.items()}
-    data = {group: graph.data_group(group) for group in ("observed_data", "constant_data")}
-    groups = {"posterior": single_chain(variables, graph.model.coords), **data}
-    if log_likelihood:
-        terms = {name: per_draw_data(graph, name, values, shape) for name in graph.observed}
-        named = {name: (graph.dims_for(name, x.shape[2:]), x) for name, x in terms.items()}
-        groups["log_likelihood"] = single_chain(named, graph.model.coords)
-    return adapter.stored_groups({name: group for name, group in groups.items() if group})

@@ -1,6 +1,6 @@
 """A scan of one coordinate's tails, for which no prior is set apart."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -9,9 +9,6 @@ from ..smc.cloud import Cloud, local_width
 from .line import Line
 from .prober import Prober
 from .scan import Question, Scan
-
-# In widths of the draws.
-_REACH = 300.0
 
 
 def plain_line(
@@ -22,12 +19,19 @@ def plain_line(
     allowance: int,
     value: Callable[[Array], Array] = np.asarray,
     is_rough: bool = False,
+    landmarks: Sequence[float] = (),
+    reach: float = 300.0,
 ) -> Line:
-    """In about `allowance` gradients. `value` gives the parameter's own at each position."""
+    """In about `allowance` gradients. `value` gives the parameter's own at each position.
+
+    The scan goes as far as `reach` widths of the draws, and visits the `landmarks`.
+    """
     centre, width = cloud.reference[column], local_width(cloud.points[:, column])
-    nodes = centre + width * np.sinh(np.linspace(-1, 1, 201) * np.arcsinh(_REACH))
-    ends = nodes[0], nodes[-1]
-    question = Question(nodes, ends, np.empty(0), value, np.zeros_like, lambda x: x.profile)
+    nodes = centre + width * np.sinh(np.linspace(-1, 1, 201) * np.arcsinh(reach))
+    ends, marks = (nodes[0], nodes[-1]), np.array(landmarks, float)
+    question = Question(
+        np.union1d(nodes, marks), ends, marks, value, np.zeros_like, lambda x: x.profile
+    )
     scan = Scan(evaluate, cloud, column, [question], allowance, may_ripple=False)
     table = scan.table(question)
     return Line(

@@ -72,14 +72,20 @@ class Family:
         curvatures, axes = np.linalg.eigh(information(found.x))
         self._errors = (axes / np.sqrt(curvatures)).T @ self._mixed
 
-    def _log_weights(self, target: int) -> Array:
-        """Their exponentials sum to the target's normalising constant."""
+    def log_weights_for(self, log_densities: Array) -> Array:
+        """Those of any target. Their exponentials sum to its normalising constant."""
         with np.errstate(divide="ignore"):
-            return np.asarray(np.log(self._masses) + self._logs[target] - self._mixture)
+            return np.asarray(np.log(self._masses) + log_densities - self._mixture)
+
+    def _log_weights(self, target: int) -> Array:
+        return self.log_weights_for(self._logs[target])
 
     def log_ratio(self, target: int) -> tuple[float, float]:
         """That of its normalising constant over the first target's, and the error."""
-        new, old = self._log_weights(target), self._log_weights(0)
+        return self.log_ratio_of(self._log_weights(target), self._log_weights(0))
+
+    def log_ratio_of(self, new: Array, old: Array) -> tuple[float, float]:
+        """The same for any two targets, from their log weights."""
         change = normalise(new) - normalise(old)
         variance = np.sum(np.square(change) / np.maximum(self._masses, 1e-300))
         variance += np.sum(np.square(self._errors @ change))

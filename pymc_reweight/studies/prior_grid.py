@@ -16,19 +16,18 @@ from ..backends.workers import evaluating_on
 from ..evidence.bayes_factor import log_bayes_factor
 from ..execution import Checkpoint, Runner
 from ..model.fit import Fit
-from ..reporting import Progress, warn
-from ..results.divergence import cumulative_jensen_shannon
+from ..reporting import Progress
 from ..results.quantities import Quantities
-from ..results.report import Interval, column_blocks, labels_of
+from ..results.report import Interval
 from ..retarget.change import Change
 from ..retarget.effort import Effort, budget_for, checked_min_ess
+from ..retarget.other_variables import change_to
 from ..retarget.plan import METHODS
 from ..retarget.priors import checked_fit
 from ..retarget.problem import Problem
 from ..retarget.repair import repaired
-from .study import Answer, Study, measured, under_label
-
-_NO_MEAN = "This quantity has no mean that can be trusted. Report its interval."
+from .comparison import compared, joined
+from .study import Study, measured, under_label
 
 
 @takes_backend
@@ -106,19 +105,7 @@ def sensitivity(
         problems = [Problem(replace(change, fit=study.fit), budget) for change in changes]
         by_label = dict(zip(map(repr, priors), problems))
         tables = list(measured(study, partial(_table, study), by_label, effort, runner, executor))
-    labels = np.repeat(pd.Index(list(priors), tupleize_cols=False), [len(t) for t in tables])
-    table = pd.concat(tables)
-    table.index = pd.MultiIndex.from_arrays([labels, table.index], names=["label", "parameter"])
-    table.attrs["dims"] = {name: list(v.dims[2:]) for name, v in study.variables.items()}
-    table.attrs["probabilities"] = study.probabilities
-    if failed := [
-        (label, t["advice"][~t["reliable"]].iloc[0])
-        for label, t in zip(priors, tables)
-        if not t["reliable"].all()
-    ]:
-        names = ", ".join(repr(label) for label, _ in failed)
-        warn(f"The answers for {names} are not reliable. For {failed[0][0]!r}: {failed[0][1]}")
-    return table
+    return joined(study, list(priors), tables)
 
 
 def _labelled_change(fit: Fit, adapter: Adapter, label: Any, priors: Any) -> Change:
@@ -128,51 +115,12 @@ def _labelled_change(fit: Fit, adapter: Adapter, label: Any, priors: Any) -> Cha
             "{'narrow': {'tau': pm.HalfNormal.dist(1)}}."
         )
     with under_label(repr(label)):
-        return Change.to(fit, alternative_for(adapter, priors))
+        return change_to(fit, alternative_for(adapter, priors))
 
 
 def _table(study: Study, problem: Problem, effort: Effort) -> pd.DataFrame:
     found = study.answer(problem, effort)
-    table, sample, diagnostics = found.table, found.sample, found.outcome.weighting.diagnostics
-    before = study.before if found.paired else study.before.reindex(table.index)
-    trusted = diagnostics.reliable
-    if lacks_baseline := trusted and bool(found.outcome.old_faults):
-        before = before * np.nan
-    distances, errors = (np.nan, np.nan) if lacks_baseline else _compared(study, found)
-    unit = before["sd"].where(before["sd"] > 0)
-    if not found.paired or sample.replicates is not None or sample.controls is not None:
-        errors = np.hypot(table["mcse_mean"], before["mcse_mean"])
-    shift = (table["mean"] - before["mean"]) / unit
-    errors = np.hypot(errors, shift * before["mcse_sd"]) / unit
-    has_factor = trusted and not lacks_baseline
-    factor = log_bayes_factor(found.change, found.outcome, effort.rng) if has_factor else np.nan
-    quantities = labels_of({name: found.variables[name] for name in study.selection[2] or ()})
-    lacks_error = table.index.isin(quantities) & table["mcse_mean"].isna().to_numpy()
-    columns = {
-        **{f"old_{key}": before[key] for key in ("mean", "ci_lower", "ci_upper")},
-        "shift": shift,
-        "mcse_shift": errors.where(table["mcse_mean"].notna()),
-        "cjs": distances,
-        "log_bayes_factor": factor,
-        **{key: getattr(diagnostics, key) for key in ("method", "ess", "pareto_k")},
-        "reliable": trusted & ~lacks_error,
-        "advice": np.where(trusted & lacks_error, _NO_MEAN, diagnostics.advice),
-        "unchecked": " ".join(diagnostics.unchecked),
-    }
-    return pd.concat([table, pd.DataFrame(columns, table.index)], axis=1)
-
-
-def _compared(study: Study, found: Answer) -> tuple[Any, Any]:
-    """Distances, and for paired draws the error of the change in the mean."""
-    old, sample, distances = study.sample, found.sample, []
-    if any(x.shape != study.variables[name].shape for name, x in found.variables.items()):
-        return np.nan, np.nan
-    for x, y in zip(column_blocks(study.variables), column_blocks(found.variables)):
-        x, y = np.nan_to_num(old.live(x)), np.nan_to_num(sample.live(y))
-        if found.paired:
-            distances.append(cumulative_jensen_shannon(x, old.weights, sample.weights))
-        else:
-            none = np.zeros(len(x))
-            pair = np.concatenate([old.weights, none]), np.concatenate([none, sample.weights])
-            distances.append(cumulative_jensen_shannon(np.vstack([x, y]), *pair))
-    return np.concatenate(distances), study.paired_errors(sample) if found.paired else np.nan
+    outcome = found.outcome
+    has_factor = outcome.weighting.diagnostics.reliable and not outcome.old_faults
+    factor = log_bayes_factor(found.change, outcome, effort.rng) if has_factor else np.nan
+    return compared(study, found, factor)

@@ -1,7 +1,7 @@
 """Many changes of one fit, each answered and then measured."""
 
 import json
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -36,6 +36,13 @@ from ..retarget.revision import revised_draws
 from ..threads import single_threaded_blas
 from .sharing import SHARED_PROGRESS, share_work
 
+LARGE_GROUPS = [
+    "log_likelihood",
+    "posterior_predictive",
+    "predictions",
+    "prior",
+    "prior_predictive",
+]
 _FEWEST_FOR_FORKS, _MOST_FORKED_BYTES = 4, 2**28
 # Sorted draws are kept only up to this many values.
 _MOST_SORTED = 2**23
@@ -99,7 +106,10 @@ class Study:
         )
 
     def answer(self, problem: Problem, effort: Effort) -> Answer:
-        change, outcome = problem.change, answer(problem, self.method, effort)
+        outcome = answer(problem, self.method, effort)
+        return self.described(problem.change, outcome, problem.is_rough)
+
+    def described(self, change: Change, outcome: Outcome, is_rough: bool = False) -> Answer:
         variables, paired = self.variables, outcome.moved is None and change.keeps_data
         if not paired:
             names, _, quantities = self.selection
@@ -108,9 +118,11 @@ class Study:
             needed = None if quantities else names
             dataset = revised_draws(replace(change, fit=fit), outcome.moved, needed)
             draws = replace(self.fit.draws, dataset=dataset)
-            variables = with_quantities(draws, *self.selection)
+            # Another model may lack some of the fit's variables.
+            kept = [name for name in names if name in draws.names]
+            variables = with_quantities(draws, kept, *self.selection[1:])
         found = outcome.weighting
-        sample = replace(found.sample, is_rough=problem.is_rough)
+        sample = replace(found.sample, is_rough=is_rough)
         if paired and (nearby := self._nearby_for(sample)):
             events = [x for x in self.probabilities if x.partition("[")[0] not in self.selection[0]]
             verdict = found.diagnostics, found.heavy_tails
@@ -184,11 +196,10 @@ def measured(
             is_auto = study.method == "auto"
             share_work(list(problems.values()), replace(effort, rng=shared), is_auto)
     bars: Sequence[Progress] = progress.parts(len(problems), SHARED_PROGRESS, 1.0, "{}")
-    forks = _forks_for(study, list(problems.values())) if may_fork else 0
+    terms = (each.change.new.term(x) for each in problems.values() for x in each.change.new_terms)
+    forks = forks_for(study.fit, len(problems), terms) if may_fork and study.method == "auto" else 0
     if executor is not None:
-        study.fit.leave_behind(
-            ["log_likelihood", "posterior_predictive", "predictions", "prior", "prior_predictive"]
-        )
+        study.fit.leave_behind(LARGE_GROUPS)
     if executor is not None or forks:
         bars, progress.counting = [Progress(False) for _ in problems], None
         progress.update(SHARED_PROGRESS, f"0 of {len(problems)}")
@@ -200,13 +211,13 @@ def measured(
         with single_threaded_blas(), under_label(label):
             table = measure(problems[label], replace(efforts[k], rng=rng))
         problems[label].forget_work()
-        return _as_text(table)
+        return as_text(table)
 
     (rest,) = progress.parts(1, SHARED_PROGRESS, 1.0, "done")
     return map(table_from, runner.finished(answer_label, jobs, rest, forks))
 
 
-def _as_text(table: pd.DataFrame) -> str:
+def as_text(table: pd.DataFrame) -> str:
     columns = {name: column.tolist() for name, column in table.items()}
     # A sentence that all rows share is sent once.
     shared = {k: x[0] for k, x in columns.items() if isinstance(x[0], str) and len(set(x)) == 1}
@@ -217,19 +228,16 @@ def table_from(text: str) -> pd.DataFrame:
     return pd.DataFrame(**json.loads(text))
 
 
-def _forks_for(study: Study, problems: Sequence[Problem]) -> int:
-    """None for few problems, or where a fork would run foreign code, read a file or fill memory."""
-    fit, draws = study.fit, study.fit.draws.dataset
-    if usable_cores() == 1 or len(problems) < _FEWEST_FOR_FORKS or study.method != "auto":
-        return 0
-    if wants_jax():
+def forks_for(fit: Fit, jobs: int, new_terms: Iterable[Any] = ()) -> int:
+    """None for few jobs, or where a fork would run foreign code, read a file or fill memory."""
+    draws = fit.draws.dataset
+    if usable_cores() == 1 or jobs < _FEWEST_FOR_FORKS or wants_jax():
         return 0
     if not all(x._in_memory for x in draws.variables.values()) or draws.nbytes > _MOST_FORKED_BYTES:
         return 0
     if first_missing_density(fit.graph, fit.graph.all_terms):
         return 0
-    terms = [each.change.new.term(name) for each in problems for name in each.change.new_terms]
-    terms += map(fit.graph.output, [*fit.graph.all_terms, *fit.graph.deterministics])
+    terms = [*new_terms, *map(fit.graph.output, [*fit.graph.all_terms, *fit.graph.deterministics])]
     return 0 if has_foreign_code(terms) else usable_cores()
 
 

@@ -14,8 +14,8 @@ from ..backends.choice import takes_backend
 from ..reporting import Progress, warn
 from ..results.report import Interval
 from ..results.verdict import html_table, text_table
-from ..retarget.change import Change
 from ..retarget.effort import Effort, budget_for, checked_min_ess
+from ..retarget.other_variables import change_to
 from ..retarget.priors import checked_fit
 from ..retarget.repair import repaired
 from .axis_scale import AxisScale
@@ -137,7 +137,7 @@ def tipping_point(
         study = study.on(repaired(fit, adapter, budget, effort))
         curve = FamilyCurve(
             study,
-            lambda t: Change.to(study.fit, alternative_for(adapter, family(t))),
+            lambda t: change_to(study.fit, alternative_for(adapter, family(t))),
             budget,
             effort,
         )

@@ -212,3 +212,40 @@ def test_the_audit_and_a_prior_on_what_the_media_earn(study):
     # The prior has a hundred times the data's information.
     found = pmr.summary(new, var_names=total).iloc[0]
     assert abs(found["mean"] - old["mean"] - old["sd"]) < 0.05 * old["sd"]
+
+
+def test_new_weeks_keep_the_scales_and_a_lift_test_is_added(study, tmp_path):
+    model, options = study[0], {"random_seed": 0, "progressbar": False}
+    data = pd.concat(media_data(), axis=1)
+    later = data.groupby("geo").tail(4)
+    later = later.assign(date=later["date"] + pd.Timedelta(weeks=4), tv=20.0, y=later["y"] + 1)
+    second = pmr.with_data(model, pd.concat([data, later], ignore_index=True))
+    test = {"channel": ["tv"], "geo": "north", "x": 1.0, "delta_x": 2.0, "delta_y": 0.6}
+    third = pmr.with_data(second, pd.DataFrame(test).assign(sigma=0.05))
+    graphs = [ModelGraph(each.model) for each in (model, second, third)]
+    values = {n: np.full((1, *shape_of(rv)), 0.4) for n, rv in graphs[0].free.items()}
+    old, new = (graph.function("y")(values)[0] for graph in graphs[:2])
+    np.testing.assert_allclose(new[:, :30] if new.shape[1] == 34 else new[..., :30], old)
+    assert [len(graph.observed) for graph in graphs] == [1, 1, 2]
+    result = pmr.change_model(model.idata, second, model=model, **options)
+    result = pmr.change_model(result, third, model=second, **options)
+    names = list(graphs[0].free)
+    assert_agrees_with_refit(result, pmr.sample_importance(model=third, **options), names)
+    assert result["posterior"]["channel_contribution"].sizes["date"] == 34
+    assert result["fit_data"].sizes["date"] == 34
+    if not pm.__version__.startswith("5."):
+        result.to_netcdf(path := str(tmp_path / "later.nc"))
+        assert_same_density(MMM.load(path), third)
+
+
+def test_a_media_mix_predicts_its_last_weeks(study):
+    model, options = study[0], {"random_seed": 0, "progressbar": False}
+    found = pmr.cross_validate(model.idata, model=model, min_observations=29, **options)
+    data = pd.concat(media_data(), axis=1)
+    early = pmr.with_data(model, data[data["date"] < data["date"].max()])
+    whole, part = (
+        pmr.log_evidence(pmr.sample_importance(model=x, **options), model=x, **options)
+        for x in (model, early)
+    )
+    error = np.linalg.norm([whole.mcse, part.mcse, found.mcse])
+    assert found.reliable and abs(found.elpd - (whole.value - part.value)) < Z * error

@@ -163,9 +163,10 @@ def test_a_centred_hierarchy_can_be_moved(rng):
     assert abs(evidence.value) < Z * evidence.mcse
 
 
-def test_a_second_model_must_keep_the_order_of_dims(fit):
+def test_a_second_model_may_have_another_order_of_dims(fit):
     with pm.Model(coords=COORDS) as other:
         pm.Normal("level", dims="geo")
         pm.Normal("b", 0.1, dims=DIMS[::-1])
-    with pytest.raises(ValueError, match="'b' has dims"):
-        pmr.change_prior(fit, other, model=build(pm))
+    result = pmr.change_model(fit, other, model=build(pm), progressbar=False)
+    assert result["posterior"]["b"].dims[2:] == DIMS[::-1]
+    assert_moments(result, "b", 0.1, 1)

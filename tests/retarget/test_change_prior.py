@@ -337,7 +337,7 @@ def test_degenerate_weights_warn_with_the_next_step(normal):
         ({"mu": pm.Poisson.dist(3)}, "'mu'.*continuous"),
         ({"mu": pm.Normal.dist(0, -1)}, "Check its parameters"),
         ({"mu": pm.Normal}, r"Normal.dist\("),
-        ({"mu": 3.0}, "distribution or samples"),
+        ({"mu": np.inf}, "value for 'mu'"),
         ({"mu": lambda m: pm.Normal.dist(m["theta"][0])}, "cycle"),
         ({"mu": lambda m: pm.Normal("extra")}, "named variable"),
         ({"mu": Prior("Normal", sigma=Prior("HalfNormal"))}, "further variables"),

@@ -7,7 +7,7 @@ import pytest
 import pymc_reweight as pmr
 from pymc_reweight.adapters.registry import adapter_for, alternative_for
 from pymc_reweight.retarget.beyond.scans import scan_new_model
-from pymc_reweight.retarget.change import Change
+from pymc_reweight.retarget.other_variables import change_to
 from pymc_reweight.retarget.priors import checked_fit
 from pymc_reweight.retarget.problem import Problem
 from tests.helpers import assert_moments, posterior
@@ -53,7 +53,7 @@ def test_weights_that_round_to_zero_do_not_narrow_the_search(rng):
     adapter = adapter_for(model)
     fit = checked_fit(posterior(x=rng.normal(30, 1, 4000)), adapter, "posterior")
     problem = Problem(
-        Change.to(fit, alternative_for(adapter, {"x": pm.Normal.dist(0, 1e-3)})), 10**6
+        change_to(fit, alternative_for(adapter, {"x": pm.Normal.dist(0, 1e-3)})), 10**6
     )
     assert np.count_nonzero(problem.weights) == 1
     (line,) = scan_new_model(problem, problem.old_cloud).lines

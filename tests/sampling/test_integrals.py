@@ -349,3 +349,12 @@ def test_a_precision_beyond_the_budget_is_reported():
         assert tail_to(0.001, budget=5000).evaluations == 5000
     with pytest.raises(ValueError, match="relative_error must lie"):
         tail_to(5)
+
+
+@pytest.mark.calibration
+def test_a_generous_budget_pays_for_a_second_search():
+    """The first search cannot afford this many causes."""
+    options = {"above": 4.0, "relative_error": 0.05, "budget": 10**6, "progressbar": False}
+    found = pmr.rare_event(lambda x: x.max(axis=1), 130, random_seed=0, **options)
+    assert found.diagnostics.reliable and 20_000 < found.evaluations < 10**6
+    assert abs(found.value - (1 - stats.norm.cdf(4) ** 130)) < Z * found.mcse

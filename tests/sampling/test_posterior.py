@@ -21,6 +21,7 @@ from tests.helpers import (
     unreliable,
 )
 from tests.retarget.hierarchical import random_hierarchy
+from tests.retarget.other_models import moments, on_a_grid
 
 
 @pytest.mark.parametrize(("dimension", "rank"), [(1, "auto"), (60, "auto"), (6, "full"), (6, 6)])
@@ -240,3 +241,53 @@ def test_small_modes_of_a_frequency_are_counted(rng):
     row = pmr.summary(sampled(model), quantities={"far": lambda d: abs(d["x"] - 2.3) > 0.1})
     far = masses @ (np.abs(grid - 2.3) > 0.1)
     assert row.loc["far", "mean"] == pytest.approx(far, abs=Z * row.loc["far", "mcse_mean"] + 0.015)
+
+
+@pytest.mark.parametrize(("spike", "seen"), [(0.001, 3.0), (0.001, 1.0)])
+def test_a_narrow_spike_in_a_prior_is_counted(spike, seen):
+    with pm.Model() as model:
+        pm.Normal("y", pm.NormalMixture("x", [0.5, 0.5], 0, [spike, 10]), observed=seen)
+    variances = np.square([spike, 10])
+    masses, gains = stats.norm.pdf(seen, 0, np.sqrt(1 + variances)) / 2, variances / (1 + variances)
+    mean = masses @ gains * seen / masses.sum()
+    sd = np.sqrt(masses @ (gains + np.square(gains * seen)) / masses.sum() - mean**2)
+    for _ in range(3):
+        assert_moments(result := sampled(model), "x", mean, sd)
+        found = pmr.log_evidence(result, model=model, progressbar=False)
+        assert abs(found.value - np.log(masses.sum())) < Z * found.mcse
+
+
+@pytest.mark.parametrize("far", [12.0, 15.0])
+def test_a_small_far_mode_has_its_share_of_the_sd(far):
+    y = np.array([9.8, 10.1, 10.0, 10.3, far - 0.1, far + 0.2, far])
+    with pm.Model() as model:
+        pm.StudentT("y", 2, mu=pm.Normal("x", 0, 100), sigma=0.2, observed=y)
+    truth = quadrature(lambda x: stats.t.logpdf(y[:, None], 2, x, 0.2).sum(0) - x**2 / 2e4, 0, 25)
+    for _ in range(4):
+        assert_moments(sampled(model), "x", *truth[:2])
+
+
+def test_a_gaussian_process_keeps_the_long_tail_of_its_length(rng):
+    t = np.linspace(0, 1, 12)
+    y, squares = t + rng.normal(0, 0.2, 12), np.square(t - t[:, None])
+    with pm.Model() as model:
+        length, height = pm.LogNormal("length", 0, 1), pm.HalfNormal("height", 2)
+        pm.MvNormal("y", 0, height**2 * np.exp(-squares / length**2) + np.eye(12) / 25, observed=y)
+
+    def log_density(a, b):
+        matrices = np.exp(2 * b[:, None, None] - squares / np.exp(2 * a)[:, None, None])
+        matrices += np.eye(12) / 25
+        logs = np.linalg.inv(matrices) @ y @ y + np.linalg.slogdet(matrices)[1]
+        return b - (logs + a**2 + np.exp(2 * b) / 4) / 2
+
+    nodes, masses, _ = on_a_grid(log_density, [-6, -6], [7, 3], 80)
+    result = sampled(model)
+    for name, x in zip(("length", "height"), np.exp(nodes.T)):
+        assert_moments(result, name, *moments(masses, x))
+
+
+def test_an_improper_posterior_is_named():
+    with pm.Model() as model:
+        pm.Bernoulli("y", logit_p=pm.Flat("a") * np.array([-1, -2, 1, 2]), observed=[0, 0, 1, 1])
+    with unreliable("improper.*along a"):
+        sampled(model)

@@ -13,7 +13,7 @@ from pymc_reweight.model.unconstrained import LogDensity
 from pymc_reweight.proposals import LowRankGaussian
 from pymc_reweight.retarget.beyond.spikes import Redraw
 from pymc_reweight.retarget.beyond.symmetries import Symmetry, mirrors_of
-from pymc_reweight.retarget.change import Change
+from pymc_reweight.retarget.other_variables import change_to
 from pymc_reweight.retarget.priors import checked_fit
 from pymc_reweight.sampling.target import posterior_density
 from pymc_reweight.search.line import Line
@@ -200,7 +200,7 @@ def test_reflections_shuffles_and_swapped_labels(rng):
     with pm.Model() as new:
         pm.NormalMixture("y", np.ones(3) / 3, pm.Normal("x", means, 1), 1e4, observed=0.0)
     adapter, draws = adapter_for(old), posterior(x=np.sort(np.abs(rng.normal(size=(400, 3)))))
-    change = Change.to(checked_fit(draws, adapter, "posterior"), alternative_for(adapter, new))
+    change = change_to(checked_fit(draws, adapter, "posterior"), alternative_for(adapter, new))
     density, mirrors = LogDensity(change.new, [change.target_graph()]), mirrors_of(change)
     assert len(mirrors) == 3
     for mirror in mirrors:

@@ -11,6 +11,7 @@ from scipy.special import logsumexp
 
 from ...arrays import Array, row_blocks
 from ...model.parts import layout_of
+from ...model.regression import regression_in
 from ...model.support import support_of
 from ...model.usable import family_of
 from ...model.vague_centring import vague_rates
@@ -39,12 +40,14 @@ _LONG_TAIL, _ALLOWANCE = 0.1, 1000
 
 
 def may_break_away(change: Change) -> list[str]:
-    """The effects that no scan follows, and whose new prior has tails that could let one go."""
+    """The effects that no scan follows, and which new tails of their prior or data may let go."""
     graph = change.new
+    is_loose = change.changes_likelihood and not regression_in(graph)
     return [
         name
-        for name in change.variables
-        if name not in change.scanned_variables and family_of(graph.free[name]) != "NormalRV"
+        for name in (change.direct_variables if change.changes_likelihood else change.variables)
+        if name not in change.scanned_variables
+        if is_loose or family_of(graph.free[name]) != "NormalRV"
         # A covariance's factor has coordinates of its own too, but its entries are no effects.
         if "LKJ" not in family_of(graph.free[name]) and not vague_rates(graph, name)
         if support_of(graph, name).region.is_box

@@ -12,19 +12,17 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.shape_utils import change_dist_size
-from pytensor.graph.traversal import ancestors, explicit_graph_inputs
+from pytensor.graph.traversal import explicit_graph_inputs
 from scipy.special import logsumexp
 
 from ...arrays import Array, kish_ess, row_blocks, working_rows
 from ...backends.flags import without_compiler
 from ...backends.graphs import lowered, substitute
-from ...model.graph import PLAIN_FAMILIES, ModelGraph
-from ...model.normalisation import families_in
 from ...model.parts import layout_of
 from ...model.regions import POINT
 from ...model.regression import has_one_mode
+from ...model.spikes import may_have_spikes, numbers_in
 from ...model.support import support_of
-from ...model.usable import family_of
 from ...smc.cloud import has_modes, local_width, sorted_quantiles
 from ...weights.container import normalise
 from ...weights.resampling import systematic_resample
@@ -50,13 +48,8 @@ _TAIL = np.geomspace(1e-4, 1e-2, 5)
 _PRIOR_LEVELS = np.concatenate([_TAIL, np.arange(0.5, 200) / 200, 1 - _TAIL])
 _PRIOR_DRAWS, _MOST_PRIOR_VALUES = 10_000, 2**20
 _POSTERIOR_DRAWS = 1000
-# Longer arrays of numbers in a term are data.
-_FEW_NUMBERS, _MOST_LANDMARKS = 8, 32
 # Each coordinate of a multivariate prior costs a pass of its own.
 MOST_SEPARATE_LINES = 100
-# These have one broad peak at most, so finding their quantiles is not worth a draw from them.
-_SMOOTH_FAMILIES = PLAIN_FAMILIES | {"FlatRV", "HalfFlatRV", "TruncatedNormalRV", "MvNormalRV"}
-_SMOOTH_FAMILIES |= {"ZeroSumNormalRV", "LKJCorrRV", "LogisticRV", "WeibullBetaRV"}
 
 
 class PriorLines:
@@ -231,15 +224,8 @@ class PriorLines:
 
     @cached_property
     def may_have_spikes(self) -> bool:
-        if self.change.is_oblique:
-            # Such a prior may be narrow along each coordinate, yet that is a ridge and no spike.
-            return False
-        family = family_of(self.change.new.free[self.name])
-        if "LKJCholeskyCov" in family:
-            # Its sds have a prior of their own.
-            inner = families_in(self.change.new, self.name)
-            return any(name not in _SMOOTH_FAMILIES and "LKJ" not in name for name in inner)
-        return family not in _SMOOTH_FAMILIES
+        # An oblique prior may be narrow along each coordinate, yet that is a ridge and no spike.
+        return not self.change.is_oblique and may_have_spikes(self.change.new, self.name)
 
     def _prior_quantiles(self) -> Iterator[Array]:
         """From draws, since few priors with spikes have a quantile function."""
@@ -326,11 +312,3 @@ class PriorLines:
         )
         beyond = (self.grid < self.points.min(axis=0)) | (self.grid > self.points.max(axis=0))
         return excess.max(axis=0), np.where(beyond, ratio, -np.inf).max(axis=0)
-
-
-def numbers_in(graph: ModelGraph, terms: list[str]) -> Array:
-    """The numbers that are written in these terms, with either sign."""
-    found = [x.data for x in ancestors(map(graph.term, terms)) if isinstance(x, pt.TensorConstant)]
-    numbers = np.unique([x for data in found if data.size <= _FEW_NUMBERS for x in data.ravel()])
-    numbers = numbers[np.isfinite(numbers)][:_MOST_LANDMARKS].astype(float)
-    return np.append(numbers, -numbers)

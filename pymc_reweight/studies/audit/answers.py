@@ -16,6 +16,7 @@ from ...execution import Runner
 from ...results.report import labels_of
 from ...retarget.change import Change
 from ...retarget.effort import Effort
+from ...retarget.other_variables import change_to
 from ...retarget.problem import Problem
 from ..crossings import crossings_of
 from ..family_curve import CONCLUSION, FamilyCurve
@@ -46,8 +47,8 @@ class Answers:
         with under_label(repr(f"{prior}, {trial.label}")):
             if trial.is_ours:
                 # Ours are for the PyMC model's own variables, so its library need build nothing.
-                return Change.to(fit, Adapter.alternative(self.adapter, trial.priors))
-            change = Change.to(fit, alternative_for(self.adapter, trial.priors))
+                return change_to(fit, Adapter.alternative(self.adapter, trial.priors))
+            change = change_to(fit, alternative_for(self.adapter, trial.priors))
         change.warn_of_unnamed(trial.priors)
         return change
 

@@ -30,12 +30,12 @@ def _section(title: str, item: Any) -> Iterator[Markup]:
         heading = tag("h2", title or "A tipping point")
         yield tag("section", heading, tag("p", verdict, item.advice, errors), *figure)
     elif isinstance(item, pd.DataFrame) and item.index.nlevels == 2 and set(_COLUMNS) <= set(item):
-        yield tag("h2", title or "Other priors")
+        yield tag("h2", title or item.attrs.get("title", "Other priors"))
         yield from _forests(item)
     else:
         raise TypeError(
-            "include takes results of tipping_point, and tables of sensitivity with all their "
-            f"columns, not this {type(item).__name__}."
+            "include takes results of tipping_point, and tables of sensitivity or influence with "
+            f"all their columns, not this {type(item).__name__}."
         )
 
 

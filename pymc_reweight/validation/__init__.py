@@ -1,0 +1,1 @@
+"""Leave data out: cross-validation and influence."""
