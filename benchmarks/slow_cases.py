@@ -39,9 +39,10 @@ def garch(folder: Path) -> Case:
     return Case(model, {"alpha1": pm.Beta.dist(1, 1)})
 
 
-def lotka(folder: Path) -> Case:
+def lotka(folder: Path, share: float = 1.0) -> Case:
     """Hares and lynxes, by four Runge-Kutta steps a year."""
     data, width = columns(folder, "hudson_lynx_hare"), 0.25
+    years = round(20 * share)
 
     def advance(state, rates):
         def growth(x):
@@ -64,16 +65,18 @@ def lotka(folder: Path) -> Case:
         )
         start = pm.LogNormal("z_init", np.log(10), 1, shape=2, initval=np.array([33.0, 6.0]))
         noise = pm.LogNormal("sigma", -1, 1, shape=2)
-        path = pytensor.scan(advance, None, start, rates, n_steps=80, return_updates=False)
+        path = pytensor.scan(advance, None, start, rates, n_steps=4 * years, return_updates=False)
         yearly = pt.join(0, start[None], path[3::4])
-        pm.LogNormal("y", pt.log(yearly), noise, observed=[data["y_init"], *data["y"]])
+        pm.LogNormal("y", pt.log(yearly), noise, observed=[data["y_init"], *data["y"][:years]])
     wide = np.array([1, 0.05, 1, 0.05]), np.array([0.5, 0.05, 0.5, 0.05])
     # From random starts, a chain is often caught at a poor fit, and takes several times as long.
     return Case(model, {"theta": pm.TruncatedNormal.dist(*wide, lower=0)}, jitter=False)
 
 
-def election(folder: Path) -> Case:
+def election(folder: Path, share: float = 1.0) -> Case:
     data, factors = columns(folder, "election88"), ["age", "edu", "age_edu", "state", "region_full"]
+    rows = np.random.default_rng(0).random(len(data["y"])) < share
+    data = {key: x[rows] if x.ndim else x for key, x in data.items()}
     black, female = data["black"], data["female"]
     x = np.column_stack([black, female, data["v_prev_full"], black * female])
     with pm.Model() as model:
@@ -87,10 +90,11 @@ def election(folder: Path) -> Case:
     return Case(model, {"beta": pm.Normal.dist(0, 10), **spreads})
 
 
-def big_gp(folder: Path) -> Case:
+def big_gp(folder: Path, share: float = 1.0) -> Case:
     rng = np.random.default_rng(1)
     x = np.sort(rng.uniform(0, 10, 200))
     y = 0.3 * x + np.sin(2 * x) + rng.normal(0, 0.4, 200)
+    x, y = x[: round(200 * share)], y[: round(200 * share)]
     with pm.Model() as model:
         kernel = pm.gp.cov.Matern52(1, pm.Gamma("length", 100, 200))
         gp = pm.gp.Marginal(cov_func=pm.HalfNormal("amplitude", 2) ** 2 * kernel)
@@ -98,7 +102,7 @@ def big_gp(folder: Path) -> Case:
     return Case(model, {"length": pm.Gamma.dist(2, 1)})
 
 
-def kalman(folder: Path) -> Case:
+def kalman(folder: Path, share: float = 1.0) -> Case:
     """A local level, by pymc-extras' filter."""
     from pymc_extras.statespace import structural
 
@@ -112,7 +116,7 @@ def kalman(folder: Path) -> Case:
         pm.Normal("initial_level", 0, 2, dims=dims["initial_level"])
         pm.HalfNormal("sigma_level", 1, dims=dims["sigma_level"])
         pm.HalfNormal("sigma_obs", 1)
-        system.build_statespace_graph(series)
+        system.build_statespace_graph(series[: round(100 * share)])
     return Case(model, {"sigma_level": pm.Gamma.dist(mu=0.9, sigma=0.05)})
 
 

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import Array
+from ..backends.graphs import same_computation
 from .fit import Fit
 from .graph import ModelGraph
 from .parts import layout_of
@@ -31,6 +32,21 @@ def have_same_variables(old: ModelGraph, new: ModelGraph) -> bool:
         and all(np.array_equal(x, np.arange(len(x))) for x in _places(old, name, new, name))
         for name in old.free
     )
+
+
+def written_alike(old: ModelGraph, new: ModelGraph) -> list[str]:
+    """Priors that are the same as they stand, which is quicker to see than by their densities."""
+    if old.model.check_bounds != new.model.check_bounds or any(
+        old.shape(name) != new.shape(name) or old.dims(name) != new.dims(name) for name in old.free
+    ):
+        return []
+    return [
+        name
+        for name in old.free
+        if old.transform(name) is new.transform(name)
+        and old.sharing_density(name) == new.sharing_density(name) == [name]
+        and same_computation(*(graph.given_parents(name)[0] for graph in (old, new)))
+    ]
 
 
 def require_shared_sense(old: ModelGraph, new: ModelGraph) -> None:

@@ -80,17 +80,27 @@ def _as_in_lender(graph: ModelGraph) -> Regression | None:
 
 
 def _read(graph: ModelGraph) -> Regression | None:
-    pairs = (graph.observed, _LIKELIHOODS), (graph.free, _PRIORS)
-    if graph.potentials or not all(
-        kind_of(rv.owner.op) in known for variables, known in pairs for rv in variables.values()
-    ):
+    if graph.potentials or any(kind_of(rv.owner.op) not in _PRIORS for rv in graph.free.values()):
+        return None
+    roles = _roles(graph, [*graph.observed.values(), *graph.free.values()])
+    return None if roles is None else Regression(_coefficients(graph, roles))
+
+
+def has_plain_likelihood(graph: ModelGraph) -> bool:
+    """Whether the likelihood is a regression's, whatever the priors are."""
+    return _roles(graph, list(graph.observed.values())) is not None
+
+
+def _roles(graph: ModelGraph, variables: list[Any]) -> dict[Any, _Role] | None:
+    """Those of all that feeds these variables. None if any has no place in a regression."""
+    if any(kind_of(rv.owner.op) not in _LIKELIHOODS for rv in graph.observed.values()):
         return None
     roles = {rv: _role_of(graph, name) for name, rv in graph.free.items()}
-    laws = [rv.owner for variables, _ in pairs for rv in variables.values()]
+    laws = [rv.owner for rv in variables]
     for node in toposort([x for law in laws for x in law.inputs], blockers=list(roles)):
         if any(x in roles for x in node.inputs) and kind_of(node.op) not in ("Shape", "Shape_i"):
             roles |= dict.fromkeys(node.outputs, _result(node, [roles.get(x) for x in node.inputs]))
-    return None if _Role.OTHER in roles.values() else Regression(_coefficients(graph, roles))
+    return None if _Role.OTHER in roles.values() else roles
 
 
 def _coefficients(graph: ModelGraph, roles: dict[Any, _Role]) -> frozenset[str]:

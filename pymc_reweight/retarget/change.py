@@ -379,6 +379,8 @@ class Change:
 def same_term(old: ModelGraph, new: ModelGraph, name: str) -> bool:
     if name not in old.all_terms or name not in new.all_terms:
         return False
+    if new.lender_of(name) is old:
+        return True
     if name in old.free and not same_region(*(support_of(g, name).region for g in (old, new))):
         return False
     try:

@@ -10,7 +10,7 @@ import numpy as np
 from ..adapters.base import Alternative
 from ..arrays import Array
 from ..backends.graphs import total
-from ..model.carry import carried_values, have_same_variables, require_shared_sense
+from ..model.carry import carried_values, have_same_variables, require_shared_sense, written_alike
 from ..model.fit import Fit
 from ..model.graph import ModelGraph
 from ..model.usable import require_densities
@@ -69,6 +69,9 @@ def change_to(fit: Fit, alternative: Alternative) -> Change:
     if alternative.named and old.free.keys() == new.free.keys():
         return Change.to(fit, alternative, new)
     require_shared_sense(old, new)
+    if old.free.keys() == new.free.keys():
+        new.borrow(old, written_alike(old, new))
+        new.adapt_likelihoods(old)
     if have_same_variables(old, new) and not alternative.shifts_variables:
         return Change.to(fit, alternative, new)
 

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -23,7 +24,7 @@ from .placement import CannotMove, Placement
 
 # Weights that missed two thirds of a funnel's null kept 5% of the ESS. This is well clear of that.
 _EVEN_FOR_A_NULL = 0.4
-_LASTING = ("change", "budget", "is_rough", "faults", "scans", "commons", "drawn")
+_LASTING = ("change", "budget", "is_rough", "faults", "scans", "commons", "drawn", "outcome")
 
 
 class Problem:
@@ -36,6 +37,7 @@ class Problem:
     # A grid fills these in ahead of each label's own task. None in `drawn` means "did not suit".
     commons: Commons | None = None
     scans: Scans | None = None
+    outcome: Any = None
 
     def __init__(
         self, change: Change, budget: int, is_rough: bool = False, faults: tuple[str, ...] = ()

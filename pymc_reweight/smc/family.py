@@ -91,6 +91,10 @@ class Family:
         variance += np.sum(np.square(self._errors @ change))
         return float(logsumexp(new) - logsumexp(old)), float(np.sqrt(variance))
 
+    def most_useful(self, targets: list[int]) -> int:
+        """The one whose draws would add most: that which the pool now serves worst."""
+        return min(targets, key=lambda k: kish_ess(normalise(self._log_weights(k))))
+
     def population(self, target: int, ess: float, rng: np.random.Generator) -> Population | None:
         """Draws of `target`, as many as the first sample, if the pool's are worth `ess` for it."""
         logs, first = self._log_weights(target), self._parts[0]

@@ -25,6 +25,8 @@ from ..retarget.problem import Problem
 from ..retarget.steps import Steps
 from ..smc.particles import BudgetExhausted
 from ..smc.pool import SharedPool
+from ..threads import single_threaded_blas
+from .data_sets import pool_data_sets
 from .pooling import pool_draws
 
 # The part of a grid's progress bar that this work fills.
@@ -32,7 +34,11 @@ SHARED_PROGRESS = 0.3
 
 
 def share_work(problems: Sequence[Problem], effort: Effort, may_share_points: bool) -> None:
-    usable = list(filter(_has_weights, problems))
+    if may_share_points:
+        (bar,) = effort.progress.parts(1, 0.0, SHARED_PROGRESS, "drawing for several data sets")
+        with single_threaded_blas():
+            pool_data_sets(problems, replace(effort, progress=bar))
+    usable = [each for each in problems if each.outcome is None and _has_weights(each)]
     is_rough = all(problem.is_rough for problem in problems)
     is_near = cache(partial(_is_near, effort))
     # The search can still fail weights that suffice, so all may need the likelihood.

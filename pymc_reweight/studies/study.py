@@ -106,7 +106,7 @@ class Study:
         )
 
     def answer(self, problem: Problem, effort: Effort) -> Answer:
-        outcome = answer(problem, self.method, effort)
+        outcome = problem.outcome or answer(problem, self.method, effort)
         return self.described(problem.change, outcome, problem.is_rough)
 
     def described(self, change: Change, outcome: Outcome, is_rough: bool = False) -> Answer:

@@ -86,8 +86,8 @@ def cross_validate(
         random_seed: Seeds the chains. The result does not depend on the executor.
 
     Returns:
-        ArviZ's `ELPDData`, which `az.compare` takes. On either version of ArviZ it also has `elpd`,
-        `mcse` and `reliable`, their pointwise `elpd_i`, `mcse_i` and `reliable_i`, `unchecked`, and
+        ArviZ's `ELPDData`, which `az.compare` takes. On either version of ArviZ it has `elpd` and
+        `reliable`, the pointwise `elpd_i`, `mcse_i` and `reliable_i`, `unchecked`, and
         a table `folds` with each score's method, Pareto k and advice.
 
     Example:

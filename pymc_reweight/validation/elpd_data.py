@@ -54,7 +54,6 @@ def elpd_data(
         "good_k": PARETO_K_LIMIT,
     }
     own = {
-        "mcse": float(np.linalg.norm(table["mcse"])),
         "mcse_i": pointwise(table["mcse"].to_numpy(), "mcse_i"),
         "reliable": bool(is_reliable.all()),
         "reliable_i": pointwise(is_reliable, "reliable_i"),

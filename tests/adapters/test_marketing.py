@@ -247,5 +247,5 @@ def test_a_media_mix_predicts_its_last_weeks(study):
         pmr.log_evidence(pmr.sample_importance(model=x, **options), model=x, **options)
         for x in (model, early)
     )
-    error = np.linalg.norm([whole.mcse, part.mcse, found.mcse])
+    error = np.linalg.norm([whole.mcse, part.mcse, found.mcse_i.item()])
     assert found.reliable and abs(found.elpd - (whole.value - part.value)) < Z * error

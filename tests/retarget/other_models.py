@@ -165,7 +165,7 @@ class Counts:
                 pm.Poisson("y", mean, observed=seen)
         return model
 
-    def truth(self):
+    def truth(self, points=40):
         def log_density(a, b, log_alpha=None):
             logs = stats.norm.logpdf([a, b], 0, COEFFICIENT_SD).sum(0)
             mean, y = np.exp(a + b * self.x[:, None]), self.y[:, None]
@@ -175,7 +175,9 @@ class Counts:
             return logs + stats.nbinom.logpmf(y, alpha, alpha / (alpha + mean)).sum(0)
 
         size = 2 + self.is_dispersed
-        nodes, masses, evidence = on_a_grid(log_density, [-2, -3, -3][:size], [5, 3, 6][:size], 40)
+        nodes, masses, evidence = on_a_grid(
+            log_density, [-2, -3, -3][:size], [5, 3, 6][:size], points
+        )
         found = moments(masses, np.column_stack([nodes[:, :2], np.exp(nodes[:, 2:])]))
         labels = ["a", "b", "alpha"][:size]
         return pd.DataFrame(np.transpose(found), labels, ["mean", "sd"]), evidence
