@@ -20,7 +20,6 @@ from ..backends.graphs import (
     kind_of,
     lowered,
     placeholder,
-    same_computation,
     substitute,
     total,
 )
@@ -82,29 +81,6 @@ class ModelGraph:
     def borrow(self, other: "ModelGraph", names: Iterable[str]) -> None:
         """Take these terms, which are known to be the same, from `other` when they are needed."""
         self._lenders |= dict.fromkeys(names, other)
-
-    def adapt_likelihoods(self, other: "ModelGraph") -> None:
-        """Where only the values of `pm.Data` differ, put them into the other model's terms.
-
-        That is many times quicker than deriving the terms again.
-        """
-        own = {x.name: x for x in self.model.data_vars if hasattr(x, "get_value")}
-        pairs = {
-            x: own[x.name]
-            for x in other.model.data_vars
-            if x.name in own and x.type == own[x.name].type and _extent(x) == _extent(own[x.name])
-        }
-        if not (pairs and self._like is other):
-            return
-        for name in filter(other._is_plain, self.observed.keys() & other.observed.keys()):
-            mine, theirs = (
-                [*g.given_parents(name), g._values[g.observed[name]]] for g in (self, other)
-            )
-            if self.model.check_bounds == other.model.check_bounds and all(
-                map(same_computation, mine, substitute(theirs, pairs))
-            ):
-                found = substitute([other.term(name), other.stable_output(name)], pairs)
-                self.known_terms[name], self._stable[name] = found
 
     def lender_of(self, name: str) -> "ModelGraph | None":
         return self._lenders.get(name)
@@ -348,10 +324,6 @@ class ModelGraph:
             }
             arrays[name] = xr.DataArray(values, coords, dims)
         return xr.Dataset(arrays)
-
-
-def _extent(data: Any) -> Any:
-    return data.get_value(borrow=True).shape if hasattr(data, "get_value") else None
 
 
 def with_stable_terms(outputs: Sequence[Any], graphs: Iterable[ModelGraph]) -> list[Any]:

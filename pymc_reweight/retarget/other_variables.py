@@ -71,7 +71,6 @@ def change_to(fit: Fit, alternative: Alternative) -> Change:
     require_shared_sense(old, new)
     if old.free.keys() == new.free.keys():
         new.borrow(old, written_alike(old, new))
-        new.adapt_likelihoods(old)
     if have_same_variables(old, new) and not alternative.shifts_variables:
         return Change.to(fit, alternative, new)
 
