@@ -1,15 +1,14 @@
 """Integrate out the effects that only one group's rows depend on.
 
 Without its rows, such an effect returns to its prior, which no weights on the fit's draws of it can
-reach. So the group's likelihood is averaged over that prior, given all other parameters, as Merkle,
-Furr and Rabe-Hesketh do. All groups are integrated side by side, since none affects another.
+reach. So the group's likelihood is averaged over that prior, given all other parameters. All groups
+are integrated side by side, since none affects another.
 
 The integral is by importance sampling from a Laplace approximation. Where the fit's own draw is one
 of the points, the estimate's reciprocal is unbiased, so a poor approximation adds only noise.
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations
 
@@ -19,26 +18,16 @@ from scipy import stats
 from scipy.special import logsumexp
 
 from ..arrays import Array, row_blocks
-from ..model.normalisation import IMPROPER_FAMILIES, families_in
 from ..model.prior_map import drawn_step
 from ..model.support import support_of
-from ..model.usable import missing_density
-from .dependence import NONE, SEVERAL, units_behind
+from .dependence import NONE
+from .ownership import Owned, most_in_a_group, owned_part
 from .rows import Rows, possible, summing_matrix
 
 # The evaluations for a curvature grow with the square of the first.
 _MOST_EFFECTS, _MOST_VALUES = 6, 64
 _FREEDOM, _POINTS_BESIDE_OWN, _FRESH_POINTS = 8.0, 3, 8
 _MOST_NEWTON_STEPS, _TRIAL_DRAWS = 6, 50
-
-
-@dataclass(frozen=True)
-class _Effect:
-    """A variable. Each of its elements, and of its prior's, belongs to a group or to none."""
-
-    name: str
-    owners: Array
-    prior_owners: Array
 
 
 class OwnEffects:
@@ -49,11 +38,11 @@ class OwnEffects:
 
     def __init__(self, rows: Rows) -> None:
         self._rows, self._graph = rows, rows.fit.graph
-        found = [e for name in self._graph.parents(rows.name) if (e := _effect(rows, name))]
+        found = [e for name in self._graph.parents(rows.name) if (e := owned_part(rows, name))]
         discrete = [e for e in found if self._graph.is_discrete(e.name)]
-        self._effects: list[_Effect] = []
-        for effect in sorted(discrete or found, key=lambda e: _most_in_a_group([e])):
-            if _most_in_a_group([*self._effects, effect]) <= (1 if discrete else _MOST_EFFECTS):
+        self._effects: list[Owned] = []
+        for effect in sorted(discrete or found, key=lambda e: most_in_a_group([e])):
+            if most_in_a_group([*self._effects, effect]) <= (1 if discrete else _MOST_EFFECTS):
                 self._effects += [effect] * (len(self._values_of(effect)) <= _MOST_VALUES)
         left = [e.owners for e in discrete if all(e is not kept for kept in self._effects)]
         self.stuck = np.setdiff1d(np.concatenate([[], *left]), [NONE]).astype(int)
@@ -89,7 +78,7 @@ class OwnEffects:
                     found[block] = self._integrated(some, rng, are_fitted)
         return found
 
-    def _values_of(self, effect: _Effect) -> Array:
+    def _values_of(self, effect: Owned) -> Array:
         """The whole numbers that the draws span, if it is discrete."""
         if not self._graph.is_discrete(effect.name):
             return np.empty(0)
@@ -223,41 +212,3 @@ def _solved(factor: Array, b: Array, transposed: bool = False) -> Array:
     for i in range(len(b))[:: -1 if transposed else 1]:
         x[i] = (b[i] - ((factor[:, i] if transposed else factor[i]) * x).sum(axis=0)) / factor[i, i]
     return x
-
-
-def _most_in_a_group(effects: list[_Effect]) -> int:
-    owners = np.concatenate([effect.owners for effect in effects])
-    return int(np.bincount(owners[owners >= 0]).max())
-
-
-def _effect(rows: Rows, name: str) -> _Effect | None:
-    """None unless some of the variable belongs to single groups, under a prior that splits."""
-    fit, graph = rows.fit, rows.fit.graph
-    shape, support = graph.shape(name), support_of(graph, name)
-    if np.prod(shape) < 2 or support.is_cut or not support.region.is_box:
-        return None
-    others = (term for term in graph.all_terms if term not in (name, rows.name))
-    if missing_density(graph, name) or any(name in graph.parents(term) for term in others):
-        return None
-    for axis, length in enumerate(shape):
-        units = units_behind(fit, rows.name, name, axis)
-        if length < 2 or SEVERAL in units:
-            continue
-        # The last place is for the elements that depend on no unit.
-        pairs = np.unique([units, rows.group_of], axis=1)
-        pairs, owners = pairs[:, pairs[0] >= 0], np.full(length + 1, NONE)
-        owners[pairs[0]] = np.where(np.bincount(pairs[0])[pairs[0]] == 1, pairs[1], NONE)
-        if owners.max() == NONE:
-            continue
-        if families_in(graph, name) & IMPROPER_FAMILIES:
-            raise ValueError(
-                f"Only the rows that are left out inform some elements of {name!r}, and its prior "
-                "is improper, so nothing would predict them. Give it a proper prior."
-            )
-        places, in_prior = np.indices(shape)[axis].ravel(), units_behind(fit, name, name, axis)
-        if len(in_prior) == len(places):
-            # A uniform prior shows no dependence, but its normalising constant counts too.
-            in_prior = np.where(in_prior == NONE, places, in_prior)
-        if in_prior.min() >= 0:
-            return _Effect(name, owners[places], owners[in_prior])
-    return None

@@ -2,7 +2,7 @@
 
 One is that of the posterior without those rows, and the other that with them. Both come from a pool
 of the fit's draws and of chains that run where the pool falls short. Between two posteriors that do
-not overlap, chains run with the rows' likelihood at a power, as in Han and Gelman's tempering.
+not overlap, chains run with the rows' likelihood at a power.
 """
 
 from dataclasses import dataclass
