@@ -40,7 +40,7 @@ from .start import (
     tempered_from_afar,
 )
 from .stored_integral import integral_record
-from .tail_check import runs_off
+from .tail_check import has_flat_priors, runs_off
 from .target import (
     coordinate_labels,
     dimension_of,
@@ -121,7 +121,9 @@ def sample_importance(
         try:
             density, start = _started(densities, given, budget, rng, bar)
             found = _sampled(Sampler(density, draws, rank, budget, rng, bar, record), start)
-        except np.linalg.LinAlgError as error:
+        except ValueError as error:
+            if not (has_flat_priors(graph) and _is_from_linear_algebra(error)):
+                raise
             raise ValueError(
                 "The posterior has no finite covariance, as where the data do not tell apart "
                 "parameters that have flat priors. Give those proper priors."
@@ -143,6 +145,10 @@ def sample_importance(
         adapter.stored_attrs(),
         history,
     )
+
+
+def _is_from_linear_algebra(error: ValueError) -> bool:
+    return isinstance(error, np.linalg.LinAlgError) or "infs or NaNs" in str(error)
 
 
 class _Densities:

@@ -155,15 +155,17 @@ class Sampler:
         candidate = self._fitted(y[even], heights[even], held_out, start)
         found = self._drawn(candidate)
         at_chains, logs = heights - candidate.logpdf(y), found.weighting.log_ratios[0]
-        found = replace(found, log_integral=optimal_bridge(at_chains[even][held_out][None], logs))
+        value, error = optimal_bridge(at_chains[even][held_out][None], logs)
+        # Chains that weigh a region wrongly bias the bridge, and it then leaves the plain estimate.
+        found = replace(found, log_integral=(value, max(error, abs(value - found.log_integral[0]))))
         # Not resampled, which would lose the many draws that the chains have in a rare tail.
         ratios = np.exp(np.minimum(at_chains - found.log_integral[0], 100))
         share = min(
             least_share(density.coordinates, y[k], normalise(drawn.log_weights[k]), ratios[k])
             for k in (held_out, ~held_out)
         )
-        # Chains that lean towards a small far mode measure an sd far better than plain draws.
-        share *= not any(region.has_rare_variance and region.has_modes for region in chains.regions)
+        # Chains that lean towards a rare tail measure its share of an sd better than plain draws.
+        share *= not any(region.has_rare_variance for region in chains.regions)
         if found.weighting.is_sound and min(share, self._share_of(found)) >= _LEAST_SHARE:
             return replace(found, weighting=found.weighting.noting(drawn.findings))
         if self.rank != "auto" and not found.weighting.is_sound:

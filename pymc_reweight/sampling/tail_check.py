@@ -11,6 +11,8 @@ import numpy as np
 from scipy.special import softmax
 
 from ..arrays import Array
+from ..model.graph import ModelGraph
+from ..model.normalisation import IMPROPER_FAMILIES, families_in
 from ..model.spikes import may_have_spikes, numbers_in
 from ..model.support import support_of
 from ..model.unconstrained import Coordinates, LogDensity
@@ -29,9 +31,11 @@ _MOST_LINES, _MOST_PROBED = 5, 60
 # In widths of the draws. A sharp peak can stand on a floor that is as wide as its prior.
 _REACH = 1e4
 # The first look takes this share of a search's allowance, for a number of points between these.
-_LOOK_SHARE, _POINTS_PER_LINE = 0.02, (25, 121)
-# The nats by which a separate peak stands out, and a distance in sds that no proper tail survives.
-_VALLEY, _VERY_FAR = 0.5, 1e8
+_LOOK_SHARE, _POINTS_PER_LINE = 0.02, (41, 201)
+# The nats by which a separate peak stands out, and below which no sampler would find a plateau.
+_VALLEY, _OUT_OF_REACH = 0.5, 50.0
+# Distances in sds between which any proper tail falls, and a value that only an overflow gives.
+_VERY_FAR, _HUGE = (1e7, 1e10), 1e100
 # A weaker correlation may be noise, which a long step would blow up.
 _TIED = 0.2
 
@@ -91,7 +95,7 @@ def _open_columns(
     """Those worth a scan, the worst first, with any peaks on a straight line along each."""
     columns, centre, steps = _lines_through(density, cloud)
     count = int(np.clip(allowance * _LOOK_SHARE / len(columns), *_POINTS_PER_LINE)) | 1
-    offsets = 2 * np.sinh(np.linspace(-4.5, 4.5, count))
+    offsets = 2 * np.sinh(np.linspace(-1, 1, count) * np.arcsinh(_REACH / 2))
     lines = centre + offsets[:, None] * steps[:, None]
     logs = log_density(points := np.concatenate(lines)).reshape(len(columns), -1)
     masses = np.nan_to_num(softmax(logs + np.log(np.gradient(offsets)), axis=1))
@@ -144,16 +148,26 @@ def _spikes(
     return found
 
 
+def has_flat_priors(graph: ModelGraph) -> bool:
+    return any(families_in(graph, name) & IMPROPER_FAMILIES for name in graph.free)
+
+
 def runs_off(density: LogDensity, points: Array) -> tuple[str, ...]:
-    """A sentence if the mass goes on growing far beyond equally weighted draws."""
-    cloud = cloud_of(points, np.full(len(points), 1 / len(points)))
-    columns, centre, steps = _lines_through(density, cloud)
-    ends = centre + _VERY_FAR * np.vstack([0 * steps[:1], steps, -steps])
-    level, *logs = density(ends)[:, 0]
-    if not len(rising := np.flatnonzero(np.array(logs) + np.log(_VERY_FAR) / 2 > level)):
+    """A sentence if an improper prior lets the mass go on growing far beyond these draws."""
+    coordinates = density.coordinates
+    if not has_flat_priors(coordinates.graph):
         return ()
-    label = coordinate_labels(density.coordinates)[columns[rising[0] % len(columns)]]
-    return (f"The posterior may be improper: its mass goes on growing far along {label}.",)
+    cloud = cloud_of(points, np.full(len(points), 1 / len(points)))
+    columns, centre, tied = _lines_through(density, cloud)
+    alone = np.where(np.arange(len(centre)) == columns[:, None], tied, 0)
+    steps = np.vstack([tied, -tied, alone, -alone])
+    # The log mass of one e-fold of the distance, at two distances.
+    near, far = (density(centre + t * steps)[:, 0] + np.log(t) for t in _VERY_FAR)
+    is_growing = (far > near) & (far > density(centre[None])[0, 0] - _OUT_OF_REACH)
+    names = coordinates.owners[columns[np.flatnonzero(is_growing) % len(columns)]].tolist()
+    names += [n for n, x in coordinates.constrained(points).items() if np.abs(x).max() > _HUGE]
+    text = "The posterior may be improper: its mass goes on growing far along {}."
+    return tuple(text.format(name) for name in names[:1])
 
 
 def _flat_values(coordinates: Coordinates, points: Array) -> Array:

@@ -10,6 +10,7 @@ from scipy import special, stats
 import pymc_reweight as pmr
 from pymc_reweight.demo import eight_schools
 from tests.helpers import (
+    LARGEST_MISS,
     Regression,
     Z,
     assert_moments,
@@ -286,8 +287,31 @@ def test_a_gaussian_process_keeps_the_long_tail_of_its_length(rng):
         assert_moments(result, name, *moments(masses, x))
 
 
-def test_an_improper_posterior_is_named():
+def test_a_thin_floor_has_its_share_of_the_sd():
+    y = np.array([5, 5.1, 4.95])
     with pm.Model() as model:
-        pm.Bernoulli("y", logit_p=pm.Flat("a") * np.array([-1, -2, 1, 2]), observed=[0, 0, 1, 1])
+        means = pm.math.stack([pm.Normal("x", 0, 30), 0])
+        pm.NormalMixture("y", [0.7, 0.3], means, [0.1, 10], observed=y)
+
+    def log_density(x):
+        each = 0.7 * stats.norm.pdf(y[:, None], x, 0.1) + 0.3 * stats.norm.pdf(y[:, None], 0, 10)
+        return np.log(each).sum(0) + stats.norm.logpdf(x, 0, 30)
+
+    # Such a tail may be marked as heavy, and then the sd has no MCSE.
+    for _ in range(3):
+        sd = pmr.summary(sampled(model))["sd"].item()
+        assert sd == pytest.approx(quadrature(log_density, -200, 200)[1], rel=LARGEST_MISS)
+
+
+@pytest.mark.parametrize(
+    "likelihood",
+    [
+        lambda a: pm.Bernoulli("y", logit_p=a * np.array([-1, -2, 1, 2]), observed=[0, 0, 1, 1]),
+        lambda a: pm.Normal("y", 0, np.sqrt(1 + np.exp(2 * a)), observed=[-3.0, 3] * 4),
+    ],
+)
+def test_an_improper_posterior_is_named(likelihood):
+    with pm.Model() as model:
+        likelihood(pm.Flat("a"))
     with unreliable("improper.*along a"):
         sampled(model)
