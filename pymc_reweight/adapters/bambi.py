@@ -9,6 +9,7 @@ from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -144,9 +145,15 @@ class Bambi(Adapter):
         places, variables = _places(self.model), self.pymc_model.named_vars
         own, others = {}, {}
         for name, prior in _flattened(self.model, priors):
+            label = _label(_term(self.model, *places[name])) if name in places else name
+            if isinstance(prior, Real) and names_in([label]).intersection(self.centring):
+                raise ValueError(
+                    f"The model samples {name!r} at the predictors' means and stores it at zero, "
+                    "so a fixed value is ambiguous. Fit with center_predictors=False."
+                )
             parts = list(prior.values()) if isinstance(prior, dict) else [prior]
             if not any(library_of(part) == "bambi" for part in parts):
-                others[_label(_term(self.model, *places[name])) if name in places else name] = prior
+                others[label] = prior
             elif name in places:
                 own[places[name]] = prior
             elif names_in([name]) & set(variables):

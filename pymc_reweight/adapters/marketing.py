@@ -68,6 +68,10 @@ class Marketing(Adapter):
                 return new
             new.model = with_new_data(self.graph, {}, {})
             if _LIFT_COLUMNS.issubset(data):
+                if unknown := sorted(set(data["channel"]) - set(new.channel_columns)):
+                    raise ValueError(
+                        f"The lift tests name channels that the model lacks: {unknown}."
+                    )
                 new._fit_data = self._fit_data
                 name = next(
                     n for k in count() if (n := f"lift_measurements{k or ''}") not in new.model
@@ -229,6 +233,8 @@ def _set_media_data(model: Any, table: pd.DataFrame) -> None:
         raise ValueError(f"The table lacks the model's columns {missing}.")
     if (gaps := table[[*columns, model.target_column]].isna()).any(axis=None):
         raise ValueError(f"The table has missing values in {list(gaps.columns[gaps.any()])}.")
+    if table.duplicated([model.date_column, *model.dims]).any():
+        raise ValueError(f"The table has several rows for one {model.date_column!r}.")
     for dim in model.dims:
         if set(table[dim]) != set(model.model.coords[dim]):
             raise ValueError(

@@ -46,7 +46,8 @@ class OtherVariables(Change):
             if not (self._allows([name], values, self.fit.spread_rows(200))).any():
                 raise ValueError(
                     f"The new model's density for {name!r} is zero or undefined wherever the fit "
-                    "and the new priors point. Check its data and parameters."
+                    "and the new priors point. Check its data and parameters. If a scale of 0 "
+                    "should remove that variable, write the model without it."
                 )
         rows = np.arange(self.fit.draws.count)
         return values, self._allows(self.new_terms, values, rows) & self.fit.draws.alive

@@ -37,6 +37,8 @@ _CLOSE_FIT = 0.1
 _FITTED_ESS, _FITTED_DRAWS = 600.0, 3000
 # Chains that give the result need this ESS. They go on to half the draws, while that is quick.
 _NEEDED_ESS, _FREE_SECONDS, _EVALUATIONS_PER_ESS = 1000.0, 1.0, 30
+# By Markov's inequality, at most this share of the target is below this ratio to any proposal.
+_SLIGHT_RATIO = 0.01
 _NEXT_STEP = "Ask for more draws, reparameterise the model, or use pm.sample."
 _BY_CHAINS = "The proposal's weights fell short, so these draws come from Markov chains."
 
@@ -167,7 +169,11 @@ class Sampler:
         # Chains that lean towards a rare tail measure its share of an sd better than plain draws.
         share *= not any(region.has_rare_variance for region in chains.regions)
         if found.weighting.is_sound and min(share, self._share_of(found)) >= _LEAST_SHARE:
-            return replace(found, weighting=found.weighting.noting(drawn.findings))
+            weighting = found.weighting.noting(drawn.findings)
+            if drawn.weights @ (ratios < _SLIGHT_RATIO) > 4 * _SLIGHT_RATIO:
+                # They were stuck in a region of little mass, and so have checked the wrong tails.
+                weighting = weighting.noting(Findings(("The chains and the weights disagree.",)))
+            return replace(found, weighting=weighting)
         if self.rank != "auto" and not found.weighting.is_sound:
             # A rank that the user chose is theirs to judge, so chains do not stand in for it.
             return found

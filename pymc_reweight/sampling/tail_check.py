@@ -20,7 +20,7 @@ from ..search.line_jump import LineJump
 from ..search.plain_line import plain_line
 from ..search.scan import FEWEST_PER_LINE
 from ..smc.adaptive_importance import UNSEEN_VARIANCE
-from ..smc.cloud import Cloud, cloud_of
+from ..smc.cloud import Cloud, cloud_of, local_width
 from ..smc.particles import Budget, BudgetExhausted
 from ..smc.pool import LogFunction
 from ..smc.regions import MISSED_MASS, Region
@@ -38,6 +38,8 @@ _VALLEY, _OUT_OF_REACH = 0.5, 50.0
 _VERY_FAR, _HUGE = (1e7, 1e10), 1e100
 # A weaker correlation may be noise, which a long step would blow up.
 _TIED = 0.2
+# A Gaussian has an sd of one width, and a Cauchy sample one of tens.
+_STREWN = 10.0
 
 
 def jumps_to_tails(
@@ -107,8 +109,11 @@ def _open_columns(
     squares = np.nan_to_num(np.square(found - drawn.mean(axis=0)) / drawn.var(axis=0), posinf=0)
     variances = (masses * squares.max(axis=1).reshape(masses.shape)).sum(axis=1)
     harms = masses.sum(axis=1) / MISSED_MASS + variances / UNSEEN_VARIANCE
+    # Draws that are strewn far about their peak cover its tails, but may not weigh them rightly.
+    own = cloud.points[:, columns]
+    harms += own.std(axis=0) > _STREWN * local_width(own)
     peaks = _spikes(density.coordinates, cloud, log_density)
-    for k in (k for k in np.argsort(-harms) if harms[k] > 1):
+    for k in (k for k in np.argsort(-harms) if harms[k] >= 1):
         peak = lines[k, (masses[k] * is_apart[k]).argmax(), columns[k]]
         peaks.setdefault(int(columns[k]), []).extend([peak] * bool(is_apart[k].any()))
     return peaks

@@ -11,6 +11,7 @@ import xarray as xr
 
 from ..arrays import Array
 from ..execution import Runner
+from ..model.carry import have_same_variables
 from ..model.graph import ModelGraph
 from ..retarget.change import Change
 from ..retarget.effort import Effort
@@ -57,6 +58,9 @@ class Sample:
         """The draws' log weights under the priors at t, up to a constant."""
         if t not in self._known:
             change = self.change_at(t)
+            if not have_same_variables(self.graph, change.new):
+                # As where a scale of 0 removes its effects. These draws say nothing of that model.
+                return np.full(len(self.log_weights), -np.inf)
             terms = {*self.terms, *change.old_terms, *change.new_terms}
             with np.errstate(invalid="ignore"):
                 new, own = (self._log_density(graph, terms) for graph in (change.new, self.graph))

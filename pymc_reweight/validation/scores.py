@@ -18,7 +18,7 @@ from ..smc.particles import Budget, BudgetExhausted
 from ..smc.population import Population, has_heavy_tail
 from ..weights.autocorrelation import variance_of_sum
 from ..weights.container import normalise
-from ..weights.pareto import psis
+from ..weights.pareto import hill_shape, psis
 from .own_effects import OwnEffects
 from .partial import PartialPosteriors, Sample
 from .rows import IMPOSSIBLE
@@ -28,7 +28,7 @@ GOOD_ERROR = 0.1
 _FEWEST_EFFECTIVE, _DRAWS_PER_ESS, _MOST_RUNS = 50, 4, 16
 # Neighbours overlap well if their Jeffreys divergence is below this.
 _WELL_LINKED = 1.5
-_MOST_COLUMNS = 20
+_MOST_COLUMNS, _MODEST_WEIGHT = 20, 0.005
 
 
 class Score(NamedTuple):
@@ -48,7 +48,9 @@ def score_by_weights(logs: Array, log_likelihood: Array, chains: int, method: st
         elpd = logsumexp(np.log(smoothed.values) + log_likelihood)
     error = np.sqrt(variance_of_sum((with_rows - smoothed.values)[:, None], chains)[0])
     shape = smoothed.pareto_k or 0.0
-    is_good = error <= GOOD_ERROR and (shape < 0.5 or not has_heavy_tail(logs))
+    # Without a finite variance, the score comes out too high by several of its errors.
+    is_modest = smoothed.values.max() < _MODEST_WEIGHT
+    is_good = error <= GOOD_ERROR and (shape < 0.5 or (is_modest and hill_shape(logs) < 0.5))
     fault = "" if is_good else f"Weights fail, with a Pareto k of {shape:.2f}."
     return Score(float(elpd), float(error), shape, method, fault)
 
@@ -65,6 +67,10 @@ class _Member:
     def log_density(self, powers: Array) -> Array:
         """The part that differs among the pool's posteriors."""
         return np.where((self.logs <= IMPOSSIBLE) @ (powers > 0), -np.inf, self.logs @ powers)
+
+    @property
+    def faults(self) -> tuple[str, ...]:
+        return self.sample.population.findings.faults if self.sample.population else ()
 
     @property
     def population(self) -> Population:
@@ -93,8 +99,6 @@ class Scorer:
         self._ess, self._budget, self._rng = ess, Budget(budget), rng
         self._members = [_Member(posteriors.whole, np.ones(len(groups)), fitted)]
         self._family: Family | None = None
-        self._faults: list[str] = []
-        self.runs = 0
 
     def score(self, kept: int, scored: slice) -> Score:
         """That of the groups `scored`, given only the first `kept` of them and all other rows."""
@@ -107,8 +111,8 @@ class Scorer:
                 # Only draws without the rows can show all that those rule out.
                 self._run(without)
             for _ in range(_MOST_RUNS):
-                if self._faults:
-                    return self._pooled(without, added)._replace(fault=self._faults[0])
+                if faults := self._members[-1].faults:
+                    return self._pooled(without, added)._replace(fault=faults[0])
                 if not (found := self._pooled(without, added)).fault:
                     break
                 if (integrated := self._integrated(without, scored)) and not integrated.fault:
@@ -124,8 +128,8 @@ class Scorer:
         return found
 
     def _forget(self, without: Array) -> None:
-        """Keep the fit, and the last sample with no more rows than these."""
-        earlier = [m for m in self._members[1:] if (m.powers <= without).all()]
+        """Keep the fit, and the last sound sample with no more rows than these."""
+        earlier = [m for m in self._members[1:] if (m.powers <= without).all() and not m.faults]
         if len(kept := [self._members[0], *earlier[-1:]]) < len(self._members):
             self._members, self._family = kept, None
 
@@ -142,8 +146,7 @@ class Scorer:
         )
         logs = self._posteriors.rows.log_likelihood(sample.values, self._groups)
         self._members.append(_Member(sample, powers, logs))
-        self._faults += sample.population.findings.faults if sample.population else ()
-        self._family, self.runs = None, self.runs + 1
+        self._family = None
 
     def _pooled(self, without: Array, added: Array) -> Score:
         members = self._members

@@ -90,6 +90,8 @@ def test_a_number_fixes_a_slope(study):
     result = pmr.change_prior(fit, {"x": 1.0}, model=model, **QUIET)
     found = pmr.summary(result).loc["Intercept"]
     assert abs(found["mean"] - (data["y"] - data["x"]).mean()) < found["sd"]
+    with pytest.raises(ValueError, match="fixed value is ambiguous"):
+        pmr.change_prior(fit, {"Intercept": 0}, model=model)
     back = pmr.change_model(result, model, model=pmr.with_priors(model, {"x": 1.0}), **QUIET)
     assert_agrees_with_refit(back, fit)
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
-from scipy import stats
+from scipy import optimize, stats
 
 import pymc_reweight as pmr
 from tests.helpers import Z, assert_moments, group, posterior, quadrature, reloaded
@@ -172,6 +172,30 @@ def test_a_tipping_point_in_a_fixed_value(rng):
         **QUIET,
     )
     assert abs(found.value - (2.4 - stats.norm.ppf(0.95))) < Z * found.mcse < 0.5
+
+
+def test_a_fixed_scale_from_zero_up_in_a_tipping_point_and_an_audit(tmp_path):
+    y = np.array([-0.9, -1.6, -1.3, -1.4, -0.2, -0.8, -1.6, 0.0])
+    with pm.Model() as model:
+        effects = pm.Normal("effects", pm.Normal("mu", 0, 2), pm.HalfNormal("tau"), shape=8)
+        pm.Normal("y", effects, 0.3, observed=y)
+    fit, options = fitted(model), {"model": model, **QUIET}
+
+    def chance(tau):
+        precision = 1 / (tau**2 + 0.09)
+        return stats.norm.cdf(-y.sum() * precision / np.sqrt(0.25 + 8 * precision))
+
+    found = pmr.tipping_point(
+        fit, lambda t: {"tau": t}, lambda d: d["mu"] < 0, bounds=(0, 3), **options
+    )
+    assert abs(found.value - optimize.brentq(lambda t: chance(t) - 0.95, 0.1, 3)) < Z * found.mcse
+    conclusions = {"harm": lambda d: d["mu"] < 0}
+    audit = pmr.audit_priors(fit, priors={"tau": [0, 3]}, conclusions=conclusions, **options)
+    assert audit.reliable and audit.table["flips"].any()
+    audit.to_html(
+        path := tmp_path / "audit.html", include=[pmr.influence(fit, var_names="mu", **options)]
+    )
+    assert all(text in path.read_text() for text in ("fixed at 3", "Leaving out each row"))
 
 
 def test_models_that_share_no_sense_of_a_parameter_are_refused(rng):

@@ -1,6 +1,7 @@
 """Priors in a few words."""
 
 import re
+from numbers import Real
 from typing import Any
 
 from pytensor.graph.traversal import ancestors
@@ -32,6 +33,8 @@ def describe(graph: ModelGraph, name: str) -> str:
 
 def describe_target(target: Any) -> str:
     """A user's own alternative, or nothing if it has no short form."""
+    if isinstance(target, Real):
+        return f"fixed at {shown(target)}"
     if parts := weighted_parts(target):
         return " + ".join(f"{w:.3g} {describe_target(part) or SAMPLES}" for w, part in parts)
     is_pymc = library_of(target) == "pytensor" and hasattr(

@@ -1,6 +1,6 @@
 """Read what the caller of `audit_priors` asks for."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -8,6 +8,7 @@ import numpy as np
 from ...arrays import Seed
 from ...distributions.laws import is_distribution
 from ...distributions.mixtures import weighted_parts
+from ...distributions.shares import FEWEST_VALUES
 from ...model.fit import Fit
 from ...model.parts import Part
 from ...results.quantities import Quantities, with_quantities
@@ -35,7 +36,7 @@ def asked_priors(fit: Fit, priors: Any) -> dict[Part, list[Trial] | None]:
         raise ValueError("There is no prior to audit. Name some in priors.")
     parts = [_part_named(fit, key) for key in priors]
     return {
-        part: None if own is None else _own_trials(part.label, own)
+        part: None if own is None else _own_trials(fit, part, own)
         for part, own in zip(parts, priors.values())
     }
 
@@ -46,11 +47,17 @@ def _part_named(fit: Fit, key: Any) -> Part:
     return Part(name, name) if name in own_potentials(fit.graph) else Part.named(fit.graph, name)
 
 
-def _own_trials(key: str, given: Any) -> list[Trial]:
-    if isinstance(given, Mapping) and not any(map(np.isscalar, given.values())):
+def _own_trials(fit: Fit, part: Part, given: Any) -> list[Trial]:
+    key, is_discrete = part.label, part.name in fit.graph.free and fit.graph.is_discrete(part.name)
+
+    def is_one_prior(values: Collection[Any]) -> bool:
+        """Numbers alone are shares or samples. A few are values to fix the variable at."""
+        return all(map(np.isscalar, values)) and (is_discrete or len(values) >= FEWEST_VALUES)
+
+    if isinstance(given, Mapping) and not (given and is_one_prior(given.values())):
         trials = [Trial(str(label), "", {key: target}) for label, target in given.items()]
     else:
-        is_list = isinstance(given, list | tuple) and not any(map(np.isscalar, given))
+        is_list = isinstance(given, list | tuple) and not (given and is_one_prior(given))
         is_one = not is_list or is_distribution(given) or weighted_parts(given)
         texts = list(map(describe_target, targets := [given] if is_one else given))
         trials = [
