@@ -241,12 +241,15 @@ def _set_media_data(model: Any, table: pd.DataFrame) -> None:
                 f"The table has other labels of {dim!r} than the fit, whose scales belong to its "
                 "own. Build a model on this table, and pass that to change_model."
             )
-    x, y = table.drop(columns=model.target_column), table[model.target_column]
-    dataset = model._posterior_predictive_data_transformation(X=x, y=y)
+    x = table.reset_index(drop=True)
+    y, later = x.pop(model.target_column), copy.copy(model)
+    later._generate_and_preprocess_model_data(x, y)
+    # The library sets data by position, and counts time from the fit's own dates.
+    dataset = later.xarray_dataset.sel({dim: list(model.model.coords[dim]) for dim in model.dims})
     model._set_xarray_data(dataset_xarray=dataset, model=model.model, clone_model=False)
     for effect in model.mu_effects:
         effect.set_data(model, model.model, dataset)
-    model._generate_and_preprocess_model_data(x, y)
+    vars(model).update(vars(later), xarray_dataset=dataset)
     model._fit_data = model.create_fit_data(x, y)
     if fixed := getattr(sys.modules[type(model.scaling).__module__], "FixedScaling", None):
         # So that the library keeps these scales when it builds the model again, as in loading it.
