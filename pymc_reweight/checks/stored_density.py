@@ -14,6 +14,7 @@ from ..io.lazy import read_rows
 from ..io.origin import stored_log_density
 from ..model.fit import Fit
 from ..model.support import support_of
+from ..model.unconstrained import Coordinates
 from ..model.usable import family_of, first_missing_density, missing_density
 from ..reporting import Findings
 from .foreign_density import (
@@ -29,6 +30,8 @@ from .stein_check import draws_misfit
 _ROWS = 12
 # A column that correlates less with the model's log density is something else, or an error.
 _RELATED = 0.5
+# In seconds.
+_WORTH_SAVING = 0.2
 # The usual names of what a program computes after sampling.
 _GENERATED = re.compile(r"log_?lik|log_?prior|lprior|rep$|pred|_new$|_sim$|_hat$")
 
@@ -62,6 +65,28 @@ def matches_stored_total(fit: Fit) -> bool:
     """Whether the fit has a log density of the whole model, and that is this model's."""
     rows = _rows(fit)
     return len(rows) > 1 and _can_total(fit, fit.graph.all_terms) and _compare_whole(fit, rows)
+
+
+def stored_likelihood(fit: Fit, terms: list[str]) -> Array | None:
+    """The sum of these costly terms at each draw, where the sampler's log density gives it."""
+    graph, rows = fit.graph, _rows(fit)
+    others, own = [name for name in graph.all_terms if name not in terms], graph.log_density(terms)
+    if not (
+        fit.draws.origin.is_sampled and fit.draws.stored is None and set(others) <= set(graph.free)
+    ):
+        return None
+    if not (len(rows) > 1 and _can_total(fit, graph.all_terms) and (stored := _stored_total(fit))):
+        return None
+    exact = fit.evaluate(own, rows)[0]
+    price = own.backend_for(fit.values(own.input_names, rows)).price
+    if price.draw * fit.draws.count < _WORTH_SAVING or any(
+        x.any() for x in fit.on_boundary.values()
+    ):
+        return None
+    coordinates = Coordinates(graph)
+    jacobian = coordinates.log_jacobian(coordinates.unconstrained(fit.values(graph.free)))
+    found = stored[1] - fit.evaluate(graph.log_density(others))[0] - jacobian
+    return found if np.isfinite(found).all() and np.allclose(found[rows], exact, 0, 1e-4) else None
 
 
 def _confirmed_by_groups(fit: Fit, terms: list[str], rows: Array) -> bool:

@@ -86,6 +86,10 @@ def _read(graph: ModelGraph) -> Regression | None:
     return None if roles is None else Regression(_coefficients(graph, roles))
 
 
+def has_log_concave_prior(graph: ModelGraph, name: str) -> bool:
+    return kind_of(graph.free[name].owner.op) in _LOG_CONCAVE and not graph.parents(name)
+
+
 def has_plain_likelihood(graph: ModelGraph) -> bool:
     """Whether the likelihood is a regression's, whatever the priors are."""
     return _roles(graph, list(graph.observed.values())) is not None

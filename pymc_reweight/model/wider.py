@@ -140,6 +140,11 @@ def _probes(x: Array, limits: list[Array], discrete: bool) -> Array:
     return np.stack([np.broadcast_to(probe, x.shape) for probe in probes])
 
 
+def may_forbid(graph: ModelGraph, name: str) -> bool:
+    """Whether a likelihood or Potential could rule out values that its parameters may have."""
+    return name not in graph.observed or "MvNormal" not in family_of(graph.observed[name])
+
+
 def reaches_further(
     old: ModelGraph,
     new: ModelGraph,

@@ -15,6 +15,7 @@ from ..backends.chooser import BatchedFunction
 from ..backends.graphs import same_computation, substitute, total
 from ..checks.funnels import has_funnel
 from ..checks.provenance import require_same_data
+from ..checks.stored_density import stored_likelihood
 from ..model.fit import Fit
 from ..model.graph import ModelGraph, NoDensity
 from ..model.hierarchies import centred_effects, effects_of, vague_effects
@@ -27,6 +28,7 @@ from ..model.usable import missing_density, require_densities, same_process
 from ..model.wider import (
     has_wider_support,
     is_clear_of_old_bounds,
+    may_forbid,
     reaches_further,
     require_same_surface,
 )
@@ -223,7 +225,8 @@ class Change:
     def log_ratios(self) -> Array:
         """log(new / old) at each draw."""
         fit, alive = self.fit, self.fit.draws.alive
-        before = self._sum(fit.graph, self.old_terms)
+        before = None if self.is_of_priors else stored_likelihood(fit, self.old_terms)
+        before = self._sum(fit.graph, self.old_terms) if before is None else before
         if not np.isfinite(before[alive]).all():
             name = next(
                 n for n in self.old_terms if not np.isfinite(self._sum(fit.graph, [n])[alive]).all()
@@ -297,7 +300,7 @@ class Change:
         old, new = self.fit.graph, self.new
         if new is old:
             return []
-        others = [name for name in self.old_terms if name not in old.free]
+        others = [name for name in self.old_terms if name not in old.free and may_forbid(old, name)]
         needed = {
             *old.log_density(self.old_terms).input_names,
             *new.log_density(self.new_terms).input_names,

@@ -17,7 +17,7 @@ from .effort import Effort
 from .judge import judge
 from .moment_match import moment_matched
 from .outcome import Outcome
-from .placement import REFIT, CannotMove
+from .placement import REFIT, CannotMove, for_a_model
 from .plan import ROUTES
 from .problem import Problem
 from .steps import Steps
@@ -57,6 +57,8 @@ def answer(problem: Problem, method: str, effort: Effort) -> Outcome:
         # Moment matching only maps the fit's own draws, and keeps what is wrong with them.
         faults = origin.faults + funnels.faults if method == "moment_match" else ()
         outcome = outcome.noting(replace(origin, faults=faults))
+    if change.changes_likelihood or not change.has_same_variables:
+        outcome = outcome.with_verdict(next_step=for_a_model(outcome.weighting.next_step))
     weighting = inherit(outcome.weighting, draws, moved=outcome.moved is not None)
     outcome = replace(outcome, weighting=weighting, old_faults=origin.faults)
     return _annotated(outcome, search, effort) if route.moves else outcome
@@ -89,7 +91,7 @@ def _searched(
         if isinstance(failure, CannotMove) and not is_auto:
             raise ValueError(f"{reason} {next_step}") from None
         if not problem.change.has_same_variables:
-            raise ValueError(f"{reason} {next_step}") from None
+            raise ValueError(f"{reason} {for_a_model(next_step)}") from None
         if weighted is None:
             raise AllWeightsZero(f"All weights are zero. {reason} {next_step}") from None
         outcome = weighted.noting(Findings((*missed, reason))).with_verdict(next_step=next_step)

@@ -18,6 +18,13 @@ REFIT = "Refit with pm.sample(model=pmr.with_priors(model, priors))."
 _MOST_UNMAPPED = 0.02
 
 
+def for_a_model(next_step: str) -> str:
+    """The same advice, where more than priors has changed."""
+    return next_step.replace(REFIT, "Refit the new model.").replace(
+        "with with_priors", "the new model"
+    )
+
+
 class CannotMove(Exception):
     """`reason` is a sentence that says why."""
 

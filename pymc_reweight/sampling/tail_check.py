@@ -19,6 +19,14 @@ from ..model.unconstrained import Coordinates, LogDensity
 from ..search.line_jump import LineJump
 from ..search.plain_line import plain_line
 from ..search.scan import FEWEST_PER_LINE
+from ..search.straight_lines import (
+    REACH,
+    VALLEY,
+    columns_of,
+    offsets_of,
+    past_a_valley,
+    steps_along,
+)
 from ..smc.adaptive_importance import UNSEEN_VARIANCE
 from ..smc.cloud import Cloud, cloud_of, local_width
 from ..smc.particles import Budget, BudgetExhausted
@@ -28,16 +36,12 @@ from .start import prober_of
 from .target import coordinate_labels, scan_allowance
 
 _MOST_LINES, _MOST_PROBED = 5, 60
-# In widths of the draws. A sharp peak can stand on a floor that is as wide as its prior.
-_REACH = 1e4
 # The first look takes this share of a search's allowance, for a number of points between these.
 _LOOK_SHARE, _POINTS_PER_LINE = 0.02, (41, 201)
-# The nats by which a separate peak stands out, and below which no sampler would find a plateau.
-_VALLEY, _OUT_OF_REACH = 0.5, 50.0
+# No sampler would find a plateau that lies this many nats down.
+_OUT_OF_REACH = 50.0
 # Distances in sds between which any proper tail falls, and a value that only an overflow gives.
 _VERY_FAR, _HUGE = (1e7, 1e10), 1e100
-# A weaker correlation may be noise, which a long step would blow up.
-_TIED = 0.2
 # A Gaussian has an sd of one width, and a Cauchy sample one of tens.
 _STREWN = 10.0
 
@@ -53,14 +57,14 @@ def jumps_to_tails(
     coordinates, allowance = density.coordinates, scan_allowance(density, cloud.points)
     labels = coordinate_labels(coordinates)
     with suppress(BudgetExhausted):
-        peaks = _open_columns(density, cloud, lambda x: evaluate(x).values[:, 0], allowance)
+        peaks = open_columns(density, cloud, lambda x: evaluate(x).values[:, 0], allowance)
         columns = [*peaks, *(k for k in _scales(coordinates) if scans_scales and k not in peaks)]
         del columns[min(_MOST_LINES, allowance // FEWEST_PER_LINE) :]
         for column in columns:
             value, label = partial(_values_along, coordinates, cloud, column), labels[column]
             share, marks = allowance // len(columns), peaks.get(column, [])
             lines.append(
-                plain_line(evaluate, cloud, column, label, share, value, False, marks, _REACH)
+                plain_line(evaluate, cloud, column, label, share, value, False, marks, REACH)
             )
     lines = [
         x
@@ -82,28 +86,18 @@ def _scales(coordinates: Coordinates) -> list[int]:
     return np.flatnonzero(np.isin(owners, names)).tolist()
 
 
-def _lines_through(density: LogDensity, cloud: Cloud) -> tuple[Array, Array, Array]:
-    """The columns to look along, the draws' centre, and a step of one sd along each."""
-    sizes = np.unique(density.coordinates.owners, return_inverse=True, return_counts=True)
-    columns = np.argsort(sizes[2][sizes[1]], kind="stable")[:_MOST_PROBED]
-    ties = np.array([cloud.correlation_with(column) for column in columns])
-    steps = np.where(np.abs(ties) > _TIED, ties, 0) * cloud.points.std(axis=0)
-    return columns, np.median(cloud.points, axis=0), steps
-
-
-def _open_columns(
+def open_columns(
     density: LogDensity, cloud: Cloud, log_density: LogFunction, allowance: int
 ) -> dict[int, list[float]]:
     """Those worth a scan, the worst first, with any peaks on a straight line along each."""
-    columns, centre, steps = _lines_through(density, cloud)
-    count = int(np.clip(allowance * _LOOK_SHARE / len(columns), *_POINTS_PER_LINE)) | 1
-    offsets = 2 * np.sinh(np.linspace(-1, 1, count) * np.arcsinh(_REACH / 2))
+    columns = columns_of(density.coordinates.owners, _MOST_PROBED)
+    centre, steps = np.median(cloud.points, axis=0), steps_along(cloud, columns)
+    offsets = offsets_of(int(np.clip(allowance * _LOOK_SHARE / len(columns), *_POINTS_PER_LINE)))
     lines = centre + offsets[:, None] * steps[:, None]
     logs = log_density(points := np.concatenate(lines)).reshape(len(columns), -1)
     masses = np.nan_to_num(softmax(logs + np.log(np.gradient(offsets)), axis=1))
     # A draw or two in a further mode do not weigh it.
-    left, right = (_past_a_valley(logs[:, count // 2 :: way]) for way in (-1, 1))
-    is_apart = np.hstack([left[:, :0:-1], right])
+    is_apart = past_a_valley(logs)
     masses *= is_apart | (cloud.beyond(lines)[np.arange(len(columns)), :, columns] > 0)
     drawn, found = (_flat_values(density.coordinates, x) for x in (cloud.points, points))
     squares = np.nan_to_num(np.square(found - drawn.mean(axis=0)) / drawn.var(axis=0), posinf=0)
@@ -117,12 +111,6 @@ def _open_columns(
         peak = lines[k, (masses[k] * is_apart[k]).argmax(), columns[k]]
         peaks.setdefault(int(columns[k]), []).extend([peak] * bool(is_apart[k].any()))
     return peaks
-
-
-def _past_a_valley(logs: Array) -> Array:
-    """Where each row has risen again, on its way out from the draws."""
-    falls = np.where(logs < np.maximum.accumulate(logs, axis=1), logs, np.inf)
-    return np.asarray(logs > np.minimum.accumulate(falls, axis=1) + _VALLEY)
 
 
 def _spikes(
@@ -141,11 +129,10 @@ def _spikes(
             own, sd = np.unique(own[np.isfinite(own)]), cloud.points[:, column].std()
             # Each number, a little to either side of it, and the draws' own place.
             t = np.append(own + sd * np.array([[0], [-0.3], [0.3]]), cloud.reference[column])
-            ties = cloud.correlation_with(column)
-            step = np.where(np.abs(ties) > _TIED, ties, 0) * cloud.points.std(axis=0) / sd
+            step = steps_along(cloud, np.array([column]))[0] / sd
             logs = log_density(cloud.reference + np.outer(t - t[-1], step))
             on, *beside = logs[:-1].reshape(3, -1)
-            is_spike = (on > np.max(beside, axis=0) + _VALLEY) & (
+            is_spike = (on > np.max(beside, axis=0) + VALLEY) & (
                 on > logs[-1] + np.log(MISSED_MASS)
             )
             if is_spike.any():
@@ -163,7 +150,8 @@ def runs_off(density: LogDensity, points: Array) -> tuple[str, ...]:
     if not has_flat_priors(coordinates.graph):
         return ()
     cloud = cloud_of(points, np.full(len(points), 1 / len(points)))
-    columns, centre, tied = _lines_through(density, cloud)
+    columns = columns_of(coordinates.owners, _MOST_PROBED)
+    centre, tied = np.median(points, axis=0), steps_along(cloud, columns)
     alone = np.where(np.arange(len(centre)) == columns[:, None], tied, 0)
     steps = np.vstack([tied, -tied, alone, -alone])
     # The log mass of one e-fold of the distance, at two distances.

@@ -13,7 +13,7 @@ from scipy.special import logsumexp
 
 from ..arrays import Array, kish_ess
 from ..weights.container import normalise
-from .population import Population, has_heavy_tail, thinned_by_weight
+from .population import Population, has_heavy_tail, is_well_covered, thinned_by_weight
 
 # Two samples that share no region count as sharing this many draws, so that errors stay finite.
 _LEAST_OVERLAP = 1e-3
@@ -90,6 +90,11 @@ class Family:
         variance = np.sum(np.square(change) / np.maximum(self._masses, 1e-300))
         variance += np.sum(np.square(self._errors @ change))
         return float(logsumexp(new) - logsumexp(old)), float(np.sqrt(variance))
+
+    def covers(self, target: int, log_factors: Array) -> bool:
+        """Whether the pool has enough draws all over that target, times factors at each draw."""
+        logs = np.where(self._masses > 0, self._log_weights(target) + log_factors, -np.inf)
+        return is_well_covered(logs)
 
     def most_useful(self, targets: list[int]) -> int:
         """The one whose draws would add most: that which the pool now serves worst."""

@@ -23,6 +23,7 @@ from .cloud import Cloud, cloud_of
 MOST_COLUMNS = 2000
 # Below the usual 0.7, since other ways of moving are left, and weights that steer are optimistic.
 _K_LIMIT, _MODEST_WEIGHT = 0.6, 0.005
+_FEWEST_EFFECTIVE = 50
 
 
 class NotSuited(Exception):
@@ -142,6 +143,13 @@ def has_heavy_tail(log_weights: Array) -> bool:
     modest = normalise(log_weights).max() < _MODEST_WEIGHT
     shape = fit_tail(log_weights).shape
     return (min(shape, hill_shape(log_weights)) if modest else shape) > _K_LIMIT
+
+
+def is_well_covered(log_weights: Array) -> bool:
+    """Whether enough draws count for their weights to show a region that they lack."""
+    if not np.isfinite(log_weights.max()):
+        return False
+    return kish_ess(normalise(log_weights)) >= _FEWEST_EFFECTIVE and not has_heavy_tail(log_weights)
 
 
 def evenly(points: Array, count: int) -> Array:

@@ -1,7 +1,8 @@
 """Answer a few of many data sets in full, and serve the others from the pool of their draws.
 
 The others get no search of their own. So this is only for a regression's likelihood, which makes no
-modes. Those that a prior makes are in the pool, since the full answers have looked for them.
+modes. A prior can make one, near the likelihood's own peak. So unless the priors are log-concave,
+the pool must also serve a data set's likelihood alone, whose tails cannot hide.
 """
 
 from collections.abc import Mapping, Sequence
@@ -11,7 +12,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..arrays import Array
-from ..model.regression import has_plain_likelihood
+from ..model.regression import has_log_concave_prior, has_plain_likelihood
 from ..reporting import Findings
 from ..results.inheritance import inherit
 from ..results.verdict import ess_limit
@@ -44,8 +45,12 @@ def pool_data_sets(problems: Sequence[Problem], effort: Effort) -> None:
     needed, count = effort.min_ess or ess_limit(fit.draws.count), fit.draws.count
     first = Population(_flat(values), fit.draws.log_ratios, fit.draws.shape[0])
     family, left = Family(first, _log_likelihoods(changes, values)), list(range(len(problems)))
+    is_concave = all(has_log_concave_prior(fit.graph, name) for name in fit.graph.free)
+    is_concave &= not fit.graph.potentials
+    log_prior = fit.graph.log_density(x for x in fit.graph.all_terms if x not in fit.graph.observed)
+    priors = log_prior(values)[0]
     for runs in range(_MOST_VALUES // (count * len(problems))):
-        for k in left:
+        for k in (k for k in left if is_concave or family.covers(k + 1, -priors)):
             if served := family.population(k + 1, needed, effort.rng):
                 weighting = judge(POOLED, served, (), Goal(needed))
                 weighting = weighting.noting(Findings(unchecked=(*origin.unchecked, _UNSEARCHED)))
@@ -64,6 +69,7 @@ def pool_data_sets(problems: Sequence[Problem], effort: Effort) -> None:
             logs, moved = found.weighting.log_ratios, {name: found.moved[name] for name in values}
             drawn = Population(_flat(moved), logs.ravel(), len(logs))
             family.add(k + 1, drawn, _log_likelihoods(changes, moved))
+            priors = np.append(priors, log_prior(moved)[0])
 
 
 def _is_of_data(change: Change) -> bool:

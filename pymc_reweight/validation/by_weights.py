@@ -9,7 +9,8 @@ from ..arrays import Array, row_blocks
 from ..model.support import support_of
 from ..model.usable import first_missing_density
 from .own_effects import OwnEffects
-from .rows import Rows, possible
+from .partial import PartialPosteriors
+from .rows import possible
 
 _PROBES, _PROBE_SDS = 1000, 3.0
 # In nats below a draw: where the fit has no draws, and where a posterior still has some mass.
@@ -19,8 +20,9 @@ _UNSEEN, _LIKELY = 10.0, 3.0
 class LeftOut:
     """`plain` is the log likelihood (draw, group), and `integrated` that without own effects."""
 
-    def __init__(self, rows: Rows, rng: np.random.Generator) -> None:
-        self.rows, fit = rows, rows.fit
+    def __init__(self, posteriors: PartialPosteriors, rng: np.random.Generator) -> None:
+        self.posteriors, self.rows = posteriors, (rows := posteriors.rows)
+        fit = rows.fit
         self.effects, values = OwnEffects(rows), fit.values(fit.graph.free)
         self.plain = self.integrated = rows.log_likelihood(values)
         if len(self.effects.groups):
@@ -38,6 +40,7 @@ class LeftOut:
         """
         rows, fit, graph = self.rows, self.rows.fit, self.rows.fit.graph
         found = np.isin(np.arange(rows.count), self.effects.stuck)
+        found |= [self.posteriors.has_far_mode_without(group) for group in range(rows.count)]
         others = [name for name in graph.all_terms if name != rows.name]
         if first_missing_density(graph, others):
             return found

@@ -110,15 +110,16 @@ def cross_validate(
         with evaluating_on(executor), single_threaded_blas():
             rows, findings = on_sound_draws(rows, adapter, budget, Effort(progress, runner.rng))
             progress.update(0.1, "weighting the draws")
+            posteriors = PartialPosteriors(rows)
             if folds:
                 fitted = rows.log_likelihood(rows.fit.values(rows.fit.graph.free))
                 effects = None if in_time else OwnEffects(rows)
             else:
-                left_out = LeftOut(rows, runner.rng)
+                left_out = LeftOut(posteriors, runner.rng)
                 fitted, effects, scores = left_out.plain, left_out.effects, _by_weights(left_out)
                 folds = [_Fold.without(np.array([g])) for g, x in enumerate(scores) if x.fault]
         (bar,) = progress.parts(1, _WEIGHTS_PROGRESS, 1.0, "running chains")
-        posteriors, ess = PartialPosteriors(rows), min_ess or _USUAL_ESS
+        ess = min_ess or _USUAL_ESS
 
         def scorer_for(groups: Array, rng: np.random.Generator) -> Scorer:
             return Scorer(posteriors, groups, fitted[:, groups], effects, ess, budget, rng)

@@ -105,7 +105,8 @@ def influence(
         with evaluating_on(executor), single_threaded_blas():
             rows, findings = on_sound_draws(rows, adapter, budget, Effort(progress, runner.rng))
             progress.update(0.05, "weighting the draws")
-            answers = _Answers(LeftOut(rows, runner.rng), min_ess, budget, runner.rng)
+            left_out = LeftOut(PartialPosteriors(rows), runner.rng)
+            answers = _Answers(left_out, min_ess, budget, runner.rng)
         study, null = study.on(rows.fit), Change(rows.fit, rows.fit.graph, [], [])
         forks = forks_for(rows.fit, rows.count)
         if answers.need_chains():
@@ -131,7 +132,7 @@ class _Answers:
         self, left_out: LeftOut, min_ess: float | None, budget: int, rng: np.random.Generator
     ) -> None:
         self._left_out, self._min_ess, self._budget = left_out, min_ess, budget
-        self.posteriors, self._draws = PartialPosteriors(left_out.rows), left_out.rows.fit.draws
+        self.posteriors, self._draws = left_out.posteriors, left_out.rows.fit.draws
         self._fresh = left_out.effects.from_prior(self.posteriors.whole.values, rng)
         self._is_blind = left_out.is_blind.copy()
         for name in self.posteriors.whole.values.keys() - self._fresh.keys():

@@ -19,6 +19,8 @@ _LONGEST_LAG, _COMPARED_ROWS, _FEWEST_CHANGES = 60, 400, 15
 # The share of a predictor's rises and falls that follow those of earlier data, and by how much that
 # must pass the share without a lag.
 _FOLLOWS, _MORE_THAN_UNLAGGED = 0.9, 0.25
+# Each series of a panel has a first row that is no lag, and spoils two neighbours.
+_MOSTLY = 0.75
 
 
 def require_no_leak(rows: Rows, in_time: bool) -> None:
@@ -111,6 +113,15 @@ def _lags(x: Array, y: Array, group_of: Array) -> bool:
 
     needed = max(_FOLLOWS, share(0) + _MORE_THAN_UNLAGGED)
     return any(
-        share(lag) >= needed and (group_of[lag:] != group_of[:-lag]).mean() > 1 - _FOLLOWS
+        share(lag) >= needed
+        and _is_monotone_in(x[lag:], y[:-lag])
+        and (group_of[lag:] != group_of[:-lag]).mean() > 1 - _FOLLOWS
         for lag in range(1, min(_LONGEST_LAG, len(own) // 2) + 1)
     )
+
+
+def _is_monotone_in(x: Array, y: Array) -> bool:
+    """Even between neighbouring values of `y`. A season's cosine follows its sine only roughly."""
+    order = np.argsort(y, axis=None, kind="stable")
+    ups, own = (np.sign(np.diff(each.ravel()[order].astype(float))) for each in (x, y))
+    return bool(max(np.mean(ups == own), np.mean(ups == -own)) > _MOSTLY)

@@ -19,6 +19,7 @@ from ..model.unconstrained import LogDensity
 from ..model.usable import first_missing_density
 from ..reporting import SILENT, Findings
 from ..retarget.steps import MOST_DISCRETE_VALUES
+from ..search.multistart import Peaks
 from ..smc.chains import Chains, chain_count
 from ..smc.particles import Budget, Evaluator
 from ..smc.population import Goal, Population, evenly
@@ -26,6 +27,7 @@ from ..studies.study import LARGE_GROUPS, forks_for
 from ..threads import single_threaded_blas
 from ..weights.container import normalise
 from ..weights.resampling import systematic_resample, tempering_power
+from .far_modes import FarModes
 from .rows import Rows
 
 _POWERS = "(powers)"
@@ -48,6 +50,13 @@ class PartialPosteriors:
 
     def __init__(self, rows: Rows) -> None:
         self.rows, self._fit, self._graph = rows, rows.fit, rows.fit.graph
+
+    @cached_property
+    def _far_modes(self) -> FarModes:
+        return FarModes(self.rows)
+
+    def has_far_mode_without(self, group: int) -> bool:
+        return self._far_modes.at((np.arange(self.rows.count) != group).astype(float)) is not None
 
     @cached_property
     def whole(self) -> Sample:
@@ -95,7 +104,7 @@ class PartialPosteriors:
     def ready_for(self, count: int, runner: Runner) -> int:
         """Do what so many runs share. Gives the number of forks that they should use."""
         with single_threaded_blas(), np.errstate(all="ignore"):
-            self.density  # noqa: B018
+            self.density, self._far_modes  # noqa: B018
         if runner.has_executor:
             self._fit.leave_behind(LARGE_GROUPS)
         return forks_for(self._fit, count)
@@ -123,7 +132,15 @@ class PartialPosteriors:
         points, spread = (_finite(coordinates.unconstrained(x)) for x in (starts, guess))
         evaluate = Evaluator(density, coordinates.discrete, budget)
         size = chain_count(density.backend_for(points).price, points.shape[1], ess)
-        found = Chains(evaluate, evenly(points, size), spread, rng, SILENT).draw(shape, Goal(ess))
+        chains = Chains(evaluate, evenly(points, size), spread, rng, SILENT)
+        if (far := self._far_modes.at(powers)) and len(
+            peaks := _finite(coordinates.unconstrained(far))
+        ):
+            chains.settle(roughly=True)
+            chains.include(
+                [Peaks(peaks, chains.population().cloud, lambda *_: "a line met a peak")]
+            )
+        found = chains.draw(shape, Goal(ess))
         values = coordinates.constrained(found.points)
         lost = Findings(
             found.findings.faults + lost_to_rounding(coordinates, values, found.weights)

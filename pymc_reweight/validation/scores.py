@@ -12,10 +12,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit, logsumexp
 
-from ..arrays import Array, kish_ess
+from ..arrays import Array
 from ..smc.family import Family
 from ..smc.particles import Budget, BudgetExhausted
-from ..smc.population import Population, has_heavy_tail
+from ..smc.population import Population, is_well_covered
 from ..weights.autocorrelation import variance_of_sum
 from ..weights.container import normalise
 from ..weights.pareto import hill_shape, psis
@@ -25,7 +25,7 @@ from .rows import IMPOSSIBLE
 
 # The Monte Carlo error, in nats, at which a score is good enough.
 GOOD_ERROR = 0.1
-_FEWEST_EFFECTIVE, _DRAWS_PER_ESS, _MOST_RUNS = 50, 4, 16
+_DRAWS_PER_ESS, _MOST_RUNS = 4, 16
 # Neighbours overlap well if their Jeffreys divergence is below this.
 _WELL_LINKED = 1.5
 _MOST_COLUMNS, _MODEST_WEIGHT = 20, 0.005
@@ -161,7 +161,7 @@ class Scorer:
             for x in ends
         )
         value, error = self._family.log_ratio_of(new, old)
-        is_served = all(self._at(x) or _is_healthy(logs) for x, logs in zip(ends, (old, new)))
+        is_served = all(self._at(x) or is_well_covered(logs) for x, logs in zip(ends, (old, new)))
         fault = "" if is_served and error <= GOOD_ERROR else "The chains' draws do not overlap."
         return Score(value, error, np.nan, "chains", fault)
 
@@ -178,7 +178,9 @@ class Scorer:
             member.integrated = effects.log_likelihood(sample.values, self._rng, are_fitted=False)
         logs = member.integrated[:, np.searchsorted(effects.groups, groups[0])]
         found = score_by_weights(sample.log_weights, logs, 1, "chains")
-        return found._replace(pareto_k=np.nan) if _is_healthy(sample.log_weights + logs) else None
+        return (
+            found._replace(pareto_k=np.nan) if is_well_covered(sample.log_weights + logs) else None
+        )
 
     def _next(self, without: Array, added: Array) -> Array | None:
         """The powers to run next: either end, then between the neighbours that overlap least."""
@@ -200,7 +202,3 @@ class Scorer:
         roots = np.sqrt([low[3] - low[1], high[3] - high[1]])
         share = np.clip(roots[1] / roots.sum(), 1e-3, 0.5)
         return np.asarray(without + (low[0] + share * (high[0] - low[0])) * added)
-
-
-def _is_healthy(log_weights: Array) -> bool:
-    return kish_ess(normalise(log_weights)) >= _FEWEST_EFFECTIVE and not has_heavy_tail(log_weights)

@@ -15,7 +15,7 @@ from .rows import Rows
 
 # The log likelihood of every group is kept at every draw.
 _MOST_VALUES = 2**29
-UNSEARCHED = "Modes that appear only once rows are left out."
+UNSEARCHED = "Modes that appear once rows are left out, and lie along no axis from the draws."
 
 
 def checked_rows(

@@ -248,15 +248,16 @@ def test_a_plain_observed_array_can_be_corrected(rng):
         pmr.with_data(model, {"y": [1, 2, 3]})
 
 
-def test_many_outcomes_of_a_trial_share_their_draws():
+@pytest.mark.parametrize("size", [10, 20, 40])
+def test_many_outcomes_of_a_trial_under_a_robust_mixture(size):
     with pm.Model() as model:
         parts = pm.Beta.dist(np.array([30.0, 1.0]), np.array([70.0, 1.0]))
         rate = pm.Mixture("rate", [0.9, 0.1], parts)
-        pm.Binomial("y", 40, rate, observed=pm.Data("seen", 12))
-    models = {k: pmr.with_data(model, {"seen": k}) for k in range(41)}
+        pm.Binomial("y", pm.Data("size", 40), rate, observed=pm.Data("seen", 12))
+    models = {k: pmr.with_data(model, {"seen": k, "size": size}) for k in range(size + 1)}
     table = pmr.sensitivity(fitted(model), models, model=model, **QUIET)
-    seen, a, b = np.arange(41)[:, None], np.array([30, 1]), np.array([70, 1])
-    masses = stats.betabinom.pmf(seen, 40, a, b) * [0.9, 0.1]
-    exact = (masses * (a + seen) / (a + b + 40)).sum(1) / masses.sum(1)
-    assert table["reliable"].all() and (table["method"] == "pooled").sum() > 30
+    seen, a, b = np.arange(size + 1)[:, None], np.array([30, 1]), np.array([70, 1])
+    masses = stats.betabinom.pmf(seen, size, a, b) * [0.9, 0.1]
+    exact = (masses * (a + seen) / (a + b + size)).sum(1) / masses.sum(1)
+    assert table["reliable"].all() and (table["method"] == "pooled").sum() >= size - 15
     np.testing.assert_array_less(np.abs(table["mean"] - exact), Z * table["mcse_mean"])

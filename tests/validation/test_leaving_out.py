@@ -10,7 +10,7 @@ import pytest
 from scipy import special, stats
 
 import pymc_reweight as pmr
-from tests.helpers import Regression, Z, posterior, unreliable
+from tests.helpers import Regression, Z, posterior, quadrature, unreliable
 from tests.retarget.other_models import Mixed, on_a_grid
 
 QUIET = {"progressbar": False, "random_seed": 0}
@@ -180,6 +180,29 @@ def test_a_row_that_bounds_a_parameter(rng):
     tops = np.array([np.delete(y, k).max() for k in range(10)])
     exact = np.log(10 / 11) + 10 * np.log(tops) - 11 * np.log(1.3)
     assert_scores(pmr.cross_validate(fit, model=model, **QUIET), exact)
+
+
+def test_a_mode_that_appears_once_a_row_is_left_out():
+    y = np.array([-5.0, -4.9, 4.9, 5.0, 5.1])
+    with pm.Model() as model:
+        pm.StudentT("y", 4, mu=pm.Normal("mu", 0, 10), sigma=0.3, observed=y)
+
+    def truth(rows):
+        return quadrature(
+            lambda t: stats.t.logpdf(rows[:, None], 4, t, 0.3).sum(0) - t**2 / 200, -9, 9
+        )
+
+    fit, without = fitted(model), np.array([truth(np.delete(y, k)) for k in range(5)])
+    assert_scores(pmr.cross_validate(fit, model=model, **QUIET), truth(y)[2] - without[:, 2])
+    table = pmr.influence(fit, model=model, **QUIET)
+    np.testing.assert_array_less(np.abs(table["mean"] - without[:, 0]), Z * table["mcse_mean"])
+
+
+def test_seasons_are_not_taken_for_lags(rng):
+    x = np.column_stack([f(np.pi * np.arange(48) / 6) for f in (np.sin, np.cos)])
+    case, rows = Regression(x, 10 * x[:, 0] + rng.normal(size=48)), np.arange(48)
+    found = pmr.cross_validate(case.fit(rng), model=case.model(), **QUIET)
+    assert_scores(found, [exact_score(case, np.delete(rows, k), [k]) for k in rows])
 
 
 def test_potentials(rng):

@@ -5,11 +5,13 @@ from itertools import zip_longest
 
 import numpy as np
 
-from ...arrays import Array
+from ...arrays import Array, kish_ess
+from ...sampling.tail_check import open_columns
 from ...search.side_by_side import harms_beyond
 from ...smc.cloud import Cloud
 from ...smc.particles import BudgetExhausted
 from ...smc.population import evenly
+from ..effort import is_costly
 from ..problem import Problem
 from .prior_lines import PriorLines
 from .probing import prober_for
@@ -19,11 +21,25 @@ from .screen import Place
 _LONG_VECTOR = 8
 # The look holds all else still, so it cannot see a ridge. This many are scanned whatever it shows.
 _ALWAYS_SCANNED, _HELD_DRAWS = 2, 3
+# The share of their ESS that nearly even weights keep.
+_EVEN = 0.25
 
 
 def open_places(problem: Problem, cloud: Cloud) -> list[Place]:
     """The screen's places, less the elements that a look at all of them together has cleared."""
     screen, by_variable = problem.screen, []
+    if _is_slight_and_costly(problem):
+        density, evaluate = (
+            problem.placement.density,
+            prober_for(problem.placement.density, cloud, problem.budget),
+        )
+        with np.errstate(all="ignore"), suppress(BudgetExhausted):
+            found = open_columns(density, cloud, lambda x: evaluate(x).values[:, 0], 0)
+            first = {
+                lines: int(np.argmax(density.coordinates.owners == lines.name))
+                for lines in screen.variables
+            }
+            return [(lines, k) for lines, k in screen.places if first[lines] + k in found]
     if len(screen.places) < _LONG_VECTOR or screen.is_rugged:
         return screen.places
     held = evenly(cloud.points, _HELD_DRAWS)
@@ -36,6 +52,18 @@ def open_places(problem: Problem, cloud: Cloud) -> list[Place]:
         by_variable.append([(lines, k) for k in own.tolist()])
     # The variables take turns, since not all may be afforded.
     return [place for turn in zip_longest(*by_variable) for place in turn if place]
+
+
+def _is_slight_and_costly(problem: Problem) -> bool:
+    """New data that leave the weights nearly even do not repay a scan of every parameter."""
+    change, placement = problem.change, problem.placement
+    return (
+        change.changes_likelihood
+        and change.has_weights
+        and not (change.variables or change.wider)
+        and kish_ess(problem.weights) > _EVEN * len(problem.weights)
+        and is_costly(placement.density.backend_for(placement.points).price)
+    )
 
 
 def element_harms(
