@@ -18,6 +18,7 @@ class Prober(Evaluator):
         safe: One of the draws (1, D). An error there is not the search's doing, and is raised.
         nudges: A small step for each coordinate, if gradients are to be differences.
         shortfall: If the density is only a surrogate, the real one's excess over it.
+        ceilings: For each coordinate, the value above which a point counts as having no density.
         error: The first that was met.
     """
 
@@ -25,6 +26,7 @@ class Prober(Evaluator):
     safe: Array
     nudges: Array | None = None
     shortfall: Callable[[Array], Array] | None = None
+    ceilings: Array | float = np.inf
     error: str | None = None
 
     @property
@@ -37,7 +39,11 @@ class Prober(Evaluator):
         return 1 if self.nudges is None else int(np.count_nonzero(~self.discrete)) + 1
 
     def __call__(self, points: Array, gradients: bool = False) -> Particles:
-        return Particles(points, self.guarded(lambda x: self.paid(self.density, x), points))
+        values = self.guarded(lambda x: self.paid(self.density, x), points)
+        return Particles(points, self._capped(points, values))
+
+    def _capped(self, points: Array, rows: Array) -> Array:
+        return np.where((points > self.ceilings).any(axis=1, keepdims=True), -np.inf, rows)
 
     def with_slopes(self, points: Array, columns: Array) -> tuple[Array, Array]:
         """The log density (n,), and its gradient in continuous `columns`, or zeros if none."""
@@ -45,7 +51,7 @@ class Prober(Evaluator):
             return self.by_differences(points, columns, self.nudges[columns])
         if not self.has_gradient:
             return self(points).values[:, 0], np.zeros((len(points), len(columns)))
-        found = self.guarded(self._side_by_side, points)
+        found = self._capped(points, self.guarded(self._side_by_side, points))
         slopes = found[:, np.cumsum(~self.discrete)[columns]]
         return found[:, 0], np.where(np.isfinite(slopes), slopes, 0)
 

@@ -249,3 +249,18 @@ def test_a_media_mix_predicts_its_last_weeks(study):
     )
     error = np.linalg.norm([whole.mcse, part.mcse, found.mcse_i.item()])
     assert found.reliable and abs(found.elpd - (whole.value - part.value)) < Z * error
+
+
+@pytest.mark.once
+def test_more_customers_for_a_clv_model(rng):
+    """Its log density is rounding noise at a huge kappa, which the search must not follow."""
+    spans, rates = rng.uniform(20, 40, 150), rng.gamma(1, 0.2, 150)
+    times = [rng.exponential(1 / x, rng.geometric(rng.beta(1, 3))).cumsum() for x in rates]
+    times = [x[x < span] for x, span in zip(times, spans)]
+    data = pd.DataFrame({"customer_id": range(150), "frequency": map(len, times), "T": spans})
+    data["recency"] = [x.max(initial=0) for x in times]
+    (model := clv.BetaGeoModel()).fit(data[:100], tune=500, target_accept=0.9, **SAMPLER)
+    second = pmr.with_data(model, data)
+    result = pmr.change_model(model.idata, second, model=model, random_seed=0, progressbar=False)
+    second.fit(data, tune=500, target_accept=0.9, **SAMPLER)
+    assert_agrees_with_refit(result, second.idata, ["r", "alpha", "phi_dropout"])

@@ -1,5 +1,6 @@
 """Other data, likelihoods and parameters, against quadrature."""
 
+import json
 from dataclasses import replace
 
 import numpy as np
@@ -261,3 +262,13 @@ def test_many_outcomes_of_a_trial_under_a_robust_mixture(size):
     exact = (masses * (a + seen) / (a + b + size)).sum(1) / masses.sum(1)
     assert table["reliable"].all() and (table["method"] == "pooled").sum() >= size - 15
     np.testing.assert_array_less(np.abs(table["mean"] - exact), Z * table["mcse_mean"])
+
+
+@pytest.mark.once
+def test_a_few_more_rows_of_a_costly_likelihood_need_few_evaluations(rng):
+    y = rng.normal(1, 1, 20_000)
+    model = Location(y[:19_000]).model()
+    fit = pm.sample(500, tune=300, chains=2, cores=1, nuts_sampler="pymc", model=model, **QUIET)
+    result = pmr.change_model(fit, pmr.with_data(model, {"seen": y}), model=model, **QUIET)
+    assert_moments(result, "mu", y.mean(), y.std() / np.sqrt(len(y)))
+    assert json.loads(group(result, "weights").attrs["settings"])["evaluations"] < 500

@@ -6,7 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...arrays import Array
-from ...model.unconstrained import LogDensity
+from ...model.support import support_of
+from ...model.unconstrained import Coordinates, LogDensity
 from ...search.prober import Prober
 from ...smc.cloud import Cloud
 from ...smc.particles import VALUES_PER_GRADIENT, Budget
@@ -20,6 +21,8 @@ _SEARCH_GRADIENTS = 1000
 _GRADIENT_GRAPH_SECONDS, _GRADIENT_GRAPH_BATCHES = 0.5, 400
 # In sds: above the noise of an ODE solver, and too small for curvature to matter.
 _NUDGE = 1e-4
+# A positive parameter may grow by this many e-folds, which is a little further than any scan goes.
+_FAR_ABOVE = 23.0
 
 
 @dataclass(frozen=True)
@@ -36,6 +39,7 @@ def prober_for(
     """The cheapest source of gradients: a guide, finite differences, or the density's own."""
     discrete, owners = density.coordinates.discrete, density.coordinates.owners
     own = Prober(density, discrete, budget, owners=owners, safe=cloud.reference[None])
+    own.ceilings = _ceilings(density.coordinates, cloud)
     if guide is not None:
         # The shortfall charges the real budget itself.
         return replace(
@@ -47,6 +51,17 @@ def prober_for(
     if is_costly(price) and dimension <= MOST_FOR_VALUES and (cheaper or not density.has_gradient):
         return replace(own, nudges=_NUDGE * cloud.scales)
     return own
+
+
+def _ceilings(coordinates: Coordinates, cloud: Cloud) -> Array:
+    """Far above its draws, a shape's terms cancel to noise, which a climb takes for a peak."""
+    is_log = np.zeros(len(coordinates.owners), dtype=bool)
+    for name in filter(coordinates.graph.transform, coordinates.names):
+        support = support_of(coordinates.graph, name)
+        if support.region.is_box and not (support.parents or name in coordinates.centrings):
+            low, high = support.bounds({})
+            is_log[coordinates.owners == name] = (np.isfinite(low) & np.isinf(high)).ravel()
+    return np.where(is_log, np.maximum(cloud.points.max(axis=0), 0) + _FAR_ABOVE, np.inf)
 
 
 def errors_met(evaluate: Prober) -> list[str]:
