@@ -375,9 +375,8 @@ def _build(model: Any) -> None:
     for name, part in parts.items():
         if centres := [_centre(model, term) for term in part.common_terms.values() if data]:
             # Bambi shifts the intercept of a fit back by this matrix's mean.
-            model.backend.components[name].design_matrix_without_intercept = np.hstack(centres)[
-                None
-            ]
+            component = model.backend.components[name]
+            component.design_matrix_without_intercept = np.hstack(centres)[None]
 
 
 def _centre(model: Any, term: Any) -> Array:

@@ -21,15 +21,14 @@ def posterior_groups(
     needed: Collection[str] | None = None,
 ) -> dict[str, xr.Dataset]:
     """The variables and Deterministics, with the data. Those not `needed` may be left out."""
-    names = [name for name in graph.deterministics if adapter.stores(name)]
-    arrays = {n: per_draw_data(graph, n, values, shape) for n in names if n in (needed or names)}
     # A library may store one variable in terms of others, which a number may have fixed.
     fixed = {name: graph.function(name)(values)[0] for name in graph.fixed}
     fixed = {n: np.broadcast_to(x, (shape[0] * shape[1], *x.shape[1:])) for n, x in fixed.items()}
-    stored = adapter.as_stored({**fixed, **values})
-    arrays = {
-        n: x.reshape(*shape, *x.shape[1:]) for n, x in stored.items() if adapter.stores(n)
-    } | {name: x for name, x in arrays.items() if name not in stored}
+    stored = adapter.as_stored({**values, **fixed})
+    arrays = {n: x.reshape(*shape, *x.shape[1:]) for n, x in stored.items() if adapter.stores(n)}
+    for name in filter(adapter.stores, graph.deterministics):
+        if name not in stored and (needed is None or name in needed):
+            arrays[name] = per_draw_data(graph, name, values, shape)
     groups = {"posterior": _labelled(graph, arrays)}
     groups |= {group: graph.data_group(group) for group in ("observed_data", "constant_data")}
     if log_likelihood:

@@ -68,15 +68,8 @@ class Marketing(Adapter):
                 return new
             new.model = with_new_data(self.graph, {}, {})
             if _LIFT_COLUMNS.issubset(data):
-                if unknown := sorted(set(data["channel"]) - set(new.channel_columns)):
-                    raise ValueError(
-                        f"The lift tests name channels that the model lacks: {unknown}."
-                    )
                 new._fit_data = self._fit_data
-                name = next(
-                    n for k in count() if (n := f"lift_measurements{k or ''}") not in new.model
-                )
-                new.add_lift_test_measurements(data, name=name)
+                _add_lift_tests(new, data)
             else:
                 _set_media_data(new, data)
         return new
@@ -219,6 +212,13 @@ class Marketing(Adapter):
         if dims and prior.dims != dims:
             prior.dims = dims
         return prior
+
+
+def _add_lift_tests(model: Any, table: pd.DataFrame) -> None:
+    if unknown := sorted(set(table["channel"]) - set(model.channel_columns)):
+        raise ValueError(f"The lift tests name channels that the model lacks: {unknown}.")
+    names = (f"lift_measurements{k or ''}" for k in count())
+    model.add_lift_test_measurements(table, name=next(x for x in names if x not in model.model))
 
 
 def _set_media_data(model: Any, table: pd.DataFrame) -> None:

@@ -95,12 +95,16 @@ def answer_with_repair(
     """The answer to one change, and that change of the draws which the answer started from.
 
     Chains that must run anyway go straight to the new posterior. They cannot where the change is to
-    the effects themselves, which then keep their usual coordinates.
+    the effects themselves, which then keep their usual coordinates. Nor can they show that a funnel
+    was the fit's fault, if the new model has none.
     """
     fit = change.fit
     if not (ROUTES[method].moves and (faults := _faults_of(fit))):
         return change, answer(Problem(change, budget), method, effort)
-    if method == "auto" and not effects_of(change.new, change.scanned_variables):
+    has_lost_funnels = not (change.has_same_variables or effects_of(change.new))
+    if method == "auto" and not (
+        has_lost_funnels or effects_of(change.new, change.scanned_variables)
+    ):
         found = _by_chains(change, faults, budget, effort)
     else:
         found = repaired(fit, adapter, budget, effort, method)

@@ -12,6 +12,7 @@ from .own_effects import OwnEffects
 from .partial import PartialPosteriors
 from .rows import possible
 
+BLIND = "Without these rows, there is mass beyond the draws."
 _PROBES, _PROBE_SDS = 1000, 3.0
 # In nats below a draw: where the fit has no draws, and where a posterior still has some mass.
 _UNSEEN, _LIKELY = 10.0, 3.0

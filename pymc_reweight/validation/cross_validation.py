@@ -17,7 +17,7 @@ from ..reporting import SILENT, Progress, warn
 from ..retarget.effort import Effort, budget_for, checked_min_ess
 from ..retarget.priors import checked_fit
 from ..threads import single_threaded_blas
-from .by_weights import LeftOut, log_mean
+from .by_weights import BLIND, LeftOut, log_mean
 from .elpd_data import elpd_data
 from .own_effects import OwnEffects
 from .partial import PartialPosteriors
@@ -177,7 +177,7 @@ def _by_weights(left_out: LeftOut) -> list[Score]:
         method = "integrated" if group in left_out.effects.groups else "psis"
         score = score_by_weights(left_out.log_weights(group), logs, chains, method)
         if left_out.is_blind[group]:
-            score = score._replace(fault="Without these rows, there is mass beyond the draws.")
+            score = score._replace(fault=BLIND)
         scores.append(score)
     return scores
 

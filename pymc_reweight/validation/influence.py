@@ -28,7 +28,7 @@ from ..smc.population import Goal
 from ..studies.comparison import compared, joined
 from ..studies.study import Study, as_text, forks_for, table_from
 from ..threads import single_threaded_blas
-from .by_weights import LeftOut
+from .by_weights import BLIND, LeftOut
 from .partial import PartialPosteriors
 from .setting import checked_rows, on_sound_draws
 
@@ -150,9 +150,7 @@ class _Answers:
 
     def _weighted(self, group: int) -> Weighting:
         logs = self._left_out.log_weights(group).reshape(self._draws.shape)
-        faults = ("Without these rows, there is mass beyond the draws.",) * int(
-            self._is_blind[group]
-        )
+        faults = (BLIND,) if self._is_blind[group] else ()
         found = Weighting("ratio", logs, _NEXT_STEP, faults=faults)
         return inherit(with_strict_tail(found), self._draws)
 
@@ -182,10 +180,8 @@ class _Answers:
         effects, values = self._left_out.effects, self.posteriors.whole.values
         if group not in effects.groups:
             return None
-        own = {
-            n: (effects.elements_of(n) == group).reshape(x.shape[1:])
-            for n, x in self._fresh.items()
-        }
-        return values | {
-            name: np.where(own[name], x, values[name]) for name, x in self._fresh.items()
-        }
+        redrawn = dict(values)
+        for name, x in self._fresh.items():
+            is_own = (effects.elements_of(name) == group).reshape(x.shape[1:])
+            redrawn[name] = np.where(is_own, x, values[name])
+        return redrawn

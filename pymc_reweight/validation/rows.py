@@ -111,10 +111,7 @@ def _chosen(fit: Fit, name: str | None) -> str:
 def _layout(fit: Fit, name: str) -> Layout:
     graph = fit.graph
     shape = fit.evaluate(graph.function(name), fit.probe_rows[:1])[0].shape[1:]
-    if (
-        np.prod(shape) < 2
-        or len(graph.sharing_density(name) if name in graph.observed else "x") > 1
-    ):
+    if np.prod(shape) < 2 or (name in graph.observed and len(graph.sharing_density(name)) > 1):
         raise ValueError(
             f"{name!r} has one density for all its values, so no row can be left out alone. Write "
             "an autoregression as a regression on its lags, and a Gaussian process with latent "

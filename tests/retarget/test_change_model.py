@@ -10,7 +10,7 @@ import pytest
 from scipy import optimize, stats
 
 import pymc_reweight as pmr
-from tests.helpers import Z, assert_moments, group, posterior, quadrature, reloaded
+from tests.helpers import Z, assert_moments, container, group, posterior, quadrature, reloaded
 from tests.retarget.other_models import KINDS, Location, Mixed, moments, on_a_grid, random_change
 
 QUIET = {"progressbar": False, "random_seed": 0}
@@ -137,6 +137,15 @@ def test_a_number_fixes_a_scale(study, tau, is_centred):
     assert (group(result, "posterior")["tau"] == tau).all()
     again = pmr.change_model(result, model, model=pmr.with_priors(model, {"tau": tau}), **QUIET)
     assert_follows(again, case)
+
+
+def test_a_stuck_fit_is_repaired_before_its_scale_is_fixed(study):
+    case, model, fit = study
+    draws = group(fit, "posterior").copy(deep=True)
+    for name in ("tau", "u"):
+        draws[name][0] = draws[name][0] / 100
+    result = pmr.change_prior(container(posterior=draws), {"tau": 0.5}, model=model, **QUIET)
+    assert_follows(result, replace(case, tau=0.5))
 
 
 def test_a_number_fixes_one_element(study):

@@ -28,18 +28,9 @@ _EVEN = 0.25
 def open_places(problem: Problem, cloud: Cloud) -> list[Place]:
     """The screen's places, less the elements that a look at all of them together has cleared."""
     screen, by_variable = problem.screen, []
-    if _is_slight_and_costly(problem):
-        density, evaluate = (
-            problem.placement.density,
-            prober_for(problem.placement.density, cloud, problem.budget),
-        )
+    if is_slight_and_costly(problem):
         with np.errstate(all="ignore"), suppress(BudgetExhausted):
-            found = open_columns(density, cloud, lambda x: evaluate(x).values[:, 0], 0)
-            first = {
-                lines: int(np.argmax(density.coordinates.owners == lines.name))
-                for lines in screen.variables
-            }
-            return [(lines, k) for lines, k in screen.places if first[lines] + k in found]
+            return _open_on_straight_lines(problem, cloud)
     if len(screen.places) < _LONG_VECTOR or screen.is_rugged:
         return screen.places
     held = evenly(cloud.points, _HELD_DRAWS)
@@ -54,7 +45,14 @@ def open_places(problem: Problem, cloud: Cloud) -> list[Place]:
     return [place for turn in zip_longest(*by_variable) for place in turn if place]
 
 
-def _is_slight_and_costly(problem: Problem) -> bool:
+def _open_on_straight_lines(problem: Problem, cloud: Cloud) -> list[Place]:
+    density, owners = problem.placement.density, problem.coordinates.owners
+    evaluate = prober_for(density, cloud, problem.budget)
+    found = open_columns(density, cloud, lambda x: evaluate(x).values[:, 0], allowance=0)
+    return [(x, k) for x, k in problem.screen.places if np.argmax(owners == x.name) + k in found]
+
+
+def is_slight_and_costly(problem: Problem) -> bool:
     """New data that leave the weights nearly even do not repay a scan of every parameter."""
     change, placement = problem.change, problem.placement
     return (

@@ -26,6 +26,7 @@ from ...smc.regions import Region
 from ..problem import Problem
 from . import starts
 from .breakaways import breakaways, long_tails, may_break_away
+from .elements import is_slight_and_costly
 from .probing import Guide, errors_met, prober_for
 from .quantities import quantity_jumps
 from .scans import BEYOND, scan_new_model, scan_old_model
@@ -139,6 +140,8 @@ class Search:
                 for each in screen.suspects
                 if each.lines.name in noises
             ][:1]
+            if is_slight_and_costly(problem):
+                self._unchecked.append(f"{BEYOND}, away from straight lines through them.")
             if screen.is_rugged and not screen.is_single and screen.suits_old_model:
                 (self._scans,) = scan_old_model([problem])
             else:
