@@ -17,6 +17,8 @@ from .canvas import Size, literal, panels, shared_legend
 
 _MOST_PAIRS = 6
 
+_MOST_LEFT_OUT = 40
+
 
 def plot_sensitivity(
     table: pd.DataFrame,
@@ -25,9 +27,10 @@ def plot_sensitivity(
     coords: Mapping[str, Any] | None = None,
     figsize: Size = None,
 ) -> Figure:
-    """Means and intervals across the priors of a `sensitivity` table. Unreliable ones are crossed.
+    """Means and intervals in a table of `sensitivity` or `influence`. Unreliable ones are crossed.
 
-    The grey line and band are the mean and interval as fitted.
+    The grey line and band are the mean and interval as fitted. A probability has two Monte Carlo
+    errors each way. Of over 40 rows or groups that were left out, the most influential are shown.
     `var_names` takes variables or single labels such as "theta[A]", and `coords` picks by label.
 
     Example:
@@ -40,15 +43,26 @@ def plot_sensitivity(
         >>> figure = pmr.plot_sensitivity(table)
     """
     if not isinstance(table, pd.DataFrame) or "shift" not in table:
-        raise TypeError("plot_sensitivity takes the DataFrame that sensitivity returns.")
+        raise TypeError(
+            "plot_sensitivity takes the DataFrame that sensitivity or influence returns."
+        )
     rows = table.reset_index()
     parameters = chosen_rows(
         list(dict.fromkeys(rows["parameter"])), var_names, coords, table.attrs.get("dims", {})
     )
     labels = list(dict.fromkeys(rows["label"]))
+    if is_cut := "title" in table.attrs and len(labels) > _MOST_LEFT_OUT:
+        shown = rows[rows["parameter"].isin(parameters)]
+        moves = shown["shift"].abs().where(shown["reliable"], np.inf)
+        labels = list(dict.fromkeys(shown["label"][moves.sort_values(ascending=False).index]))
+        rows = rows[rows["label"].isin(labels := labels[:_MOST_LEFT_OUT])]
     figure, grid = panels(len(parameters), figsize, height=0.9 + 0.28 * len(labels))
     for axes, parameter in zip(grid, parameters):
         own = rows[rows["parameter"] == parameter]
+        if is_probability := parameter in table.attrs.get("probabilities", ()):
+            # The interval of true and false is all of 0 to 1.
+            ends = {"ci_lower": -2 * own["mcse_mean"], "ci_upper": 2 * own["mcse_mean"]}
+            own = own.assign(**{key: own["mean"] + x for key, x in ends.items()})
         y, trusted = (
             np.array([labels.index(label) for label in own["label"]]),
             own["reliable"].to_numpy(bool),
@@ -62,12 +76,15 @@ def plot_sensitivity(
                 axes.plot(own["mean"][mask], y[mask], marker, color=color, label=name)
         if np.isfinite(old_mean := own["old_mean"].iloc[0]):
             axes.axvline(old_mean, color="0.5", linewidth=1, zorder=0, label="old mean")
-        if np.isfinite(ends := own.filter(like="old_ci_").iloc[0].to_numpy(float)).sum() == 2:
-            axes.axvspan(*ends, color="0.92", zorder=-1, label="old interval")
+        band = own.filter(like="old_ci_").iloc[0].to_numpy(float)
+        if np.isfinite(band).sum() == 2 and not is_probability:
+            axes.axvspan(*band, color="0.92", zorder=-1, label="old interval")
         first = axes.get_subplotspec().is_first_col()
         axes.set_yticks(range(len(labels)), [literal(label) if first else "" for label in labels])
         axes.set_ylim(len(labels) - 0.5, -0.5)
         axes.set_title(literal(parameter), fontsize="medium")
+    if is_cut:
+        figure.suptitle(f"The {_MOST_LEFT_OUT} that move these most", fontsize="medium")
     shared_legend(figure)
     return figure
 

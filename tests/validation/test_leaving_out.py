@@ -139,6 +139,15 @@ def test_influence_of_rows_on_a_quantity(wide):
         assert abs(found.mean - exact) < Z * np.sqrt(exact * (1 - exact) / found.ess) + 2e-3
 
 
+def test_a_plot_of_many_rows_shows_the_most_influential(rng):
+    case = Regression.simulate(rng, 1, 60)
+    case.x[17], case.y[17] = 3, 20
+    table = pmr.influence(case.fit(rng), model=case.model(), var_names="beta", **QUIET)
+    labels = [x.get_text() for x in pmr.plot_sensitivity(table).axes[0].get_yticklabels()]
+    assert len(labels) == 40 and labels[0] == "17"
+    plt.close("all")
+
+
 def test_two_effects_for_each_group_under_a_count_likelihood(rng):
     g, x = np.repeat(range(6), 12), rng.normal(size=72)
     y = rng.poisson(rng.gamma(4, 2, 6)[g] * np.exp(rng.normal(0, 0.3, 6)[g] * x))
