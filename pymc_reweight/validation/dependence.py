@@ -26,7 +26,7 @@ def units_behind(fit: Fit, term: str, name: str, axis: int) -> Array:
         other = fit.values([name], np.resize(rows[1::2], len(x)))[name]
 
     def is_moved_by(chosen: Array) -> Array:
-        where = np.expand_dims(chosen, [k for k in range(x.ndim) if k != 1 + axis])
+        where = np.expand_dims(chosen, tuple(k for k in range(x.ndim) if k != 1 + axis))
         with np.errstate(all="ignore"):
             after = function(values | {name: np.where(where, other, x)})[0]
         return np.asarray(~np.isclose(after, before, 1e-11, 1e-11).all(axis=0).ravel())

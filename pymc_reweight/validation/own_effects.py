@@ -123,7 +123,7 @@ class OwnEffects:
             name, own = effect.name, effect.owners >= 0
             region, old = support_of(self._graph, name).region, values[name]
             t = region.forward(old.astype(float), values).reshape(len(old), -1).copy()
-            t[:, own], start = flat[:, start : start + own.sum()], start + own.sum()
+            t[:, own], start = flat[:, start : start + own.sum()], start + int(own.sum())
             x = region.backward(point := t.reshape(old.shape), values)
             values[name] = x.astype(old.dtype)
             if self._graph.transform(name) is not None:
