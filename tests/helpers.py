@@ -174,11 +174,21 @@ def eight_schools_truth(mu_sd, log_tau_prior):
 
 
 def assert_agrees_with_refit(result, refit, var_names=None):
-    """Means and sds agree within the errors of both, and ours are small."""
+    """Means and sds agree within the errors of both, and ours are small.
+
+    A row that is marked as heavy-tailed has no such errors, so its interval is compared.
+    """
     ours, theirs = (pmr.summary(each, var_names=var_names) for each in (result, refit))
     assert sorted(ours.index) == sorted(theirs.index)
-    for column in ("mean", "sd"):
+    theirs = theirs.loc[ours.index]
+    heavy = (ours["heavy_tail"] == 1) | (theirs["heavy_tail"] == 1)
+    for column, rows in {
+        "mean": ~heavy,
+        "sd": ~heavy,
+        "ci_lower": heavy,
+        "ci_upper": heavy,
+    }.items():
         error = np.hypot(ours[f"mcse_{column}"], theirs[f"mcse_{column}"])
-        scores = (ours[column] - theirs[column]).abs() / error
-        assert (scores < Z).all(), scores
-    assert (ours["mcse_mean"] < 0.1 * ours["sd"]).all()
+        scores = ((ours[column] - theirs[column]).abs() / error)[rows]
+        assert (scores < Z).all(), (column, scores)
+    assert (ours["mcse_mean"] < 0.1 * ours["sd"])[~heavy].all()

@@ -81,7 +81,9 @@ def test_new_rows_sites_and_levels_agree_with_a_refit(study, rng):
 
 def test_another_formula_and_family(study):
     data, model, fit = study
-    second = bmb.Model("y ~ x + n + (1 | site)", data, family="t")
+    # Under the default prior, six sites leave a tail so long that neither fit knows its sd's error.
+    effects = bmb.Prior("Normal", mu=0, sigma=bmb.Prior("HalfNormal", sigma=1))
+    second = bmb.Model("y ~ x + n + (1 | site)", data, family="t", priors={"1|site": effects})
     assert_agrees_with_refit(pmr.change_model(fit, second, model=model, **QUIET), fitted(second))
 
 
