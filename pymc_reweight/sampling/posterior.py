@@ -12,10 +12,12 @@ from ..adapters.groups import posterior_groups
 from ..adapters.registry import adapter_for, fit_of, is_model
 from ..arrays import Array, Seed, library_of, require_count
 from ..backends.choice import takes_backend
+from ..backends.graphs import total
 from ..checks.provenance import signature_at
 from ..execution import Checkpoint, Runner
 from ..io.source import Draws
 from ..model.centred_density import centred_density, with_bases
+from ..model.components import distance_from_components
 from ..model.effects import Effect
 from ..model.graph import ModelGraph
 from ..model.hierarchies import effects_of
@@ -159,7 +161,14 @@ class _Densities:
         self._built: list[LogDensity] = []
 
     def __call__(self, effects: Sequence[Effect]) -> LogDensity:
-        self._built.append(density := posterior_density(self.graph, effects))
+        return self._counted(posterior_density(self.graph, effects))
+
+    def less(self, penalty: Any, like: LogDensity) -> LogDensity:
+        whole = total(map(self.graph.term, self.graph.all_terms))
+        return self._counted(LogDensity(self.graph, [whole - penalty], like=like.coordinates))
+
+    def _counted(self, density: LogDensity) -> LogDensity:
+        self._built.append(density)
         density.send_to(self._runner)
         return density
 
@@ -194,6 +203,9 @@ def _started(
         starts = evenly(points, _FEW_DRAWS)
         if not has_pilot:
             starts = np.vstack([starts[:1], scattered_starts(density, rng)])
+    if (penalty := distance_from_components(build.graph)) is not None and can_climb(density):
+        evaluate = prober_of(build.less(penalty, density), budget, starts[:1])
+        starts = np.vstack([starts, peaks_from(evaluate, starts, rng).points])
     modes = modes_of(density, starts, budget, rng)
     for _ in range(_RECENTRINGS if effects else 0):
         if not modes or (len(modes) == 1 and modes[0].holds(points).mean() > 0.5):

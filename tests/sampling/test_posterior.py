@@ -230,6 +230,29 @@ def test_a_spike_at_the_priors_centre_is_kept_beside_a_broad_mode():
         assert_moments(sampled(model), "x", *truth[:2])
 
 
+@pytest.mark.parametrize("dimension", [2, 10])
+@pytest.mark.parametrize("form", ["Mixture", "logaddexp", "log of a sum"])
+def test_a_sharp_peak_among_outliers_is_found(rng, form, dimension):
+    """Outside the peak every point is an outlier, so the likelihood is flat there."""
+    inliers = rng.normal(rng.normal(0, 15, dimension), 0.1, (5, dimension))
+    y = np.vstack([inliers, rng.normal(0, 20, (2, dimension))])
+    with pm.Model() as model:
+        x = pm.Normal("x", 0, 20, shape=dimension)
+        laws = [
+            pm.MvNormal.dist(m, sd**2 * np.eye(dimension)) for m, sd in ((x, 0.1), (0 * y[0], 20))
+        ]
+        near, far = (pm.logp(law, y) for law in laws)
+        if form == "Mixture":
+            pm.Mixture("y", [0.5, 0.5], laws, observed=y)
+        elif form == "logaddexp":
+            pm.Potential("y", pm.math.logaddexp(near, far))
+        else:
+            pm.Potential("y", pm.math.log(pm.math.exp(near) / 2 + 0.5 * pm.math.exp(far)))
+    variance = 1 / (500 + 1 / 400)
+    mean, sd = 100 * variance * inliers.sum(axis=0), np.full(dimension, np.sqrt(variance))
+    assert_moments(sampled(model), "x", mean, sd)
+
+
 def test_small_modes_of_a_frequency_are_counted(rng):
     t, grid = np.sort(rng.uniform(0, 100, 30)), np.linspace(0, 6, 30_001)
     y = 1.1 * np.sin(2.3 * t) + rng.normal(size=30)
