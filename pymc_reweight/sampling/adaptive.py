@@ -6,6 +6,7 @@ where planes describe them, and otherwise by particles. The last batch comes fro
 all the regions' proposals.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -18,13 +19,15 @@ from .causes import Causes
 from .integrand import Batch, Integrand
 from .regions import Regions
 from .remainder import Remainder
-from .wide_look import WideLook
+from .wide_look import AllowanceSpent, WideLook
 
 # Shares of the budget: by when the wide look is taken, by when its searches must end, and by when a
 # further look must end, which leaves room for particles.
 _LOOK_BY, _SEARCH_UNTIL, _FURTHER_UNTIL = 0.3, 0.7, 0.58
 # Beside an integrand that is not zero at this share of ordinary inputs, a narrow corner is slight.
 _COMMON = 0.01
+# A region that takes in this share of the wide points lies all around the origin.
+_SURROUNDED = 0.85
 # The look may go on with this share of what is left, in so many steps, for so many particles.
 _FURTHER_SHARE, _FURTHER_STEPS, _ENOUGH_STARTS = 0.25, 3, 20
 # An error bar from fewer draws, or from a smaller ESS, is too rough to stop on.
@@ -96,7 +99,7 @@ def sample_adaptively(integrand: Integrand, progress: Progress, enough: Enough |
     missed = remainder.cover(size // 2)
     points, batch = _last_batch(integrand, regions.mixture(), enough)
     regions.record_last(points, integrand.goal.log_integrand(batch.values) + batch.log_weights)
-    return Run(batch, regions, missed, len(look.widths), integrand.evaluations)
+    return Run(batch, regions, missed, look.count, integrand.evaluations)
 
 
 def _last_batch(
@@ -121,8 +124,15 @@ def _search_widely(regions: Regions, look: WideLook) -> Causes:
     if 4 * (dimension := integrand.inputs.dimension) <= len(look.widths):
         # A cause in all the inputs may take in every wide point, but not one input alone.
         causes.search_from(look.each_alone().hits, _SEARCH_UNTIL)
+    is_common = np.isfinite(integrand.goal.log_integrand(look.usual)).mean() > _COMMON
+    if not is_common and len(look.points.hits) > _SURROUNDED * len(look.widths):
+        with suppress(AllowanceSpent):
+            nearer = look.draw_in(int(_FURTHER_SHARE * integrand.remaining), _FURTHER_UNTIL)
+            causes.search_from(look.unlike_the_rest(nearer, _SEARCH_UNTIL), _SEARCH_UNTIL)
+            causes.search_from(nearer.hits, _SEARCH_UNTIL)
+            return causes
     causes.search_from(look.points.hits, _SEARCH_UNTIL)
-    if np.isfinite(integrand.goal.log_integrand(look.usual)).mean() > _COMMON:
+    if is_common:
         return causes
     # A plane takes in one wide point of twenty, but a corner of six parts one of five hundred.
     # Each input allows one more part, which halves that.

@@ -59,8 +59,8 @@ class Causes:
                     last_find, has_found, misses = integrand.evaluations, True, 0
                 elif integrand.evaluations - last_find > patience:
                     return
-                elif found:
-                    search.look_past(found)
+                elif found and search.look_past(found):
+                    last_find = integrand.evaluations
         self.was_cut_short |= has_found and misses < 3 and len(search.starts) > 0
 
     def cover_again(self) -> None:

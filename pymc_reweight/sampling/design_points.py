@@ -13,15 +13,20 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.linalg import orth
 from scipy.optimize import nnls
 
 from ..arrays import Array
+from ..proposals.base import Proposal
 from ..proposals.polyhedron import BeyondPlanes
+from ..proposals.shell import BeyondSphere
 
 # Positive inside the region. Only its sign need mean anything.
 Margin = Callable[[Array], Array]
 
 _MOST_STEPS, _MOST_DIRECTIONS, _MOST_RETRIED = 10, 12, 500
+# So many starts are tried without the known directions, while those are fewer than so many.
+_PROJECTED, _MOST_PROJECTED = 60, 16
 # A descent ends once it has bisected for this many slopes.
 _MOST_SLOPES = 250
 # In sds: how well the planes must predict the boundary, and how near a point counts as beyond one.
@@ -61,10 +66,18 @@ class DesignPoint:
         return np.column_stack([self.axis, *bends[sizes > 0.05][: _MOST_DIRECTIONS - 1]])
 
     @property
-    def beyond_faces(self) -> list[BeyondPlanes]:
-        """Proposals for the faces as they are, and as they may be if bisection placed them."""
-        most = self.distance + 2
-        return [BeyondPlanes(self.faces, self.offsets - slack, most) for slack in (0.01, 0.25)]
+    def beyond_faces(self) -> list[Proposal]:
+        """Proposals for the faces as they are, and as they may be if bisection placed them.
+
+        A single face that bends may go on around the origin, but comes no nearer to it.
+        """
+        most, directions = self.distance + 2, self.directions
+        parts: list[Proposal] = [
+            BeyondPlanes(self.faces, self.offsets - slack, most) for slack in (0.01, 0.25)
+        ]
+        if len(self.faces) == 1 and directions.shape[1] > 1:
+            parts.append(BeyondSphere(directions, self.distance - _TOLERANCE))
+        return parts
 
     def accounts_for(self, points: Array) -> Array:
         return np.min(points @ self.faces.T - self.offsets, axis=1) > -_SLACK
@@ -85,7 +98,7 @@ class Search:
         self, margin: Margin, starts: Array, known: Array, rng: np.random.Generator
     ) -> None:
         self._margin, self.starts, self._known, self._rng = margin, starts, known, rng
-        self._involved = np.zeros(starts.shape[1], bool)
+        self._involved, self._rank = np.zeros(starts.shape[1], bool), 0
 
     def next_design_point(self) -> DesignPoint | None:
         """Search from a start that is near, and owes little to the directions known so far."""
@@ -100,10 +113,11 @@ class Search:
             self.starts = self.starts[~found.accounts_for(self.starts)]
         return found
 
-    def look_past(self, found: DesignPoint) -> None:
-        """Put the inputs of a known part at their medians, in the starts that then stay inside.
+    def look_past(self, found: DesignPoint) -> bool:
+        """Take a known part out of the starts that stay inside without it. Say if that led on.
 
         A curved part leaves many starts that lead back to it. These lead elsewhere, and go first.
+        Its inputs go to their medians. If it has most of them, its directions are removed too.
         """
         slopes = np.abs(found.normals).max(axis=0)
         involved = self._involved | (slopes > 0.2 / np.sqrt(len(slopes)))
@@ -111,6 +125,17 @@ class Search:
         if self.starts.all(axis=1).any() and self._involved.sum() < involved.sum() < len(involved):
             self._involved, tried = involved, self.starts[:_MOST_RETRIED]
             tried[np.ix_(self._margin(tried * ~involved) > 0, involved)] = 0.0
+        return bool(involved.mean() > 0.5) and self._project_starts()
+
+    def _project_starts(self) -> bool:
+        """Remove the known directions, if there are new ones. Say if any start stays inside."""
+        known, tried = orth(self._known, _TOLERANCE), self.starts[:_PROJECTED]
+        if not (len(tried) and self._rank < known.shape[1] < min(len(known), _MOST_PROJECTED)):
+            return False
+        rest, self._rank = tried - tried @ known @ known.T, known.shape[1]
+        stays = self._margin(rest) > 0
+        tried[stays] = rest[stays]
+        return bool(stays.any())
 
     def _descend(self, inside: Array) -> DesignPoint | None:
         """None unless the boundary proves to be where the planes from the `first` on foretell."""

@@ -279,7 +279,7 @@ def _findings(run: Run, relative_error: float) -> Findings:
     )
     unchecked = (
         f"A region that the function's values do not lead to, and that {run.looked_at:,} points at "
-        f"{WIDTHS[0]:g} to {WIDTHS[1]:g} times the inputs' spread do not show."
+        f"up to {WIDTHS[1]:g} times the inputs' spread do not show."
     )
     is_whole = run.missed <= 2 * max(SLIGHT, relative_error)
     return Findings(() if is_whole else (fault,), (unchecked,))

@@ -21,6 +21,8 @@ from .wide_look import REACH, AllowanceSpent, Probe, WideLook
 _UNTIL = 1 - LAST_SHARE
 # A draw is missed if it would weigh this many times the average.
 _SELDOM = 80.0
+# The nats by which the particles and a few draws may disagree about a mass.
+_ROUGHLY = 2.0
 # A share of the integral that needs no proposal.
 SLIGHT = 0.01
 
@@ -55,16 +57,20 @@ class Remainder:
             # Particles stand for a few separate causes, but not for the many that were not found.
             return share() * (1.0 if self._causes.was_cut_short else self._is_missed(draws).mean())
 
-        if missed() > SLIGHT:
+        # Draws that lie all around the origin lead to no plane.
+        if missed() > SLIGHT and not self._look.is_surrounded:
             known = len(regions.members)
             starts = np.unique(draws.scores[self._is_missed(draws)], axis=0)
             self._causes.search_from(starts, _UNTIL)
             regions.settle(regions.members[known:], round_size)
         if (before := missed()) <= 2 * SLIGHT:
             return before
+        log_missed = regions.log_total + np.log(before)
         region = self._add_region(particles, draws.scores, round_size)
         # A proposal reaches the draws that it was fitted to, so its own draws must bear that out.
-        return missed() if region and region.ess_fraction > 1 / _SELDOM else before
+        if region and region.ess_fraction > 1 / _SELDOM and region.log_mass > log_missed - _ROUGHLY:
+            return missed()
+        return before
 
     def _probe(self, scores: Array) -> Probe:
         return self._look.probe(scores.clip(-REACH, REACH), _UNTIL)
@@ -105,6 +111,6 @@ class Remainder:
         directions = particles.directions(lambda z: self._look.probe(z).excess, allowance)
         w = np.full(len(scores), 1 / len(scores))
         near = fit_pooled(scores, w, self._count / 4, directions)
-        region = self._regions.add(near, directions=directions)
+        region = self._regions.add(near, None, directions, particles.log_mass + self._log_h)
         self._regions.settle([region], round_size)
         return region

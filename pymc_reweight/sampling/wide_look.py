@@ -14,6 +14,10 @@ from .integrand import Integrand
 WIDTHS = (1.5, 4.0)
 # How far each input goes alone, and how far any goes: beyond that, many CDFs round to 1.
 _ALONE, REACH = 6.0, 8.0
+# The edge of a region is sought along so many rays, in so many steps, and gets so many points.
+_RAYS, _BISECTIONS, _AT_THE_EDGE = 20, 9, 200
+# In median absolute deviations, so about four sds.
+_OUTLYING = 6.0
 
 
 class AllowanceSpent(Exception):
@@ -39,11 +43,20 @@ class Probe:
 
 
 class WideLook:
-    """The wide `points` so far, and their `widths`. `usual` are values at ordinary inputs."""
+    """The wide `points` so far, and their `widths`. `usual` are values at ordinary inputs.
+
+    `count` also holds the points that have since given way to others.
+    """
 
     def __init__(self, integrand: Integrand, usual: Array, count: int) -> None:
-        self._integrand, self.usual = integrand, usual
+        self._integrand, self.usual, self._range = integrand, usual, WIDTHS
+        self.count = 0
         self.points, self.widths = self._spread(count)
+
+    @property
+    def is_surrounded(self) -> bool:
+        """Whether the points have been drawn in to the edge of a region all around the origin."""
+        return self._range != WIDTHS
 
     def extend(self, count: int) -> Probe:
         """Add so many points, and return them."""
@@ -60,6 +73,35 @@ class WideLook:
         axes = np.eye(self._integrand.inputs.dimension)
         return self.probe(_ALONE * np.vstack([axes, -axes]))
 
+    def draw_in(self, count: int, until: float) -> Probe:
+        """So many points just short of a region all around the origin, which hides other causes.
+
+        The wide points, which all lie deep in that region, give way to a few about its edge.
+        """
+        z = self._integrand.rng.normal(size=(count, self._integrand.inputs.dimension))
+        rays = z / np.linalg.norm(z, axis=1, keepdims=True)
+        near, far = 0.0, float(np.linalg.norm(self.points.scores, axis=1).max())
+        for _ in range(_BISECTIONS):
+            middle = (near + far) / 2
+            is_met = len(self.probe((middle * rays[:_RAYS]).clip(-REACH, REACH), until).hits) > 1
+            near, far = (near, middle) if is_met else (middle, far)
+        found = self.probe((0.99 * near * rays).clip(-REACH, REACH), until)
+        self.count += count
+        width = max(near / np.sqrt(z.shape[1]), 1.0)
+        self._range = width, 1.1 * width
+        self.points, self.widths = self._spread(_AT_THE_EDGE)
+        return found
+
+    def unlike_the_rest(self, found: Probe, until: float) -> Array:
+        """The hits whose margins rise outwards at another rate than most, as another cause's do."""
+        hits, excess = found.hits, found.excess[found.excess > 0]
+        with np.errstate(all="ignore"):
+            rises = np.log(np.abs(self.probe(1.01 * hits, until).excess - excess) + 1e-300)
+            if len(rises := np.nan_to_num(rises, posinf=1e3)):
+                rises = np.abs(rises - np.median(rises))
+                return hits[rises > _OUTLYING * np.median(rises) + 0.01]
+        return hits
+
     def probe(self, scores: Array, until: float = 1.0) -> Probe:
         """Evaluate these scores, unless that would pass the share `until` of the budget."""
         integrand, goal = self._integrand, self._integrand.goal
@@ -74,6 +116,7 @@ class WideLook:
         return Probe(scores, points, excess, log_h, batch.log_weights)
 
     def _spread(self, count: int) -> tuple[Probe, Array]:
-        widths = (rng := self._integrand.rng).uniform(*WIDTHS, count)
+        self.count += count
+        widths = (rng := self._integrand.rng).uniform(*self._range, count)
         scores = widths[:, None] * rng.normal(size=(count, self._integrand.inputs.dimension))
         return self.probe(scores.clip(-REACH, REACH)), widths

@@ -11,6 +11,7 @@ from pymc_reweight.proposals import (
 )
 from pymc_reweight.proposals.adaptation import minimise_variance
 from pymc_reweight.proposals.polyhedron import BeyondPlanes
+from pymc_reweight.proposals.shell import BeyondSphere
 from tests.helpers import Z
 
 pytestmark = pytest.mark.once
@@ -171,3 +172,15 @@ def test_beyond_planes_has_the_density_of_its_draws(rng):
     assert abs(w.mean() - exact) < Z * stats.sem(w)
     assert abs(w @ x[:, 2]) < Z * np.linalg.norm(w)
     assert proposal.logpdf(np.array([[3.0, 0, 0]])) == -np.inf
+
+
+def test_beyond_a_sphere_has_the_density_of_its_draws(rng):
+    """Its weights give the chance that one of three normals passes a level beyond the sphere."""
+    directions = stats.ortho_group.rvs(5, random_state=rng)[:, :3]
+    proposal = BeyondSphere(directions, 3.0)
+    x = proposal.sample(20_000, rng)
+    w = np.exp(stats.norm.logpdf(x).sum(axis=1) - proposal.logpdf(x))
+    np.testing.assert_allclose(w, stats.chi2.sf(9, 3))
+    w *= x @ directions[:, 0] > 3.2
+    assert abs(w.mean() - stats.norm.sf(3.2)) < Z * stats.sem(w)
+    assert proposal.logpdf(np.zeros((1, 5))) == -np.inf

@@ -58,6 +58,29 @@ def test_a_cause_that_no_plane_describes(margin, chance, inputs):
     assert_close(found, chance + stats.norm.sf(4.2))
 
 
+@pytest.mark.parametrize(("squares", "inputs"), [(2, 10), (8, 30)])
+def test_planes_behind_a_sum_of_squares_are_counted(squares, inputs, rng):
+    """Nearly every wide point has too large a sum, and the rotation leaves no input to one cause."""
+    axes, chance = stats.ortho_group.rvs(inputs, random_state=rng), stats.norm.sf(4.0)
+
+    def worst(x):
+        y = x @ axes
+        ball = np.square(y[:, 2 : 2 + squares]).sum(axis=1) - stats.chi2.isf(chance, squares)
+        return np.maximum(ball, (y[:, :2].max(axis=1) - 4.0) / 1000)
+
+    assert_close(pmr.rare_event(worst, inputs, above=0, random_seed=0), 1 - (1 - chance) ** 3)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_corner_behind_a_sum_of_many_squares_is_counted(seed):
+    def worst(x):
+        ball = np.square(x[:, 4:]).sum(axis=1) - stats.chi2.isf(4e-5, 26)
+        return np.maximum(ball, (x[:, :2].min(axis=1) - 2.5) / 1000)
+
+    found = pmr.rare_event(worst, 30, above=0, random_seed=seed)
+    assert_close(found, 4e-5 + stats.norm.sf(2.5) ** 2)
+
+
 @pytest.mark.calibration
 @pytest.mark.parametrize("seed", range(8))
 def test_a_corner_that_few_wide_points_fall_in_is_counted(seed):
