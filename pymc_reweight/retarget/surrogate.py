@@ -9,7 +9,9 @@ from ..arrays import Array, kish_ess
 from ..model.data_cut import cut_where_data_enter
 from ..model.surrogate import CutLikelihood, SurrogatePosterior
 from ..model.unconstrained import Coordinates
+from ..search.straight_lines import columns_of, steps_along
 from ..smc.chains import Chains
+from ..smc.cloud import cloud_of
 from ..smc.particles import Budget, BudgetExhausted, Evaluator
 from ..smc.population import NotSuited, Population, evenly, has_heavy_tail
 from ..smc.regions import Region
@@ -30,6 +32,9 @@ _TEST_POINTS = 100
 _GOOD_MISFIT, _WORST_MISFIT = 0.5, 1.8
 # A fit that leaves more than this share of the last one's misfit is as good as a quadratic gets.
 _NO_GAIN = 0.7
+# Tails are checked at this multiple of the draws' reach. The quadratic may be so many nats too low
+# there, unless the density has fallen by so many, which leaves under 1% of a variance.
+_BEYOND, _TOO_LIGHT, _SLIGHT_TAIL = 1.25, 2.0, 7.0
 _CHAINS = 128
 # Draws this share of the chains' delay apart lose a little to thinning, which the surplus repays.
 _SPACING, _SURPLUS = 0.5, 1.2
@@ -84,6 +89,21 @@ class Surrogate:
         logs = self._log_weights(evenly(points, _TEST_POINTS))
         return float(logs.var()) if np.isfinite(logs).all() else np.inf
 
+    def _lacks_a_tail(self, points: Array) -> bool:
+        """Whether the real likelihood levels off beyond these draws, where the quadratic falls.
+
+        That of a dispersion does, or of a rate with no events. No draw goes there to show it.
+        """
+        cloud = cloud_of(points, np.full(len(points), 1 / len(points)))
+        columns = columns_of(self._surrogate.density.coordinates.owners, self._fitted_points // 3)
+        centre, steps = points.mean(axis=0), steps_along(cloud, columns)
+        z = (points - centre)[:, columns] / points[:, columns].std(axis=0)
+        ends = _BEYOND * np.array([z.min(axis=0), z.max(axis=0)])
+        x = centre + np.vstack([0 * centre, *(ends[..., None] * steps)])
+        excess = self._log_weights(x)
+        real = excess + self._surrogate.density(x)[:, 0]
+        return bool(((excess > excess[0] + _TOO_LIGHT) & (real > real[0] - _SLIGHT_TAIL)).any())
+
     def draw(
         self,
         old: Array,
@@ -102,6 +122,8 @@ class Surrogate:
         with suppress(BudgetExhausted):
             chains = Chains(cheap, evenly(starts, _CHAINS), old, self._rng, self._progress)
             share = np.exp(-self._follow(chains))
+            if self._lacks_a_tail(chains.recent):
+                raise NotSuited
             chains.include(regions_for(chains.population(), Guide(density, self._log_weights)))
             return self._weighted(chains, shape, ess, share)
         raise NotSuited

@@ -11,7 +11,15 @@ from scipy import optimize, stats
 
 import pymc_reweight as pmr
 from tests.helpers import Z, assert_moments, container, group, posterior, quadrature, reloaded
-from tests.retarget.other_models import KINDS, Location, Mixed, moments, on_a_grid, random_change
+from tests.retarget.other_models import (
+    KINDS,
+    Counts,
+    Location,
+    Mixed,
+    moments,
+    on_a_grid,
+    random_change,
+)
 
 QUIET = {"progressbar": False, "random_seed": 0}
 
@@ -281,3 +289,12 @@ def test_a_few_more_rows_of_a_costly_likelihood_need_few_evaluations(rng):
     result = pmr.change_model(fit, pmr.with_data(model, {"seen": y}), model=model, **QUIET)
     assert_moments(result, "mu", y.mean(), y.std() / np.sqrt(len(y)))
     assert json.loads(group(result, "weights").attrs["settings"])["evaluations"] < 500
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_dispersion_keeps_its_tail_where_the_counts_are_nearly_poisson(seed):
+    """Its likelihood levels off, so a quadratic in it would give an sd that is 15% too low."""
+    x = (rng := np.random.default_rng(seed)).normal(size=400)
+    old = Counts(x, rng.poisson(np.exp(1.5 + 0.4 * x) * rng.gamma(30, 1 / 30, 400)))
+    new, model = replace(old, is_dispersed=True), old.model()
+    assert_follows(pmr.change_model(fitted(model), new.model(), model=model, **QUIET), new)

@@ -60,7 +60,7 @@ def test_a_cause_that_no_plane_describes(margin, chance, inputs):
 
 @pytest.mark.parametrize(("squares", "inputs"), [(2, 10), (8, 30)])
 def test_planes_behind_a_sum_of_squares_are_counted(squares, inputs, rng):
-    """Nearly every wide point has too large a sum, and the rotation leaves no input to one cause."""
+    """Most wide points have too large a sum, and the rotation leaves no input to one cause."""
     axes, chance = stats.ortho_group.rvs(inputs, random_state=rng), stats.norm.sf(4.0)
 
     def worst(x):
