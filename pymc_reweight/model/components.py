@@ -11,23 +11,29 @@ from pytensor.graph.traversal import ancestors, explicit_graph_inputs
 from ..backends.graphs import kind_of, total
 from .graph import ModelGraph
 
+# A component that rules an observation out must not drown the others' digits.
+_LOWEST = -1e16
 
-def distance_from_components(graph: ModelGraph) -> Any | None:
-    """A penalty whose slope leads each component to the data, or None if there is no mixture.
 
-    It is the log of the nats by which a component falls short of the best, for each observation.
-    So it gives a Gaussian component the tails of a Cauchy, and outliers do not pull it far.
+def distances_from_components(graph: ModelGraph) -> list[Any]:
+    """Penalties whose slopes lead each component to the data. There are none without a mixture.
+
+    They grow with the nats by which a component falls short of the best at each observation. The
+    first gives a Gaussian component the tails of a Laplace law, which leave one peak. The second
+    gives it those of a Cauchy, which outliers pull less.
     """
     terms = [graph.term(name) for name in [*graph.observed, *graph.potentials]]
-    penalties = []
-    for variable in ancestors(terms):
-        if (found := _components(variable)) and list(explicit_graph_inputs([variable])):
-            logs, axis = pt.maximum(found[0], -1e300), found[1]
-            shortfall = logs.max(axis, keepdims=True) - logs
-            penalty = pt.log1p(shortfall)
-            # Even one observation must outpull the prior, whose pull grows with the parameters.
-            penalties += [penalty.mean(axis), graph.size * penalty.mean()]
-    return total(penalties) if penalties else None
+    found = [_components(x) for x in ancestors(terms)]
+    mixtures = [each for each in found if each and list(explicit_graph_inputs([each[0]]))]
+
+    def penalty(growth: Any, logs: Any, axis: Any) -> Any:
+        logs = pt.maximum(logs, _LOWEST)
+        each = growth(1 + logs.max(axis, keepdims=True) - logs)
+        # Even one observation must outpull the prior, whose pull grows with the parameters.
+        return each.mean(axis).sum() + graph.size * each.mean()
+
+    growths = (pt.sqrt, pt.log) if mixtures else ()
+    return [total(penalty(growth, *each) for each in mixtures) for growth in growths]
 
 
 def _kind(variable: Any) -> str:

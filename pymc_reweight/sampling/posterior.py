@@ -17,7 +17,7 @@ from ..checks.provenance import signature_at
 from ..execution import Checkpoint, Runner
 from ..io.source import Draws
 from ..model.centred_density import centred_density, with_bases
-from ..model.components import distance_from_components
+from ..model.components import distances_from_components
 from ..model.effects import Effect
 from ..model.graph import ModelGraph
 from ..model.hierarchies import effects_of
@@ -203,7 +203,7 @@ def _started(
         starts = evenly(points, _FEW_DRAWS)
         if not has_pilot:
             starts = np.vstack([starts[:1], scattered_starts(density, rng)])
-    if (penalty := distance_from_components(build.graph)) is not None and can_climb(density):
+    for penalty in distances_from_components(build.graph) if can_climb(density) else ():
         evaluate = prober_of(build.less(penalty, density), budget, starts[:1])
         starts = np.vstack([starts, peaks_from(evaluate, starts, rng).points])
     modes = modes_of(density, starts, budget, rng)

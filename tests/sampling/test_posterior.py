@@ -253,6 +253,18 @@ def test_a_sharp_peak_among_outliers_is_found(rng, form, dimension):
     assert_moments(sampled(model), "x", mean, sd)
 
 
+def test_a_regression_with_outliers_is_not_taken_for_all_outliers(rng):
+    x, weight = np.column_stack([np.ones(80), rng.normal(50, 10, (80, 10))]), 0.3
+    y = x @ rng.normal(0, 1.5, 11) + rng.normal(size=80)
+    y[:24] += rng.choice([-1, 1], 24) * rng.uniform(20, 200, 24)
+    with pm.Model() as model:
+        laws = [pm.Normal.dist(x @ pm.Normal("b", 0, 100, shape=11)), pm.Normal.dist(y.mean(), 1e5)]
+        pm.Mixture("y", [1 - weight, weight], laws, observed=y)
+    covariance = np.linalg.inv(x[24:].T @ x[24:] + 1e-4 * np.eye(11))
+    mean = covariance @ x[24:].T @ y[24:]
+    assert_moments(sampled(model), "b", mean, np.sqrt(np.diag(covariance)))
+
+
 def test_small_modes_of_a_frequency_are_counted(rng):
     t, grid = np.sort(rng.uniform(0, 100, 30)), np.linspace(0, 6, 30_001)
     y = 1.1 * np.sin(2.3 * t) + rng.normal(size=30)
