@@ -14,6 +14,7 @@ import numpy as np
 from ..arrays import Array, kish_ess
 from ..proposals.base import Proposal
 from ..reporting import Progress
+from ..smc.population import has_heavy_tail
 from ..weights.container import normalise
 from .causes import Causes
 from .integrand import Batch, Integrand
@@ -27,7 +28,7 @@ _LOOK_BY, _SEARCH_UNTIL, _FURTHER_UNTIL = 0.3, 0.7, 0.58
 # Beside an integrand that is not zero at this share of ordinary inputs, a narrow corner is slight.
 _COMMON = 0.01
 # A region that takes in this share of the wide points lies all around the origin.
-_SURROUNDED = 0.85
+_SURROUNDED, _WIDE_STARTS = 0.85, 300
 # The look may go on with this share of what is left, in so many steps, for so many particles.
 _FURTHER_SHARE, _FURTHER_STEPS, _ENOUGH_STARTS = 0.25, 3, 20
 # An error bar from fewer draws, or from a smaller ESS, is too rough to stop on.
@@ -48,6 +49,7 @@ class Enough:
             return 0
         ess, count = kish_ess(normalise(logs)), len(logs)
         shortfall = max((1 / ess - 1 / count) / self.relative_error**2, _SETTLED_ESS / ess)
+        shortfall = max(shortfall, 2.0 * has_heavy_tail(logs))
         # With a surplus, so that most runs look only twice, and a lucky error seldom ends one.
         return int(count * min(_SURPLUS * shortfall - 1, _MOST_GROWTH)) if shortfall > 1 else 0
 
@@ -126,10 +128,12 @@ def _search_widely(regions: Regions, look: WideLook) -> Causes:
         causes.search_from(look.each_alone().hits, _SEARCH_UNTIL)
     is_common = np.isfinite(integrand.goal.log_integrand(look.usual)).mean() > _COMMON
     if not is_common and len(look.points.hits) > _SURROUNDED * len(look.widths):
+        # Without a known part's inputs, the wide points can still lead to others.
+        wide = look.points.hits[:_WIDE_STARTS]
         with suppress(AllowanceSpent):
             nearer = look.draw_in(int(_FURTHER_SHARE * integrand.remaining), _FURTHER_UNTIL)
             causes.search_from(look.unlike_the_rest(nearer, _SEARCH_UNTIL), _SEARCH_UNTIL)
-            causes.search_from(nearer.hits, _SEARCH_UNTIL)
+            causes.search_from(np.vstack([wide, nearer.hits]), _SEARCH_UNTIL)
             return causes
     causes.search_from(look.points.hits, _SEARCH_UNTIL)
     if is_common:

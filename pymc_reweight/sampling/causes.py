@@ -9,7 +9,7 @@ from scipy.special import logsumexp
 from ..arrays import Array, kish_ess
 from ..proposals import LowRankGaussian, Mixture
 from ..weights.container import normalise
-from .design_points import DesignPoint, Search
+from .design_points import DesignPoint, PointOnSphere, Search
 from .regions import Regions
 from .wide_look import AllowanceSpent, WideLook
 
@@ -59,7 +59,7 @@ class Causes:
                     last_find, has_found, misses = integrand.evaluations, True, 0
                 elif integrand.evaluations - last_find > patience:
                     return
-                elif found and search.look_past(found):
+                elif found and search.look_past(found) and not self._look.is_surrounded:
                     last_find = integrand.evaluations
         self.was_cut_short |= has_found and misses < 3 and len(search.starts) > 0
 
@@ -81,7 +81,7 @@ class Causes:
 
     def _is_new(self, design: DesignPoint) -> bool:
         """Try the design point, and say if it got a region."""
-        twin = self._on_an_arc_with(design) or design
+        twin = (not isinstance(design, PointOnSphere) and self._on_an_arc_with(design)) or design
         if twin is design:
             self._met.append(design)
             if (trial := self._try(design)) is None:
@@ -137,6 +137,8 @@ def _are_alike(a: DesignPoint | None, b: DesignPoint) -> bool:
 
 def _first_proposal(design: DesignPoint) -> Mixture:
     """A Gaussian that is wide where the boundary bends, and the inputs' law beyond the faces."""
+    if isinstance(design, PointOnSphere):
+        return Mixture(design.beyond_faces)
     directions = design.directions
     variances = np.append(0.6, np.full(directions.shape[1] - 1, 2.0))
     around = LowRankGaussian(design.point + 0.2 * design.axis, directions, variances)

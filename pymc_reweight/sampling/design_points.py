@@ -31,6 +31,8 @@ _PROJECTED, _MOST_PROJECTED = 60, 16
 _MOST_SLOPES = 250
 # In sds: how well the planes must predict the boundary, and how near a point counts as beyond one.
 _TOLERANCE, _SLACK = 0.05, 0.5
+# A sphere stands for a boundary if, of so many draws beyond it, so many fail away from the plane.
+_SPHERE_DRAWS, _SPHERE_HITS = 20, 5
 # As a share of the line that found it. It is within any band that wide points can meet.
 _JUST_INSIDE = 4e-4
 
@@ -88,6 +90,29 @@ class DesignPoint:
         return replace(best, normals=np.vstack([self.normals, other.normals]))
 
 
+@dataclass(frozen=True)
+class PointOnSphere(DesignPoint):
+    """The region holds much of what lies as far out, in the inputs that its normal involves."""
+
+    @property
+    def inputs(self) -> Array:
+        return np.asarray(self.faces.any(axis=0))
+
+    @property
+    def directions(self) -> Array:
+        return np.eye(len(self.point))[:, self.inputs]
+
+    @property
+    def beyond_faces(self) -> list[Proposal]:
+        return [BeyondSphere(self.directions, self.distance - x) for x in (0.01, _TOLERANCE)]
+
+    def radii(self, points: Array) -> Array:
+        return np.asarray(np.linalg.norm(points[:, self.inputs], axis=1))
+
+    def accounts_for(self, points: Array) -> Array:
+        return self.radii(points) > self.distance - _TOLERANCE
+
+
 class Search:
     """The `starts` are points in the region that no plane accounts for yet.
 
@@ -109,6 +134,7 @@ class Search:
         # A line to a point that is barely inside would run along the boundary.
         start = 1.3 * start if self._margin(1.3 * start[None])[0] > 0 else start
         if found := self._descend(start):
+            found = self._as_sphere(found)
             self._known = np.hstack([self._known, found.directions])
             self.starts = self.starts[~found.accounts_for(self.starts)]
         return found
@@ -126,6 +152,22 @@ class Search:
             self._involved, tried = involved, self.starts[:_MOST_RETRIED]
             tried[np.ix_(self._margin(tried * ~involved) > 0, involved)] = 0.0
         return bool(involved.mean() > 0.5) and self._project_starts()
+
+    def _as_sphere(self, found: DesignPoint) -> DesignPoint:
+        """If it is one, the starts behind it move to just inside, where only other parts are."""
+        if len(found.faces) > 1 or np.count_nonzero(found.faces) < 2:
+            return found
+        sphere = PointOnSphere(found.point, found.faces, found.normals)
+        x = sphere.beyond_faces[0].sample(_SPHERE_DRAWS, self._rng)
+        # No other input may cause a failure.
+        x = (x * sphere.inputs)[~found.accounts_for(x)]
+        if len(x) < _SPHERE_HITS or np.sum(self._margin(x) > 0) < _SPHERE_HITS:
+            return found
+        if len(behind := self.starts[sphere.accounts_for(self.starts)][:_MOST_RETRIED]):
+            shrinking = (sphere.distance - 2 * _TOLERANCE) / sphere.radii(behind)
+            behind[:, sphere.inputs] *= shrinking[:, None]
+            self.starts = np.vstack([behind[self._margin(behind) > 0], self.starts])
+        return sphere
 
     def _project_starts(self) -> bool:
         """Remove the known directions, if there are new ones. Say if any start stays inside."""

@@ -95,12 +95,13 @@ class WideLook:
     def unlike_the_rest(self, found: Probe, until: float) -> Array:
         """The hits whose margins rise outwards at another rate than most, as another cause's do."""
         hits, excess = found.hits, found.excess[found.excess > 0]
+        if len(hits) <= _RAYS:
+            return hits
         with np.errstate(all="ignore"):
             rises = np.log(np.abs(self.probe(1.01 * hits, until).excess - excess) + 1e-300)
-            if len(rises := np.nan_to_num(rises, posinf=1e3)):
-                rises = np.abs(rises - np.median(rises))
-                return hits[rises > _OUTLYING * np.median(rises) + 0.01]
-        return hits
+        rises = np.nan_to_num(rises, posinf=1e3)
+        rises = np.abs(rises - np.median(rises))
+        return hits[rises > _OUTLYING * np.median(rises) + 0.01]
 
     def probe(self, scores: Array, until: float = 1.0) -> Probe:
         """Evaluate these scores, unless that would pass the share `until` of the budget."""

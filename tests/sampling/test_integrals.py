@@ -81,6 +81,27 @@ def test_a_corner_behind_a_sum_of_many_squares_is_counted(seed):
     assert_close(found, 4e-5 + stats.norm.sf(2.5) ** 2)
 
 
+def test_many_position_tolerances_are_counted():
+    found = pmr.rare_event(
+        lambda x: np.hypot(x[:, :8], x[:, 8:]).max(1), 16, above=5, random_seed=0
+    )
+    assert_close(found, 1 - stats.chi2.cdf(25, 2) ** 8, 0.02)
+
+
+@pytest.mark.parametrize("first", [0, 40], ids=["the same inputs", "other inputs"])
+def test_a_sum_is_counted_beside_a_root_mean_square(first):
+    limit, size = stats.chi2.isf(2e-6, count := first or 10), first + 10
+
+    def worst(x):
+        squares = np.square(x[:, :count]).sum(axis=1)
+        return np.maximum(squares - limit, x[:, first:].sum(axis=1) / np.sqrt(10) - 4.6)
+
+    both = integrate.quad(lambda z: stats.norm.pdf(z) * stats.chi2.sf(limit - z * z, 9), 4.6, 9)[0]
+    for seed in range(3):
+        found = pmr.rare_event(worst, size, above=0, random_seed=seed)
+        assert_close(found, 2e-6 + stats.norm.sf(4.6) - (0 if first else both), 0.03)
+
+
 @pytest.mark.calibration
 @pytest.mark.parametrize("seed", range(8))
 def test_a_corner_that_few_wide_points_fall_in_is_counted(seed):
