@@ -7,6 +7,7 @@ from typing import Any
 
 import pytensor.tensor as pt
 from pytensor.graph.traversal import ancestors, explicit_graph_inputs
+from pytensor.tensor.elemwise import Elemwise
 
 from ..backends.graphs import kind_of, total
 from .graph import ModelGraph
@@ -37,7 +38,9 @@ def distances_from_components(graph: ModelGraph) -> list[Any]:
 
 
 def _kind(variable: Any) -> str:
-    return kind_of(variable.owner.op) if variable.owner else ""
+    op = variable.owner and variable.owner.op
+    # By its scalar operation, a sum along an axis would pass for an addition.
+    return kind_of(op) if isinstance(op, Elemwise) else type(op).__name__
 
 
 def _components(variable: Any) -> tuple[Any, Any] | None:

@@ -231,7 +231,7 @@ def test_a_spike_at_the_priors_centre_is_kept_beside_a_broad_mode():
 
 
 @pytest.mark.parametrize("dimension", [2, 10])
-@pytest.mark.parametrize("form", ["Mixture", "logaddexp", "log of a sum"])
+@pytest.mark.parametrize("form", ["Mixture", "logaddexp", "sum along an axis", "addition"])
 def test_a_sharp_peak_among_outliers_is_found(rng, form, dimension):
     """Outside the peak every point is an outlier, so the likelihood is flat there."""
     inliers = rng.normal(rng.normal(0, 15, dimension), 0.1, (5, dimension))
@@ -246,6 +246,8 @@ def test_a_sharp_peak_among_outliers_is_found(rng, form, dimension):
             pm.Mixture("y", [0.5, 0.5], laws, observed=y)
         elif form == "logaddexp":
             pm.Potential("y", pm.math.logaddexp(near, far))
+        elif form == "sum along an axis":
+            pm.Potential("y", pm.math.log((0.5 * pm.math.exp(pm.math.stack([near, far]))).sum(0)))
         else:
             pm.Potential("y", pm.math.log(pm.math.exp(near) / 2 + 0.5 * pm.math.exp(far)))
     variance = 1 / (500 + 1 / 400)
