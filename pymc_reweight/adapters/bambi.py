@@ -5,15 +5,13 @@ offsets of non-centred terms. Used as they are, its draws give a wrong density a
 """
 
 import copy
-from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from numbers import Real
 from typing import Any
 
 import numpy as np
-import pymc as pm
 import xarray as xr
 
 from ..arrays import Array, library_of, suggestion
@@ -23,10 +21,20 @@ from ..model.fit import Fit
 from ..model.graph import ModelGraph
 from ..model.swap import swap_priors
 from .bambi_data import by_column, with_table
+from .bambi_terms import (
+    as_distribution,
+    belongs_to,
+    dropped_parts,
+    flattened_priors,
+    label_of,
+    places_of,
+    predicted_parts,
+    require_nothing_dropped,
+    set_priors,
+    term_at,
+    with_hyperpriors,
+)
 from .base import Adapter, Alternative, derives_from, names_in, outside_any_model
-
-# Keys of Bambi's own that stand for every term of a kind.
-_KINDS = ("common", "group_specific")
 
 
 class Bambi(Adapter):
@@ -61,7 +69,7 @@ class Bambi(Adapter):
         own, others = self._sorted(priors)
         new = _copied(self.model)
         if own:
-            _set_priors(new, own)
+            set_priors(new, own)
         try:
             _build(new)
         except NotImplementedError as error:
@@ -71,21 +79,23 @@ class Bambi(Adapter):
                 "{'1|g_offset': pm.StudentT.dist(4, 0, sigma=1)}."
             ) from error
         # A prior that was swapped in before lasts until Bambi is given one for its term.
-        replaced = [_label(_term(new, *key)) for key in own]
+        replaced = [label_of(term_at(new, *key)) for key in own]
         earlier = getattr(self.model, "_swapped_priors", {}).items()
-        kept = {k: x for k, x in earlier if not any(_belongs(k, label, new) for label in replaced)}
+        kept = {
+            k: x for k, x in earlier if not any(belongs_to(k, label, new) for label in replaced)
+        }
         for key, prior in own.items():
-            _require_nothing_dropped(new, _term(new, *key), prior)
+            require_nothing_dropped(new, term_at(new, *key), prior)
         new._swapped_priors = kept | others
         return _with_swaps(new, is_due=not priors)
 
     def with_data(self, data: Any, coords: Mapping[str, Any]) -> Any:
         if coords:
             raise ValueError("A Bambi model takes its labels from the table, so leave out coords.")
-        new = with_table(self.model, old := _predicted(self.model), data)
+        new = with_table(self.model, old := predicted_parts(self.model), data)
         pairs = [
             (term, old[name].terms[key])
-            for name, part in _predicted(new).items()
+            for name, part in predicted_parts(new).items()
             for key, term in part.common_terms.items()
         ]
         new._centres = {x.name: by_column(_centre(self.model, was), was, x, 0) for x, was in pairs}
@@ -134,18 +144,19 @@ class Bambi(Adapter):
         applied = getattr(self.model, "_swapped_priors", {})
         return {
             label: repr(dropped)
-            for part in _predicted(self.model).values()
+            for part in predicted_parts(self.model).values()
             for term in part.group_specific_terms.values()
-            for label, prior in _hierarchy(term, _label(term), term.prior)
-            if (dropped := _dropped(self.model, label, prior)) and f"{label}_offset" not in applied
+            for label, prior in with_hyperpriors(term, label_of(term), term.prior)
+            if (dropped := dropped_parts(self.model, label, prior))
+            and f"{label}_offset" not in applied
         }
 
     def _sorted(self, priors: Mapping[Any, Any]) -> tuple[dict[Any, Any], dict[Any, Any]]:
         """Bambi's own priors by (parameter, term or None), and other targets by variable."""
-        places, variables = _places(self.model), self.pymc_model.named_vars
+        places, variables = places_of(self.model), self.pymc_model.named_vars
         own, others = {}, {}
-        for name, prior in _flattened(self.model, priors):
-            label = _label(_term(self.model, *places[name])) if name in places else name
+        for name, prior in flattened_priors(self.model, priors):
+            label = label_of(term_at(self.model, *places[name])) if name in places else name
             if isinstance(prior, Real) and names_in([label]).intersection(self.centring):
                 raise ValueError(
                     f"The model samples {name!r} at the predictors' means and stores it at zero, "
@@ -157,7 +168,7 @@ class Bambi(Adapter):
             elif name in places:
                 own[places[name]] = prior
             elif names_in([name]) & set(variables):
-                others[name] = _as_distribution(name, prior)
+                others[name] = as_distribution(name, prior)
             else:
                 hint = suggestion(name, {*places, *variables})
                 raise ValueError(f"The Bambi model has no term {name!r}. {hint}")
@@ -167,10 +178,10 @@ class Bambi(Adapter):
     def centring(self) -> dict[str, dict[str, Array]]:
         """For each shifted intercept, its common terms and their predictors' means."""
         return {
-            _label(part.intercept_term): {
-                _label(term): _centre(self.model, term) for term in part.common_terms.values()
+            label_of(part.intercept_term): {
+                label_of(term): _centre(self.model, term) for term in part.common_terms.values()
             }
-            for part in _predicted(self.model).values()
+            for part in predicted_parts(self.model).values()
             if part.intercept_term and part.common_terms and self.model.center_predictors
         }
 
@@ -184,11 +195,11 @@ class Bambi(Adapter):
 
     @property
     def response_parameters(self) -> frozenset[str]:
-        return frozenset(map(_label, _predicted(self.model).values()))
+        return frozenset(map(label_of, predicted_parts(self.model).values()))
 
     def columns(self) -> dict[str, Any]:
         table = self.model.data
-        used = _predicted(self.model)[self.model.family.likelihood.parent].design.data.columns
+        used = predicted_parts(self.model)[self.model.family.likelihood.parent].design.data.columns
         return dict(table.dropna(subset=used).items())
 
     def stores(self, name: str) -> bool:
@@ -252,116 +263,9 @@ def _is_shifted(draws: Draws, adapter: Bambi) -> bool:
     return "inference_library" not in attrs and all(map(adapter.stores, draws.names))
 
 
-def _predicted(model: Any) -> dict[str, Any]:
-    """The parameters of the response that have a formula."""
-    newer = hasattr(type(model), "conditional_parameters")
-    return model.conditional_parameters if newer else model.distributional_components
-
-
-def _parameters(model: Any) -> dict[str, Any]:
-    return model.parameters if hasattr(type(model), "parameters") else model.components
-
-
-def _label(term: Any) -> str:
-    """The name of a term's variable in the PyMC model."""
-    return term.alias or term.name
-
-
-def _term(model: Any, parameter: str, key: str | None) -> Any:
-    part = _parameters(model)[parameter]
-    return part if key is None else part.terms[key]
-
-
-def _places(model: Any) -> dict[str, tuple[str, str | None]]:
-    """(parameter, term or None) for each name that can take one of Bambi's priors."""
-    places: dict[str, tuple[str, str | None]] = {}
-    for name, part in _parameters(model).items():
-        keys = list(part.terms) if name in _predicted(model) else [None]
-        for key in keys:
-            term = _term(model, name, key)
-            places |= dict.fromkeys([term.name, _label(term)], (name, key))
-    return places
-
-
-def _flattened(model: Any, priors: Mapping[Any, Any]) -> list[tuple[Any, Any]]:
-    """(name, prior) pairs, with {parameter: {term: prior}} and {kind: prior} spelt out."""
-    parts, places = _predicted(model), _places(model)
-    general, specific = [], []
-    for key, value in priors.items():
-        nested = key in parts and isinstance(value, dict)
-        part = parts[key if nested else model.family.likelihood.parent]
-        for name, prior in value.items() if nested else [(key, value)]:
-            if name in _KINDS and name not in places:
-                if not (terms := _terms_of_kind(part, name)):
-                    raise ValueError(f"The formula has no {name} terms to take this prior.")
-                general += [(term.name, prior) for term in terms]
-            elif nested and name not in part.terms:
-                hint = suggestion(name, part.terms)
-                raise ValueError(f"The formula of {key!r} has no term {name!r}. {hint}")
-            else:
-                specific.append((part.terms[name].name if nested else name, prior))
-    counts = Counter(places.get(name, name) for name, _ in specific)
-    if twice := [name for name, _ in specific if counts[places.get(name, name)] > 1]:
-        raise ValueError(f"The term {twice[0]!r} is given more than one prior.")
-    return general + specific
-
-
-def _terms_of_kind(part: Any, kind: str) -> list[Any]:
-    """To Bambi's constructor, the intercept is a common term."""
-    if kind == "group_specific":
-        return list(part.group_specific_terms.values())
-    return [term for term in (part.intercept_term, *part.common_terms.values()) if term]
-
-
-def _hierarchy(term: Any, label: str, prior: Any) -> Iterator[tuple[str, Any]]:
-    """The prior and each hyperprior, with its variable's name."""
-    aliases = getattr(term, "hyperprior_alias", {})
-    yield label, prior
-    for key, inner in prior.args.items():
-        if library_of(inner) == "bambi":
-            yield from _hierarchy(term, f"{label}_{aliases.get(key, key)}", inner)
-
-
-def _dropped(model: Any, label: str, prior: Any) -> dict[str, Any]:
-    """What Bambi leaves out of a prior. It builds a non-centred one from its sigma alone."""
-    if library_of(prior.args.get("sigma")) != "bambi":
-        return {}
-    if f"{label}_offset" not in model.backend.model.named_vars:
-        return {}
-    parts = {**prior.args, "dist": prior.dist}
-    unused = {key: x for key, x in parts.items() if key != "sigma" and x is not None}
-    return {key: x for key, x in unused.items() if key != "mu" or np.any(x != 0)}
-
-
-def _require_nothing_dropped(model: Any, term: Any, prior: Any) -> None:
-    """A mu could go into the offset's prior as mu / sigma, but that makes a funnel."""
-    for label, own in () if isinstance(prior, dict) else _hierarchy(term, _label(term), prior):
-        if label not in model.backend.model.named_vars:
-            raise ValueError(f"Bambi makes no variable for {label!r}, so it takes no prior.")
-        if dropped := sorted(_dropped(model, label, own)):
-            raise ValueError(
-                f"Bambi would ignore {dropped} in the new prior for {label!r}, which is "
-                "non-centred. Leave that out, or fit with noncentered=False. To shift all groups, "
-                "change the prior of the matching common term."
-            )
-
-
-def _belongs(key: Any, label: str, model: Any) -> bool:
-    """Whether the variable `key` is the term `label`, or one that the term's prior creates."""
-    return key == label or (str(key).startswith(f"{label}_") and key not in _places(model))
-
-
-def _as_distribution(name: str, prior: Any) -> Any:
-    if isinstance(prior, dict) or any(library_of(x) == "bambi" for x in prior.args.values()):
-        raise ValueError(
-            f"The new prior for {name!r} creates variables that the draws do not hold."
-        )
-    return (prior.dist or getattr(pm, prior.name)).dist(**prior.args)
-
-
 def _build(model: Any) -> None:
     """A model from `with_data` is built around the centres of its first table."""
-    parts = {name: part for name, part in _predicted(model).items() if part.intercept_term}
+    parts = {name: part for name, part in predicted_parts(model).items() if part.intercept_term}
     keeps_centres = hasattr(model, "_centres") and model.center_predictors
     data = {
         x: x.data for part in parts.values() for x in part.common_terms.values() if keeps_centres
@@ -397,27 +301,9 @@ def _copied(model: Any) -> Any:
     A deep copy would fail on the modules that a formula's calls refer to.
     """
     shared = [model.data, model.backend, model.formula, model.potentials]
-    for part in _predicted(model).values():
+    for part in predicted_parts(model).values():
         shared += [part.design, *(getattr(term, "term", None) for term in part.terms.values())]
         shared += [getattr(term, "hsgp", None) for term in part.terms.values()]
     response = vars(model).get("_response_component") or model.response_component
     shared += [response, response.term, getattr(model, "scaler", None)]
     return copy.deepcopy(model, {id(item): item for item in shared})
-
-
-def _set_priors(model: Any, priors: Mapping[tuple[str, str | None], Any]) -> None:
-    """As if the model had been created with them, so that automatic priors adjust."""
-    for part in _predicted(model).values():
-        for term in part.terms.values():
-            if getattr(getattr(term, "prior", None), "auto_scale", False):
-                term.prior = None
-    for (parameter, key), prior in priors.items():
-        term, prior = _term(model, parameter, key), copy.deepcopy(prior)
-        # An HSGP term has a dict of priors, of which some may be given.
-        if isinstance(old := getattr(term, "prior", None), dict):
-            if not isinstance(prior, dict) or not prior.keys() <= old.keys():
-                raise ValueError(f"The priors of {key!r} are a dict with keys among {list(old)}.")
-            prior = old | prior
-        term.prior = prior
-    # With no arguments, this forgets earlier calls and derives the automatic priors again.
-    model.set_priors()

@@ -6,7 +6,7 @@ import pytest
 from scipy import special, stats
 
 import pymc_reweight as pmr
-from pymc_reweight.adapters.bambi import _parameters
+from pymc_reweight.adapters.bambi_terms import _parameters
 from tests.helpers import Z, assert_agrees_with_refit, group, weights_of
 
 pytestmark = pytest.mark.filterwarnings("error::FutureWarning:pymc_reweight")

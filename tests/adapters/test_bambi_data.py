@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 import pymc_reweight as pmr
-from pymc_reweight.adapters.bambi import _predicted
+from pymc_reweight.adapters.bambi_terms import predicted_parts
 from pymc_reweight.model.graph import ModelGraph
 from pymc_reweight.model.support import examples_of
 from tests.helpers import Z, assert_agrees_with_refit, group
@@ -60,7 +60,7 @@ def test_rows_that_stay_keep_their_likelihood_and_the_priors_stay(rng, formula, 
 def test_a_gaussian_process_covers_the_new_range(rng):
     model = bmb.Model("y ~ hsgp(x, m=6, c=2)", data := table(rng, 30))
     second = pmr.with_data(model, pd.concat([data, table(rng, 10, shift=9)]))
-    (term,) = _predicted(second)["mu"].hsgp_terms.values()
+    (term,) = predicted_parts(second)["mu"].hsgp_terms.values()
     assert np.abs(term.data_centered).max() < term.L and len(term.data) == 40
 
 
