@@ -47,7 +47,10 @@ class FarModes:
         self._widths = np.log(np.gradient(offsets))
 
     def at(self, powers: Array) -> dict[str, Array] | None:
-        """The free variables at the far peaks of the posterior with these powers, if it has any."""
+        """The free variables at the peaks of the posterior with these powers, if any is far.
+
+        The fit's own is among them, since chains may start in another.
+        """
         if not self._values:
             return None
         left = np.flatnonzero(powers < 1)
@@ -57,4 +60,4 @@ class FarModes:
         shares = far.max(axis=1) - logsumexp(np.where(is_apart, -np.inf, masses), axis=1)
         lines = [k for k in np.argsort(-shares)[:_MOST_MODES] if shares[k] > -_LOWER_BY]
         rows = [k * _POINTS + far[k].argmax() for k in lines]
-        return rows_of(self._values, rows) if rows else None
+        return rows_of(self._values, [*rows, _POINTS // 2]) if rows else None

@@ -13,6 +13,7 @@ import numpy as np
 from ...arrays import Array
 from ...model.noise import unread_noise
 from ...model.parts import layout_of
+from ...model.regression import has_plain_likelihood
 from ...reporting import Findings
 from ...sampling.target import scan_allowance
 from ...search.line import Line, Scans
@@ -225,10 +226,12 @@ class Search:
         if not (population or self._features or self._may_move_together(population)):
             return []
         density, cloud = problem.placement.density, (population or problem.population).cloud
-        # A surrogate knows nothing of another place for a curve's feature.
-        evaluate = prober_for(
-            density, cloud, problem.budget, None if self._features else self._guide
-        )
+        # A surrogate knows nothing of another place for a curve's feature, or of the modes that a
+        # new likelihood makes by taking other rows for outliers.
+        change = problem.change
+        is_odd = change.changes_likelihood and not has_plain_likelihood(change.new)
+        is_blind = self._features or is_odd or change.changed_potentials
+        evaluate = prober_for(density, cloud, problem.budget, None if is_blind else self._guide)
         peaks = None
         with np.errstate(all="ignore"), suppress(BudgetExhausted):
             points = np.vstack([*self._starts(population, cloud, evaluate)])
