@@ -9,7 +9,7 @@ from scipy.special import logsumexp
 from ..arrays import Array, kish_ess
 from ..proposals import LowRankGaussian, Mixture
 from ..weights.container import normalise
-from .design_points import DesignPoint, PointOnSphere, Search
+from .design_points import DesignPoint, PointOnEllipsoid, Search
 from .regions import Regions
 from .wide_look import AllowanceSpent, WideLook
 
@@ -81,7 +81,8 @@ class Causes:
 
     def _is_new(self, design: DesignPoint) -> bool:
         """Try the design point, and say if it got a region."""
-        twin = (not isinstance(design, PointOnSphere) and self._on_an_arc_with(design)) or design
+        is_closed = isinstance(design, PointOnEllipsoid)
+        twin = (not is_closed and self._on_an_arc_with(design)) or design
         if twin is design:
             self._met.append(design)
             if (trial := self._try(design)) is None:
@@ -124,7 +125,10 @@ class Causes:
         log_total, log_mass = self._regions.log_total, logsumexp(trial.log_terms)
         log_weights = trial.logs - self._regions.mixture().logpdf(trial.points)
         log_usual = logsumexp(log_weights + trial.log_terms) - log_mass
-        if log_usual < log_total + np.log(_HEAVY) or log_mass < log_total + np.log(_NEGLIGIBLE):
+        # A few draws cannot show that every side of an ellipsoid is well sampled.
+        is_sampled = log_usual < log_total + np.log(_HEAVY)
+        is_sampled &= not isinstance(trial.design, PointOnEllipsoid)
+        if is_sampled or log_mass < log_total + np.log(_NEGLIGIBLE):
             return False
         region = self._regions.add(_first_proposal(trial.design), trial.design, log_mass=log_mass)
         region.ess_fraction = kish_ess(normalise(trial.log_terms)) / (_TRIAL_POINTS + 1)
@@ -132,12 +136,14 @@ class Causes:
 
 
 def _are_alike(a: DesignPoint | None, b: DesignPoint) -> bool:
+    if isinstance(a, PointOnEllipsoid) or isinstance(b, PointOnEllipsoid):
+        return a is b
     return a is not None and bool(a.axis @ b.axis > _SAME_REGION)
 
 
 def _first_proposal(design: DesignPoint) -> Mixture:
     """A Gaussian that is wide where the boundary bends, and the inputs' law beyond the faces."""
-    if isinstance(design, PointOnSphere):
+    if isinstance(design, PointOnEllipsoid):
         return Mixture(design.beyond_faces)
     directions = design.directions
     variances = np.append(0.6, np.full(directions.shape[1] - 1, 2.0))

@@ -20,6 +20,7 @@ from ..arrays import Array
 from ..proposals.base import Proposal
 from ..proposals.polyhedron import BeyondPlanes
 from ..proposals.shell import BeyondSphere
+from .ellipsoid import Ellipsoid
 
 # Positive inside the region. Only its sign need mean anything.
 Margin = Callable[[Array], Array]
@@ -31,8 +32,10 @@ _PROJECTED, _MOST_PROJECTED = 60, 16
 _MOST_SLOPES = 250
 # In sds: how well the planes must predict the boundary, and how near a point counts as beyond one.
 _TOLERANCE, _SLACK = 0.05, 0.5
-# A sphere stands for a boundary if, of so many draws beyond it, so many fail away from the plane.
-_SPHERE_DRAWS, _SPHERE_HITS = 20, 5
+# An ellipsoid's far side is sought up to this multiple of the near side's distance. So many draws
+# check it, to within this share of its radius.
+_FARTHER, _ELLIPSOID_DRAWS, _ELLIPSOID_SLACK = 2.0, 20, 0.005
+_OUTWARD = 0.95
 # As a share of the line that found it. It is within any band that wide points can meet.
 _JUST_INSIDE = 4e-4
 
@@ -91,26 +94,21 @@ class DesignPoint:
 
 
 @dataclass(frozen=True)
-class PointOnSphere(DesignPoint):
-    """The region holds much of what lies as far out, in the inputs that its normal involves."""
+class PointOnEllipsoid(DesignPoint):
+    """Nearly the nearest point of an `ellipsoid`, beyond which all is in the region."""
 
-    @property
-    def inputs(self) -> Array:
-        return np.asarray(self.faces.any(axis=0))
+    ellipsoid: Ellipsoid
 
     @property
     def directions(self) -> Array:
-        return np.eye(len(self.point))[:, self.inputs]
+        return self.ellipsoid.tilted.directions
 
     @property
     def beyond_faces(self) -> list[Proposal]:
-        return [BeyondSphere(self.directions, self.distance - x) for x in (0.01, _TOLERANCE)]
-
-    def radii(self, points: Array) -> Array:
-        return np.asarray(np.linalg.norm(points[:, self.inputs], axis=1))
+        return [self.ellipsoid.tilted, BeyondSphere(self.directions, self.distance - _TOLERANCE)]
 
     def accounts_for(self, points: Array) -> Array:
-        return self.radii(points) > self.distance - _TOLERANCE
+        return self.ellipsoid.radii(points) > 1 - _ELLIPSOID_SLACK
 
 
 class Search:
@@ -134,7 +132,6 @@ class Search:
         # A line to a point that is barely inside would run along the boundary.
         start = 1.3 * start if self._margin(1.3 * start[None])[0] > 0 else start
         if found := self._descend(start):
-            found = self._as_sphere(found)
             self._known = np.hstack([self._known, found.directions])
             self.starts = self.starts[~found.accounts_for(self.starts)]
         return found
@@ -153,21 +150,37 @@ class Search:
             tried[np.ix_(self._margin(tried * ~involved) > 0, involved)] = 0.0
         return bool(involved.mean() > 0.5) and self._project_starts()
 
-    def _as_sphere(self, found: DesignPoint) -> DesignPoint:
-        """If it is one, the starts behind it move to just inside, where only other parts are."""
-        if len(found.faces) > 1 or np.count_nonzero(found.faces) < 2:
-            return found
-        sphere = PointOnSphere(found.point, found.faces, found.normals)
-        x = sphere.beyond_faces[0].sample(_SPHERE_DRAWS, self._rng)
-        # No other input may cause a failure.
-        x = (x * sphere.inputs)[~found.accounts_for(x)]
-        if len(x) < _SPHERE_HITS or np.sum(self._margin(x) > 0) < _SPHERE_HITS:
-            return found
-        if len(behind := self.starts[sphere.accounts_for(self.starts)][:_MOST_RETRIED]):
-            shrinking = (sphere.distance - 2 * _TOLERANCE) / sphere.radii(behind)
-            behind[:, sphere.inputs] *= shrinking[:, None]
+    def _on_ellipsoid(self, point: Array, normal: Array) -> PointOnEllipsoid | None:
+        """If the boundary with this `normal` is one, as its far side and a few draws must show.
+
+        The starts behind it then move to just inside, where only other parts are.
+        """
+        # Its slopes point away from the origin, but for the few that its offset turns.
+        outward = normal * point
+        if np.count_nonzero(normal) < 2 or outward.sum() < _OUTWARD * np.abs(outward).sum():
+            return None
+        # At an input's median, the boundary's slope shows nothing of its bend.
+        ray = np.where(point == 0, self._rng.normal(size=len(point)), point) * (normal != 0)
+        if not (far := self._tangent_along(-ray)):
+            return None
+        near = (ray, normal) if point[normal != 0].all() else self._tangent_along(ray)
+        if not (near and (shape := Ellipsoid.through(*map(np.array, zip(near, far))))):
+            return None
+        draws = shape.moved(shape.tilted.sample(_MOST_RETRIED, self._rng) * shape.inputs, 1.0)
+        if not (self._margin((1 + _ELLIPSOID_SLACK) * draws[:_ELLIPSOID_DRAWS]) > 0).all():
+            return None
+        behind = self.starts[shape.radii(self.starts) > 1 - _ELLIPSOID_SLACK][:_MOST_RETRIED]
+        if len(behind := shape.moved(behind, 1 - 2 * _ELLIPSOID_SLACK)):
             self.starts = np.vstack([behind[self._margin(behind) > 0], self.starts])
-        return sphere
+        nearest = draws[np.square(draws).sum(axis=1).argmin()]
+        faces = shape.normal_at(nearest)[None]
+        return PointOnEllipsoid(nearest, faces, faces, shape)
+
+    def _tangent_along(self, ray: Array) -> tuple[Array, Array] | None:
+        """Where a multiple of `ray` enters the region, and the normal there."""
+        point = self._entry(0 * ray, _FARTHER * ray)
+        normal = None if point is None else self._normal_from_values(point, point)
+        return None if point is None or normal is None else (point, normal)
 
     def _project_starts(self) -> bool:
         """Remove the known directions, if there are new ones. Say if any start stays inside."""
@@ -188,6 +201,8 @@ class Search:
             inward = inside - outside if outside.any() else point
             if (normal := self._normal_from_values(point, inward)) is None:
                 normal, slopes = self._normal_from_signs(point, inward), slopes + len(point)
+            elif not len(normals) and (closed := self._on_ellipsoid(point, normal)):
+                return closed
             normals, offsets = np.vstack([normals, normal]), np.append(offsets, normal @ point)
             if (corner := _nearest_beyond(normals[first:], offsets[first:])) is None:
                 break

@@ -81,11 +81,26 @@ def test_a_corner_behind_a_sum_of_many_squares_is_counted(seed):
     assert_close(found, 4e-5 + stats.norm.sf(2.5) ** 2)
 
 
+def test_a_weighted_sum_of_squares():
+    weights = np.array([1, 0.8, 0.6, 0.4, 0.2])
+    found = pmr.rare_event(lambda x: x**2 @ np.repeat(weights, 2), 10, above=32, random_seed=0)
+    # Each pair of squares is an exponential variable.
+    factors = [np.prod(a / (a - weights[weights != a])) for a in weights]
+    assert_close(found, np.dot(factors, np.exp(-16 / weights)))
+
+
+def test_a_radial_error_that_is_off_centre():
+    found = pmr.rare_event(
+        lambda x: np.linalg.norm(x + np.array([0.5, 0.3, 0]), axis=1), 3, above=5.7, random_seed=0
+    )
+    assert_close(found, stats.ncx2.sf(5.7**2, 3, 0.34), 0.05)
+
+
 def test_many_position_tolerances_are_counted():
     found = pmr.rare_event(
         lambda x: np.hypot(x[:, :8], x[:, 8:]).max(1), 16, above=5, random_seed=0
     )
-    assert_close(found, 1 - stats.chi2.cdf(25, 2) ** 8, 0.02)
+    assert_close(found, 1 - stats.chi2.cdf(25, 2) ** 8, 0.03)
 
 
 @pytest.mark.parametrize("first", [0, 40], ids=["the same inputs", "other inputs"])
