@@ -4,6 +4,8 @@ Each group's likelihood is found once on straight lines through the fit's draws.
 fold's density on those lines.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy.special import logsumexp
 
@@ -53,11 +55,22 @@ class FarModes:
         """
         if not self._values:
             return None
+        odds, peaks = self._log_odds(powers)
+        lines = [k for k in np.argsort(-odds)[:_MOST_MODES] if odds[k] > -_LOWER_BY]
+        rows = [k * _POINTS + peaks[k] for k in lines]
+        return rows_of(self._values, [*rows, _POINTS // 2]) if rows else None
+
+    def compete(self, ends: Sequence[Array]) -> bool:
+        """Whether two modes both have mass anywhere between the posteriors with these powers."""
+        if not self._values:
+            return False
+        odds = np.array([self._log_odds(powers)[0] for powers in ends])
+        return bool(((odds.max(axis=0) > -_LOWER_BY) & (odds.min(axis=0) < _LOWER_BY)).any())
+
+    def _log_odds(self, powers: Array) -> tuple[Array, Array]:
+        """On each line, those of the highest far peak against the fit's own mode, and its place."""
         left = np.flatnonzero(powers < 1)
         logs = (self._whole - self._groups[:, left] @ (1 - powers[left])).reshape(-1, _POINTS)
         masses, is_apart = logs + self._widths, past_a_valley(logs)
-        far = np.where(is_apart, masses, -np.inf)
-        shares = far.max(axis=1) - logsumexp(np.where(is_apart, -np.inf, masses), axis=1)
-        lines = [k for k in np.argsort(-shares)[:_MOST_MODES] if shares[k] > -_LOWER_BY]
-        rows = [k * _POINTS + far[k].argmax() for k in lines]
-        return rows_of(self._values, [*rows, _POINTS // 2]) if rows else None
+        far, near = (np.where(side, masses, -np.inf) for side in (is_apart, ~is_apart))
+        return far.max(axis=1) - logsumexp(near, axis=1), far.argmax(axis=1)

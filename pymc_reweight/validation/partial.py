@@ -36,13 +36,17 @@ _STARTS, _STARTING_ESS = 200, 0.1
 
 @dataclass(frozen=True)
 class Sample:
-    """Weighted draws of the posterior in which each group's likelihood has one of `powers`."""
+    """Weighted draws of the posterior in which each group's likelihood has one of `powers`.
+
+    Its chains jumped between any `peaks`.
+    """
 
     powers: Array
     values: dict[str, Array]
     log_weights: Array
     chains: int
     population: Population | None = None
+    peaks: dict[str, Array] | None = None
 
 
 class PartialPosteriors:
@@ -52,11 +56,11 @@ class PartialPosteriors:
         self.rows, self._fit, self._graph = rows, rows.fit, rows.fit.graph
 
     @cached_property
-    def _far_modes(self) -> FarModes:
+    def far_modes(self) -> FarModes:
         return FarModes(self.rows)
 
     def has_far_mode_without(self, group: int) -> bool:
-        return self._far_modes.at((np.arange(self.rows.count) != group).astype(float)) is not None
+        return self.far_modes.at((np.arange(self.rows.count) != group).astype(float)) is not None
 
     @cached_property
     def whole(self) -> Sample:
@@ -104,7 +108,7 @@ class PartialPosteriors:
     def ready_for(self, count: int, runner: Runner) -> int:
         """Do what so many runs share. Gives the number of forks that they should use."""
         with single_threaded_blas(), np.errstate(all="ignore"):
-            self.density, self._far_modes  # noqa: B018
+            self.density, self.far_modes  # noqa: B018
         if runner.has_executor:
             self._fit.leave_behind(LARGE_GROUPS)
         return forks_for(self._fit, count)
@@ -133,9 +137,9 @@ class PartialPosteriors:
         evaluate = Evaluator(density, coordinates.discrete, budget)
         size = chain_count(density.backend_for(points).price, points.shape[1], ess)
         chains = Chains(evaluate, evenly(points, size), spread, rng, SILENT)
-        if (far := self._far_modes.at(powers)) and len(
-            peaks := _finite(coordinates.unconstrained(far))
-        ):
+        # Chains that start in a far mode need the way back, even where that mode has no mass.
+        far = self.far_modes.at(powers) or near.peaks
+        if far and len(peaks := _finite(coordinates.unconstrained(far))):
             chains.settle(roughly=True)
             chains.include(
                 [Peaks(peaks, chains.population().cloud, lambda *_: "a line met a peak")]
@@ -145,7 +149,8 @@ class PartialPosteriors:
         lost = Findings(
             found.findings.faults + lost_to_rounding(coordinates, values, found.weights)
         )
-        return Sample(powers, values, found.log_weights, shape[0], replace(found, findings=lost))
+        found = replace(found, findings=lost)
+        return Sample(powers, values, found.log_weights, shape[0], found, far)
 
 
 def _finite(points: Array) -> Array:

@@ -106,16 +106,21 @@ class Scorer:
         added = np.zeros(len(without))
         added[scored] = 1
         found = Score(np.nan, np.nan, np.nan, "chains", "The chains' draws do not overlap.")
+        ends = [without, without + added]
+        # Weights cannot bring back a mode that has no draws.
+        has_modes = self._posteriors.far_modes.compete([*map(self._for_all_groups, ends)])
         try:
-            if len(self._members) == 1:
-                # Only draws without the rows can show all that those rule out.
-                self._run(without)
+            # Only draws without the rows can show all that those rule out.
+            for end in ends if has_modes else ends[: len(self._members) == 1]:
+                if not self._at(end):
+                    self._run(end)
             for _ in range(_MOST_RUNS):
-                if faults := self._members[-1].faults:
+                if faults := [fault for each in self._members for fault in each.faults]:
                     return self._pooled(without, added)._replace(fault=faults[0])
                 if not (found := self._pooled(without, added)).fault:
                     break
-                if (integrated := self._integrated(without, scored)) and not integrated.fault:
+                integrated = None if has_modes else self._integrated(without, scored)
+                if integrated and not integrated.fault:
                     return integrated
                 if (powers := self._next(without, added)) is None:
                     return found._replace(fault="")
@@ -133,16 +138,25 @@ class Scorer:
         if len(kept := [self._members[0], *earlier[-1:]]) < len(self._members):
             self._members, self._family = kept, None
 
+    def _for_all_groups(self, powers: Array) -> Array:
+        whole = np.ones(self._posteriors.rows.count)
+        whole[self._groups] = powers
+        return whole
+
     def _run(self, powers: Array) -> None:
         near = min(
             self._members,
             key=lambda m: np.subtract(*np.quantile(m.logs @ (powers - m.powers), [0.9, 0.1])),
         )
-        whole = np.ones(self._posteriors.rows.count)
-        whole[self._groups] = powers
         shape, ratios = (1, int(_DRAWS_PER_ESS * self._ess)), near.logs @ (powers - near.powers)
         sample = self._posteriors.sample(
-            whole, near.sample, ratios, shape, self._ess, self._budget, self._rng
+            self._for_all_groups(powers),
+            near.sample,
+            ratios,
+            shape,
+            self._ess,
+            self._budget,
+            self._rng,
         )
         logs = self._posteriors.rows.log_likelihood(sample.values, self._groups)
         self._members.append(_Member(sample, powers, logs))

@@ -298,3 +298,27 @@ def test_a_dispersion_keeps_its_tail_where_the_counts_are_nearly_poisson(seed):
     old = Counts(x, rng.poisson(np.exp(1.5 + 0.4 * x) * rng.gamma(30, 1 / 30, 400)))
     new, model = replace(old, is_dispersed=True), old.model()
     assert_follows(pmr.change_model(fitted(model), new.model(), model=model, **QUIET), new)
+
+
+def test_a_mixture_finds_the_outliers_that_the_fit_had_masked(rng):
+    """Ten rows of high leverage pull the old fit through them. The rest have a noise of 0.5."""
+    x = np.column_stack([np.ones(200), rng.normal(size=(200, 9))])
+    y = x.sum(axis=1) + rng.normal(0, 0.5, 200)
+    x[:10, 1:], y[:10] = rng.normal(4, 0.3, (10, 9)), rng.normal(0, 0.5, 10)
+
+    def model(is_robust):
+        with pm.Model() as built:
+            mean, sd = x @ pm.Normal("b", 0, 3, shape=10), pm.HalfNormal("sd", 3)
+            if is_robust:
+                share, laws = (
+                    pm.Beta("share", 1, 9),
+                    [pm.Normal.dist(mean, sd), pm.Normal.dist(0, 10)],
+                )
+                pm.Mixture("y", [1 - share, share], laws, observed=y)
+            else:
+                pm.Normal("y", mean, sd, observed=y)
+        return built
+
+    result = pmr.change_model(fitted(old := model(False)), model(True), model=old, **QUIET)
+    table, clean = pmr.summary(result, var_names="b"), np.linalg.lstsq(x[10:], y[10:])[0]
+    assert (np.abs(table["mean"] - clean) < table["sd"]).all() and (table["sd"] < 0.05).all()

@@ -207,6 +207,23 @@ def test_a_mode_that_appears_once_a_row_is_left_out():
     np.testing.assert_array_less(np.abs(table["mean"] - without[:, 0]), Z * table["mcse_mean"])
 
 
+def test_rows_whose_absence_moves_the_mass_to_another_mode(rng):
+    """Their score then rests on the fit's own mode, which has little mass without them."""
+    y, groups = rng.normal(np.repeat([6, 0], [8, 12]), 0.2), np.repeat(range(4), [4, 4, 5, 7])
+    with pm.Model() as model:
+        pm.StudentT("y", 3, mu=pm.Normal("mu", 0, 10), sigma=0.3, observed=y)
+
+    def evidence(rows):
+        return quadrature(
+            lambda t: stats.t.logpdf(rows[:, None], 3, t, 0.3).sum(0) - t**2 / 200, -5, 12
+        )[2]
+
+    found = pmr.cross_validate(fit := fitted(model), model=model, group_by=groups, **QUIET)
+    assert_scores(found, [evidence(y) - evidence(y[groups != k]) for k in range(4)])
+    found = pmr.cross_validate(fit, model=model, min_observations=10, **QUIET)
+    assert_scores(found, np.diff([evidence(y[:k]) for k in range(10, 21)]))
+
+
 def test_seasons_are_not_taken_for_lags(rng):
     x = np.column_stack([f(np.pi * np.arange(48) / 6) for f in (np.sin, np.cos)])
     case, rows = Regression(x, 10 * x[:, 0] + rng.normal(size=48)), np.arange(48)
