@@ -27,7 +27,8 @@ from .wide_look import AllowanceSpent, WideLook
 _LOOK_BY, _SEARCH_UNTIL, _FURTHER_UNTIL = 0.3, 0.7, 0.58
 # Beside an integrand that is not zero at this share of ordinary inputs, a narrow corner is slight.
 _COMMON = 0.01
-# A region that takes in this share of the wide points lies all around the origin.
+# A region that takes in this share of the wide points lies all around the origin. So many of them
+# are still kept as starts.
 _SURROUNDED, _WIDE_STARTS = 0.85, 300
 # The look may go on with this share of what is left, in so many steps, for so many particles.
 _FURTHER_SHARE, _FURTHER_STEPS, _ENOUGH_STARTS = 0.25, 3, 20

@@ -21,6 +21,7 @@ from ..proposals.base import Proposal
 from ..proposals.polyhedron import BeyondPlanes
 from ..proposals.shell import BeyondSphere
 from .ellipsoid import Ellipsoid
+from .wide_look import REACH
 
 # Positive inside the region. Only its sign need mean anything.
 Margin = Callable[[Array], Array]
@@ -35,6 +36,7 @@ _TOLERANCE, _SLACK = 0.05, 0.5
 # An ellipsoid's far side is sought up to this multiple of the near side's distance. So many draws
 # check it, to within this share of its radius.
 _FARTHER, _ELLIPSOID_DRAWS, _ELLIPSOID_SLACK = 2.0, 20, 0.005
+# The net share of a normal that must point away from the origin before that is paid for.
 _OUTWARD = 0.95
 # As a share of the line that found it. It is within any band that wide points can meet.
 _JUST_INSIDE = 4e-4
@@ -178,7 +180,7 @@ class Search:
 
     def _tangent_along(self, ray: Array) -> tuple[Array, Array] | None:
         """Where a multiple of `ray` enters the region, and the normal there."""
-        point = self._entry(0 * ray, _FARTHER * ray)
+        point = self._entry(0 * ray, min(_FARTHER, REACH / np.abs(ray).max()) * ray)
         normal = None if point is None else self._normal_from_values(point, point)
         return None if point is None or normal is None else (point, normal)
 

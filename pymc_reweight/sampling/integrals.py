@@ -275,7 +275,7 @@ def _findings(run: Run, relative_error: float) -> Findings:
     """What the proposals miss is a fault unless the error bar allows for it."""
     fault = (
         "The function has more separate regions than could be followed, or one of an awkward "
-        "shape, so the estimate may be too low, unless each is estimated alone."
+        "shape, so the estimate may be too low. Try each cause alone."
     )
     unchecked = (
         f"A region that the function's values do not lead to, and that {run.looked_at:,} points at "
