@@ -39,6 +39,9 @@ class FarModes:
             return
         offsets, steps = offsets_of(_POINTS, _REACH), steps_along(cloud, columns)
         steps *= ~coordinates.discrete
+        # A correlation near the draws need not hold as far as another mode.
+        alone = steps * (np.arange(steps.shape[1]) == columns[:, None])
+        steps = np.vstack([steps, alone[(alone != steps).any(axis=1)]])
         lines = np.concatenate(cloud.reference + offsets[:, None] * steps[:, None])
         with np.errstate(all="ignore"):
             self._values = values = coordinates.constrained(lines)

@@ -224,6 +224,19 @@ def test_rows_whose_absence_moves_the_mass_to_another_mode(rng):
     assert_scores(found, np.diff([evidence(y[:k]) for k in range(10, 21)]))
 
 
+def test_the_future_of_a_level_that_shifts_and_returns(rng):
+    """In the fit, the level is correlated with the scale. That does not lead to the other mode."""
+    y = rng.normal(np.repeat([0, 6, 0], [6, 11, 18]), 0.3)
+    with pm.Model() as model:
+        pm.StudentT("y", 2, mu=pm.Normal("mu", 0, 10), sigma=pm.LogNormal("s", -1, 0.3), observed=y)
+    grids = np.meshgrid(np.linspace(-10, 16, 1001), np.linspace(-3.5, 2.5, 120))
+    mu, log_s = (x.ravel() for x in grids)
+    logs = np.cumsum(stats.t.logpdf(y[:, None], 2, mu, np.exp(log_s)), axis=0)
+    logs += stats.norm.logpdf(mu, 0, 10) + stats.norm.logpdf(log_s, -1, 0.3)
+    found = pmr.cross_validate(fitted(model), model=model, min_observations=4, **QUIET)
+    assert_scores(found, np.diff(special.logsumexp(logs, axis=1))[3:])
+
+
 def test_seasons_are_not_taken_for_lags(rng):
     x = np.column_stack([f(np.pi * np.arange(48) / 6) for f in (np.sin, np.cos)])
     case, rows = Regression(x, 10 * x[:, 0] + rng.normal(size=48)), np.arange(48)
